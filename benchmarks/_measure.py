@@ -1,0 +1,33 @@
+"""Timing, and the comparison of a figure with its target."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def timed(
+    work: Callable[[], T], repeat: int = 1, clock: Callable[[], float] = time.process_time
+) -> tuple[float, T]:
+    """The least time of ``repeat`` calls, and the last result.
+
+    The default clock is this process's CPU time, which other load on the machine disturbs least.
+    Work that spans processes needs ``time.perf_counter``.
+    """
+    times = []
+    for _ in range(repeat):
+        start = clock()
+        result = work()
+        times.append(clock() - start)
+    return min(times), result
+
+
+def target(
+    name: str, value: float, *, at_least: float | None = None, at_most: float | None = None
+) -> bool:
+    """Print a figure beside its target, and say whether it meets it."""
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    goal = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
+    print(f"{'met   ' if met else 'MISSED'} {name}: {value:.4g} (target: {goal})", flush=True)
+    return met

@@ -1,0 +1,1 @@
+"""Tables, features, samplers and the label store."""

@@ -1,0 +1,1 @@
+"""The bundled tasks. They import the contract and the numerical layers, never Ray, MLflow or Optuna."""
