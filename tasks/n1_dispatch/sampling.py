@@ -1,0 +1,179 @@
+"""Draws loads, and balanced training dispatches within the generators' and the intact limits."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from orchestrator.data.features import Target
+from orchestrator.data.samplers import correlated_kumaraswamy
+from orchestrator.errors import InputError
+from orchestrator.solver.matrix import LinearProgram
+from orchestrator.task import Asking
+
+from .exact import ExactDispatch
+from .settings import LoadSettings, N1Settings
+from .simulator import N1Simulator
+from .system import System
+
+_TRIES = 200  # uniform draws for each point wanted, before giving up
+_TRIAL = 300  # points that decide whether uniform sampling will do
+_USEFUL_SHARE = 0.15  # of each class
+_ANCHORS = 2000  # most loads for which rays solve their two small LPs
+_TARGET = Target("secure")
+
+
+def training_rows(
+    simulator: N1Simulator,
+    costs: list[np.ndarray],
+    settings: N1Settings,
+    count: int,
+    rng: np.random.Generator,
+) -> Asking[pd.DataFrame]:
+    system = simulator.system
+
+    def table(points: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(points, columns=list(system.columns))
+
+    uniform = settings.sampling == "uniform"
+    if settings.sampling == "auto":
+        trial = uniform_points(system, settings.loads, _TRIAL, rng)
+        if len(trial) == _TRIAL:
+            share = _TARGET.accepted((yield table(trial))).mean()
+            uniform = _USEFUL_SHARE <= share <= 1 - _USEFUL_SHARE
+    if uniform:
+        points = uniform_points(system, settings.loads, count, rng)
+        if len(points) < count / 2:
+            raise InputError(
+                f"only {len(points)} of {_TRIES * count} uniform dispatches are within the intact "
+                "limits. Set task.sampling to auto"
+            )
+        rows = yield table(points)
+    else:
+        economic = ExactDispatch(simulator, costs, outages=False)
+        points = ray_points(system, economic, settings.loads, count, rng)
+        rows = yield table(points[: (count + 1) // 2])
+        secure = _TARGET.accepted(rows)
+        rest = points[len(rows) :]
+        if 0 < secure.mean() < 2 * _USEFUL_SHARE:
+            # The secure set is convex, so short steps from secure points often stay inside it.
+            origins = points[rng.choice(np.flatnonzero(secure), len(rest))]
+            rest = origins + rng.random((len(rest), 1)) ** 2 * (rest - origins)
+        rows = pd.concat([rows, (yield table(rest))], ignore_index=True)
+    if not _TARGET.accepted(rows).any():
+        raise InputError(_why_none_is_secure(simulator, points[:100]))
+    return rows
+
+
+def draw_loads(
+    system: System, loads: LoadSettings, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    u = correlated_kumaraswamy(count, len(system.loads), rng, loads.correlation, loads.a, loads.b)
+    return system.nominal_mw * (loads.low + (loads.high - loads.low) * u)
+
+
+def uniform_points(
+    system: System, settings: LoadSettings, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Uniform outputs, with the mismatch spread in proportion to their ranges.
+
+    Points outside a limit are dropped, so there are fewer than ``count`` if nearly all are.
+    """
+    span = system.max_mw - system.min_mw
+    size, kept = min(max(count, 100), 50_000), []
+    for _ in range(_TRIES * -(-count // size)):
+        loads = draw_loads(system, settings, size, rng)
+        outputs = system.min_mw + span * rng.random((size, len(span)))
+        outputs += np.outer(system.demand(loads) - outputs.sum(axis=1), span / span.sum())
+        inside = ((outputs >= system.min_mw) & (outputs <= system.max_mw)).all(axis=1)
+        inside &= (np.abs(system.flows(outputs, loads)) <= system.limit_mw).all(axis=1)
+        kept.append(np.hstack([outputs, loads])[inside])
+        if sum(map(len, kept)) >= count:
+            break
+    return np.vstack(kept)[:count]
+
+
+def ray_points(
+    system: System,
+    economic: ExactDispatch,
+    settings: LoadSettings,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Points between a lightly loaded dispatch and a blend of the economic one with a random one.
+
+    Both anchors know only the intact grid. A ray ends where it meets an intact limit.
+    """
+    drawn = draw_loads(system, settings, min(count, _ANCHORS), rng)
+    drawn = drawn[np.argsort(drawn.sum(axis=1))]  # neighbours need few simplex steps
+    light = _LightLoading(system)
+    anchors = [
+        (loads, centre, cheapest[1])
+        for loads in drawn
+        if (centre := light.solve(loads)) is not None and (cheapest := economic.solve(loads))
+    ]
+    if not anchors:
+        raise InputError(
+            "no dispatch supplies the loads within the generators' ranges and the intact limits. "
+            "Raise the limits, or lower task.loads"
+        )
+    picked = rng.permutation(count) % len(anchors)
+    loads, centre, cheapest = (np.array(part)[picked] for part in zip(*anchors, strict=True))
+
+    scattered = rng.uniform(system.min_mw, system.max_mw, centre.shape)
+    short = (system.demand(loads) - scattered.sum(axis=1))[:, None]
+    room = np.where(short > 0, system.max_mw, system.min_mw) - scattered
+    scattered += room * short / room.sum(axis=1, keepdims=True)
+    direction = cheapest + rng.random((count, 1)) ** 2 * (scattered - cheapest) - centre
+
+    flows, change = system.flows(centre, loads), direction @ system.by_generator.T
+    headroom = np.maximum(system.limit_mw - np.sign(change) * flows, 0) + 1e-7
+    reach = np.min(headroom / np.maximum(np.abs(change), 1e-12), axis=1, initial=1.0)
+    outputs = centre + (reach * np.sqrt(rng.random(count)))[:, None] * direction
+    return np.hstack([np.clip(outputs, system.min_mw, system.max_mw), loads])
+
+
+class _LightLoading:
+    """The dispatch with the least total of a convex penalty on each intact flow."""
+
+    def __init__(self, system: System) -> None:
+        scale = np.minimum(system.limit_mw, (system.max_mw - system.min_mw).sum() + 1)
+        bridges = system.outages[system.splits]  # their flow must vanish in an outage
+        scale[bridges] = np.minimum(scale[bridges], 2 * system.redispatch_mw + 1)
+        steps = [0.2 * scale, 0.2 * scale, system.limit_mw - 0.7 * scale]
+        prices = [1 / scale, 4 / scale, 16 / scale]
+        self._system, self._free = system, np.r_[0, 0.3 * scale]
+        self._rows = np.arange(len(self._free), dtype=np.int32)
+        excess = sparse.eye_array(len(self._free), len(scale), k=-1)
+        units = np.vstack([np.ones(len(system.generators)), system.by_generator])
+        self._program = LinearProgram(
+            np.concatenate([np.zeros(len(system.generators)), *prices, *prices]),
+            sparse.hstack([sparse.csc_array(units), *[excess] * 3, *[-excess] * 3]),
+            rows=(-self._free, self._free),
+            bounds=(
+                np.r_[system.min_mw, np.zeros(6 * len(scale))],
+                np.concatenate([system.max_mw, *steps, *steps]),
+            ),
+        )
+
+    def solve(self, loads: np.ndarray) -> np.ndarray | None:
+        centre = np.r_[self._system.demand(loads), -self._system.load_flows(loads)]
+        self._program.bound_rows(self._rows, centre - self._free, centre + self._free)
+        solution = self._program.solve()
+        return None if solution is None else solution[: len(self._system.generators)]
+
+
+def _why_none_is_secure(simulator: N1Simulator, points: np.ndarray) -> str:
+    system = simulator.system
+    outputs, loads = np.hsplit(points, [len(system.generators)])
+    failed = simulator.failures(outputs, loads, simulator.tolerance_mw)[:, 1:].mean(axis=0)
+    worst = [case for case in np.argsort(-failed, kind="stable")[:5] if failed[case]]
+    causes = ", ".join(
+        f"{system.branches[system.outages[case]]} ({failed[case]:.0%}"
+        f"{', splits the grid' if system.splits[case] else ''})"
+        for case in worst
+    )
+    return (
+        f"none of the sampled dispatches is secure. The outages that fail most often: {causes}. "
+        "Raise the limits or task.redispatch_mw, list such branches in task.exempt, or set "
+        "task.islanding_outages to false"
+    )

@@ -1,0 +1,68 @@
+"""The ``task`` section of an N-1 dispatch study."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+
+from orchestrator.config import Settings, TaskSettings
+
+from ..network import NetworkSource
+
+# YAML reads a bus number as an integer, and `--set` or JSON as text.
+GeneratorName = Annotated[str, BeforeValidator(str)]
+
+
+class GeneratorSettings(Settings):
+    """What is left out stays as the case has it."""
+
+    min_mw: float | None = None
+    max_mw: float | None = None
+    cost_per_mwh: float | None = None
+
+
+class LoadSettings(Settings):
+    """Each load is nominal × (low + (high − low) u), with u Kumaraswamy(a, b) distributed."""
+
+    low: float = Field(0.75, ge=0)
+    high: float = Field(1.25, gt=0)
+    a: PositiveFloat = 1.6
+    b: PositiveFloat = 2.8
+    correlation: float = Field(0.75, ge=0, le=1)
+    """Between any two loads, in a Gaussian copula."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"low ({self.low}) must not be above high ({self.high})")
+        return self
+
+
+class N1Settings(TaskSettings):
+    kind: str = "n1_dispatch"
+    network: NetworkSource
+    """A pandapower case by name, or the path of a MATPOWER .m or pandapower .json file."""
+    line_limit_mw: PositiveFloat | None = None
+    """One limit for all lines, in place of their ratings."""
+    branch_limits_mw: dict[str, PositiveFloat] = {}
+    """Limits of single lines or transformers, as in `16-19: 600`. They override all others."""
+    transformer_limits: bool = True
+    """Whether transformers must stay within their ratings."""
+    transformer_outages: bool = False
+    """Whether transformers can be lost, as lines can."""
+    islanding_outages: bool = True
+    """Whether outages that split the grid count. Every island must then be balanced."""
+    exempt: tuple[str, ...] = ()
+    """Branches with no limit and no outage, as in `23-36`."""
+    generators: dict[GeneratorName, GeneratorSettings] = {}
+    """Changes to generators, by bus number. Several at one bus are `30_1` and `30_2`."""
+    cost_segments: int = Field(8, ge=1, le=1000)
+    """Equal linear pieces that stand in for a curved cost."""
+    redispatch_mw: float = Field(100.0, ge=0)
+    """How far each generator can move after an outage. With 0, security is preventive."""
+    tolerance_mw: float = Field(0.001, ge=1e-6, le=1)
+    """By how much a limit, or an island's balance, may be missed."""
+    loads: LoadSettings = LoadSettings()
+    sampling: Literal["auto", "uniform", "rays"] = "auto"
+    """How training dispatches are drawn. `uniform` fills the generators' ranges. `rays` moves
+    from a lightly loaded dispatch towards cheap and random ones, within the intact limits.
+    `auto` takes `uniform` where a trial of it gives enough of both classes."""

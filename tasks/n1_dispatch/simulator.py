@@ -1,0 +1,120 @@
+"""Labels dispatches as N-1 secure or not."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.errors import InputError
+from orchestrator.solver.matrix import LinearProgram
+
+from .kernel import FAILS, SURVIVES, UNDECIDED, judge
+from .system import System
+
+_VERSION = 1
+_ROUNDING_MW = 0.005  # of a figure written with two decimals
+
+
+class N1Simulator:
+    """Secure: within limits when intact, and after every outage with some allowed redispatch."""
+
+    def __init__(self, system: System, tolerance_mw: float) -> None:
+        self.system = system
+        self.tolerance_mw = tolerance_mw
+        self._grid = (
+            np.ascontiguousarray(system.by_generator.T),
+            np.ascontiguousarray(system.by_load.T),
+            system.offset_mw,
+            system.limit_mw,
+            system.outages,
+            system.factors,
+            system.min_mw,
+            system.max_mw,
+            float(system.redispatch_mw),
+        )
+        self._imbalance_mw = _ROUNDING_MW * len(system.columns) + tolerance_mw
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.system.columns
+
+    @property
+    def outputs(self) -> Mapping[str, type]:
+        return {"secure": bool}
+
+    @property
+    def fingerprint(self) -> str:
+        head = (_VERSION, self.inputs, self.tolerance_mw, self.system.shunt_mw)
+        digest = hashlib.sha256(repr(head).encode())
+        for part in self._grid:
+            # Rounded, since the last bits of a factorisation differ between machines.
+            digest.update((np.round(part, 8) + 0.0).tobytes())
+        return digest.hexdigest()
+
+    def check(self, points: pd.DataFrame) -> None:
+        """Refuse what is no dispatch at all. One that overloads a branch is merely insecure."""
+        system = self.system
+        outputs, loads = self._split(points)
+        for row, at in np.argwhere(~np.isfinite(np.hstack([outputs, loads]))):
+            raise InputError(f"row {points.index[row] + 1}: {self.inputs[at]} is not a number")
+        for row, at in np.argwhere(self._beyond(outputs) > _ROUNDING_MW + self.tolerance_mw):
+            raise InputError(
+                f"row {points.index[row] + 1}: {system.generators[at]} is {outputs[row, at]:.10g}, "
+                f"outside its range of {system.min_mw[at]:g} to {system.max_mw[at]:g} MW"
+            )
+        supply, demand = outputs.sum(axis=1), system.demand(loads)
+        for row in np.flatnonzero(np.abs(supply - demand) > self._imbalance_mw):
+            shunts = f", with {system.shunt_mw:g} MW in shunts," if system.shunt_mw else ""
+            raise InputError(
+                f"row {points.index[row] + 1}: generation of {supply[row]:.2f} MW does not balance "
+                f"the load{shunts} of {demand[row]:.2f} MW. A DC flow has no losses, and rounding "
+                f"explains at most {self._imbalance_mw:.2f} MW"
+            )
+
+    def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
+        """A row that ``check`` would refuse is not secure."""
+        outputs, loads = self._split(points)
+        secure = np.abs(outputs.sum(axis=1) - self.system.demand(loads)) <= self._imbalance_mw
+        secure &= (self._beyond(outputs) <= self.tolerance_mw).all(axis=1)
+        failed = self.failures(outputs[secure], loads[secure], self.tolerance_mw, False)
+        secure[secure] = ~failed.any(axis=1)
+        return pd.DataFrame({"secure": secure}, index=points.index)
+
+    def failures(
+        self, outputs: np.ndarray, loads: np.ndarray, tolerance_mw: float, every_outage: bool = True
+    ) -> np.ndarray:
+        """Which cases each row fails: the intact grid, then each outage, or only the first."""
+        outputs, loads = np.ascontiguousarray(outputs), np.ascontiguousarray(loads)
+        verdicts = judge(outputs, loads, self._grid, tolerance_mw, every_outage)
+        if verdicts.max(initial=SURVIVES) == UNDECIDED:
+            for row, case in np.argwhere(verdicts == UNDECIDED):
+                survives = self.survives(outputs[row], loads[row], case - 1, tolerance_mw)
+                verdicts[row, case] = SURVIVES if survives else FAILS
+        return verdicts == FAILS
+
+    def survives(
+        self, outputs: np.ndarray, loads: np.ndarray, outage: int, tolerance_mw: float
+    ) -> bool:
+        """One outage by HiGHS, for where the kernel cannot prove its own answer."""
+        system = self.system
+        flows = system.after(outage, system.flows(outputs, loads))
+        limits = system.limits_after(outage) + tolerance_mw
+        program = LinearProgram(
+            np.zeros(len(outputs)),
+            np.vstack([np.ones(len(outputs)), system.after(outage, system.by_generator)]),
+            rows=(np.r_[0, -limits - flows], np.r_[0, limits - flows]),
+            bounds=(
+                np.clip(system.min_mw - outputs, -system.redispatch_mw, 0),
+                np.clip(system.max_mw - outputs, 0, system.redispatch_mw),
+            ),
+        )
+        return program.solve() is not None
+
+    def _split(self, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        values = np.ascontiguousarray(points[list(self.inputs)].to_numpy(dtype=float))
+        count = len(self.system.generators)
+        return values[:, :count], values[:, count:]
+
+    def _beyond(self, outputs: np.ndarray) -> np.ndarray:
+        return np.maximum(self.system.min_mw - outputs, outputs - self.system.max_mw)

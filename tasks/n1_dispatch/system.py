@@ -1,0 +1,158 @@
+"""A network and the study's settings, reduced to the arrays of the dispatch problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orchestrator.errors import InputError
+
+from ..network import Cost, Network, Polynomial, dc_flow, outage_factors
+from .settings import N1Settings
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Branch flows are ``by_generator @ outputs + by_load @ loads + offset_mw``.
+
+    It holds only the branches that have a limit or can be lost. An outage that splits the grid
+    moves no flow: instead the redispatch must bring the lost branch's flow to zero, which is the
+    same as balancing both islands.
+    """
+
+    generators: tuple[str, ...]
+    min_mw: np.ndarray
+    max_mw: np.ndarray
+    costs: tuple[Cost | None, ...]
+    loads: tuple[str, ...]
+    nominal_mw: np.ndarray
+    shunt_mw: float
+    branches: tuple[str, ...]
+    limit_mw: np.ndarray
+    by_generator: np.ndarray
+    by_load: np.ndarray
+    offset_mw: np.ndarray
+    outages: np.ndarray
+    splits: np.ndarray
+    factors: np.ndarray
+    """Outages by branches: the share of the lost branch's flow that each one takes on."""
+    redispatch_mw: float
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.generators + self.loads
+
+    @property
+    def limited(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.limit_mw))
+
+    def demand(self, loads: np.ndarray) -> np.ndarray:
+        return loads.sum(axis=-1) + self.shunt_mw
+
+    def load_flows(self, loads: np.ndarray) -> np.ndarray:
+        """The flows if the slack bus supplied everything."""
+        return loads @ self.by_load.T + self.offset_mw
+
+    def flows(self, outputs: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        return outputs @ self.by_generator.T + self.load_flows(loads)
+
+    def after(self, outage: int, flows: np.ndarray) -> np.ndarray:
+        """What flows, or their sensitivities, with a row for each branch, become in an outage."""
+        return flows + np.multiply.outer(self.factors[outage], flows[self.outages[outage]])
+
+    def limits_after(self, outage: int) -> np.ndarray:
+        limits = self.limit_mw.copy()
+        limits[self.outages[outage]] = 0
+        return limits
+
+
+def build_system(network: Network, settings: N1Settings) -> System:
+    flow = dc_flow(network)
+    limit, can_fail = _branch_rules(network, settings)
+    outages = np.flatnonzero(can_fail)
+    factors, splits = outage_factors(network, flow, outages)
+    counted = ~splits | settings.islanding_outages
+    kept = np.union1d(np.flatnonzero(np.isfinite(limit)), outages[counted])
+
+    loaded = np.flatnonzero(network.buses.load_mw)
+    if not len(loaded):
+        raise InputError(f"{network.name} has no load in service")
+    nominal = network.buses.load_mw[loaded]
+    low, high, costs = _generator_rules(network, settings)
+    # The slack's units come last, so that a case has the same columns in either file format.
+    order = np.argsort(network.buses.slack[network.generators.bus], kind="stable")
+    return System(
+        generators=tuple(f"gen_{name}_mw" for name in network.generators.name[order]),
+        min_mw=low[order],
+        max_mw=high[order],
+        costs=tuple(costs[order]),
+        loads=tuple(f"load_{number}_mw" for number in network.buses.number[loaded]),
+        nominal_mw=nominal,
+        shunt_mw=flow.shunt_mw,
+        branches=tuple(network.branches.name[kept]),
+        limit_mw=limit[kept],
+        by_generator=np.ascontiguousarray(flow.ptdf[np.ix_(kept, network.generators.bus[order])]),
+        by_load=np.ascontiguousarray(-flow.ptdf[np.ix_(kept, loaded)]),
+        offset_mw=flow.offset_mw[kept],
+        outages=np.searchsorted(kept, outages[counted]),
+        splits=splits[counted],
+        factors=np.ascontiguousarray(factors[np.ix_(counted, kept)]),
+        redispatch_mw=settings.redispatch_mw,
+    )
+
+
+def _branch_rules(network: Network, settings: N1Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Each branch's limit, and whether it can be lost."""
+
+    def find(key: str, name: str) -> np.ndarray:
+        try:
+            return network.find_branches(name)
+        except InputError as error:
+            raise InputError(f"task.{key}: {error}") from None
+
+    transformer = network.branches.transformer
+    limit = network.branches.rating_mva.copy()
+    can_fail = ~transformer | settings.transformer_outages
+    if settings.line_limit_mw is not None:
+        limit[~transformer] = settings.line_limit_mw
+    if not settings.transformer_limits:
+        limit[transformer] = np.inf
+    for name in settings.exempt:
+        found = find("exempt", name)
+        limit[found], can_fail[found] = np.inf, False
+    for name, limit_mw in settings.branch_limits_mw.items():
+        limit[find("branch_limits_mw", name)] = limit_mw
+    return limit, can_fail
+
+
+def _generator_rules(
+    network: Network, settings: N1Settings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each generator's finite range, and its cost."""
+    units = network.generators
+    low, high, costs = units.min_mw.copy(), units.max_mw.copy(), units.cost.copy()
+    names = list(units.name)
+    for name, change in settings.generators.items():
+        if name not in names:
+            raise InputError(
+                f"task.generators: {network.name} has no generator {name} in service. "
+                f"It has {', '.join(names[:60])}{', …' if len(names) > 60 else ''}"
+            )
+        at = names.index(name)
+        low[at] = low[at] if change.min_mw is None else change.min_mw
+        high[at] = high[at] if change.max_mw is None else change.max_mw
+        if change.cost_per_mwh is not None:
+            costs[at] = Polynomial((0.0, change.cost_per_mwh))
+    for at in np.flatnonzero(low > high):
+        raise InputError(
+            f"task.generators: generator {names[at]} of {network.name} has min_mw {low[at]:g} "
+            f"above max_mw {high[at]:g}"
+        )
+    # An unlimited unit gets a range that no balanced dispatch of the others can exhaust.
+    ends = np.concatenate([low, high, network.buses.shunt_pu.real * network.base_mva])
+    ample = np.abs(ends[np.abs(ends) < _UNLIMITED_MW]).sum()
+    ample += np.abs(network.buses.load_mw).sum() * max(2.0, settings.loads.high)
+    low[low <= -_UNLIMITED_MW], high[high >= _UNLIMITED_MW] = -ample, ample
+    return low, high, costs
+
+
+_UNLIMITED_MW = 1e8  # pandapower writes 1e9 for "no limit"

@@ -1,0 +1,17 @@
+"""Power networks: loading, and the DC and AC power flows that the studies share."""
+
+from .dc import DcFlow, dc_flow, outage_factors
+from .loading import NetworkSource, load_network
+from .model import Cost, Network, Piecewise, Polynomial
+
+__all__ = [
+    "Cost",
+    "DcFlow",
+    "Network",
+    "NetworkSource",
+    "Piecewise",
+    "Polynomial",
+    "dc_flow",
+    "load_network",
+    "outage_factors",
+]

@@ -1,0 +1,168 @@
+"""Turns a pandapower net into a ``Network``. pandapower itself derives the branch impedances."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.errors import InputError
+
+from .model import (
+    Branches,
+    Buses,
+    Cost,
+    Generators,
+    Network,
+    Piecewise,
+    Polynomial,
+    branch_names,
+    generator_names,
+)
+
+MODELLED = (
+    "bus", "line", "trafo", "impedance", "switch", "shunt", "ward", "load", "motor", "storage",
+    "sgen", "gen", "ext_grid",
+)  # fmt: skip
+
+
+def from_pandapower(net: Any, name: str) -> Network:
+    from pandapower.converter.pypower import to_ppc
+    from pandapower.pypower import idx_brch, idx_bus
+
+    net = copy.deepcopy(net)
+    units = _units(net)
+    net.sgen.loc[units.element[units.table == "sgen"], "in_service"] = False  # not as loads too
+    case = to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=True)
+    bus, branch = case["bus"].real, case["branch"].real
+    position = net._pd2ppc_lookups["bus"]  # beyond the table for a bus that is not supplied
+    number = _bus_numbers(net, position, len(bus))
+    supplied = net.bus[position[net.bus.index] < len(bus)]
+    limits = pd.DataFrame(
+        {"low": _column(supplied, "min_vm_pu", 0), "high": _column(supplied, "max_vm_pu", np.inf)}
+    ).groupby(position[supplied.index])
+    buses = Buses(
+        number=number,
+        slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
+        angle_deg=bus[:, idx_bus.VA],
+        load_mw=bus[:, idx_bus.PD],
+        load_mvar=bus[:, idx_bus.QD],
+        shunt_pu=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
+        min_pu=limits.low.max().reindex(range(len(bus)), fill_value=0).to_numpy(),
+        max_pu=limits.high.min().reindex(range(len(bus)), fill_value=np.inf).to_numpy(),
+    )
+
+    in_service = case["internal"]["branch_is"]
+
+    def extra(key: str) -> np.ndarray:
+        return np.real(case.get(f"branch_{key}", np.zeros(len(in_service))))[in_service]
+
+    if extra("r_asym").any() or extra("x_asym").any():
+        raise InputError(f"{name}: an impedance that differs by direction is not modelled")
+    start, end = (branch[:, at].astype(np.int64) for at in (idx_brch.F_BUS, idx_brch.T_BUS))
+    shunt = extra("g") + 1j * branch[:, idx_brch.BR_B]
+    rating, transformer = (values[in_service] for values in _ratings(net))
+    branches = Branches(
+        start=start,
+        end=end,
+        name=branch_names(number[start], number[end]),
+        impedance_pu=branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X],
+        start_shunt_pu=shunt / 2,
+        end_shunt_pu=(shunt + extra("g_asym") + 1j * extra("b_asym")) / 2,
+        tap=branch[:, idx_brch.TAP],
+        shift_deg=branch[:, idx_brch.SHIFT],
+        rating_mva=rating,
+        transformer=transformer,
+    )
+
+    units = units[position[units.bus] < len(bus)]
+    at = position[units.bus].astype(np.int64)
+    scaling = _column(units, "scaling", 1)
+    generators = Generators(
+        bus=at,
+        name=generator_names(number[at]),
+        output_mw=_column(units, "p_mw", 0) * scaling,
+        output_mvar=_column(units, "q_mvar", 0) * scaling,
+        voltage_pu=_column(units, "vm_pu", np.nan),
+        min_mw=_column(units, "min_p_mw", 0),
+        max_mw=_column(units, "max_p_mw", np.inf),
+        min_mvar=_column(units, "min_q_mvar", -np.inf),
+        max_mvar=_column(units, "max_q_mvar", np.inf),
+        cost=np.array([_cost(net, *unit) for unit in zip(units.table, units.element, strict=True)]),
+    )
+    return Network(name, float(case["baseMVA"]), buses, branches, generators)
+
+
+def _column(table: pd.DataFrame, name: str, default: float) -> np.ndarray:
+    if name not in table:
+        return np.full(len(table), float(default))
+    return table[name].astype(float).fillna(default).to_numpy()
+
+
+def _units(net: Any) -> pd.DataFrame:
+    """Generators, controllable static generators and external grids that are in service."""
+    tables = {
+        "gen": net.gen,
+        "sgen": net.sgen[_column(net.sgen, "controllable", 0) == 1],
+        "ext_grid": net.ext_grid,
+    }
+    units = pd.DataFrame(
+        {**row, "table": kind, "element": index}
+        for kind, table in tables.items()
+        for index, row in table[table.in_service].to_dict("index").items()
+    )
+    # As in pandapower's own optimal power flow, such a generator keeps its set-point.
+    fixed = (units.table == "gen") & (_column(units, "controllable", 1) == 0)
+    fixed &= _column(units, "slack", 0) == 0
+    output = _column(units, "p_mw", 0) * _column(units, "scaling", 1)
+    return units.assign(
+        min_p_mw=np.where(fixed, output, _column(units, "min_p_mw", 0)),
+        max_p_mw=np.where(fixed, output, _column(units, "max_p_mw", np.inf)),
+    )
+
+
+def _bus_numbers(net: Any, position: np.ndarray, count: int) -> np.ndarray:
+    """The names, where they are a case's bus numbers, and otherwise the index plus one.
+
+    Buses that closed switches join take the lowest of their numbers. The loose end of a branch
+    behind an open switch gets a new one.
+    """
+    own = pd.to_numeric(net.bus.name, errors="coerce").astype(float)
+    if not (own.is_unique and own.between(1, 2**53).all() and (own % 1 == 0).all()):
+        own = net.bus.index.to_series() + 1
+    number = np.array(own.groupby(position[net.bus.index]).min().reindex(range(count)), dtype=float)
+    loose = np.isnan(number)
+    number[loose] = own.max() + 1 + np.arange(loose.sum())
+    return number.astype(np.int64)
+
+
+def _ratings(net: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rating of each row of pandapower's branch table, and whether it is a transformer."""
+    rows = net._pd2ppc_lookups["branch"]
+    rating = np.full(max((stop for _, stop in rows.values()), default=0), np.inf)
+    transformer = np.zeros(len(rating), dtype=bool)
+    line_kv = net.bus.vn_kv.loc[net.line.from_bus].to_numpy()
+    nominal = {
+        "line": np.sqrt(3) * line_kv * _column(net.line, "max_i_ka", np.inf),
+        "trafo": _column(net.trafo, "sn_mva", np.inf),
+    }
+    for kind in nominal.keys() & rows.keys():
+        share = _column(net[kind], "max_loading_percent", 100) / 100
+        circuits = _column(net[kind], "df", 1) * _column(net[kind], "parallel", 1)
+        rating[slice(*rows[kind])] = nominal[kind] * share * circuits
+        transformer[slice(*rows[kind])] = kind == "trafo"
+    return np.where(rating > 0, rating, np.inf), transformer
+
+
+def _cost(net: Any, table: str, element: int) -> Cost | None:
+    def own(costs: pd.DataFrame) -> pd.DataFrame:
+        return costs[(costs.et == table) & (costs.element == element)]
+
+    if len(found := own(net.poly_cost)):
+        terms = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+        return Polynomial(tuple(float(_column(found, term, 0)[0]) for term in terms))
+    if len(found := own(net.pwl_cost[net.pwl_cost.power_type == "p"])):
+        low, high, price = np.array(found.points.iloc[0], dtype=float).T
+        cost = np.cumsum([low[0] * price[0], *((high - low) * price)])
+        return Piecewise((float(low[0]), *high.tolist()), tuple(cost.tolist()))
+    return None

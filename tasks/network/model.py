@@ -1,0 +1,179 @@
+"""A power network as plain arrays: only what is in service and connected to a slack bus."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from orchestrator.errors import InputError
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Cost per hour: Σ coefficients[i] · MW^i."""
+
+    coefficients: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Cost per hour, linear between points of rising output and continued beyond the ends."""
+
+    mw: tuple[float, ...]
+    cost: tuple[float, ...]
+
+
+Cost = Polynomial | Piecewise
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    number: np.ndarray
+    """As the case numbers them. Everything else refers to a bus by its position here."""
+    slack: np.ndarray
+    angle_deg: np.ndarray
+    """The fixed angle of a slack bus."""
+    load_mw: np.ndarray
+    """Net of generation that cannot be dispatched."""
+    load_mvar: np.ndarray
+    shunt_pu: np.ndarray
+    """Admittance to ground, g + jb."""
+    min_pu: np.ndarray
+    max_pu: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """π sections behind an ideal transformer at the start, as in MATPOWER."""
+
+    start: np.ndarray
+    end: np.ndarray
+    name: np.ndarray
+    """The two bus numbers, as in ``16-19``. Parallel branches are ``42-49/1`` and ``42-49/2``."""
+    impedance_pu: np.ndarray
+    start_shunt_pu: np.ndarray
+    end_shunt_pu: np.ndarray
+    tap: np.ndarray
+    shift_deg: np.ndarray
+    rating_mva: np.ndarray
+    """Infinite where there is no limit."""
+    transformer: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    bus: np.ndarray
+    name: np.ndarray
+    """The bus number, as in ``30``. Several at one bus are ``30_1`` and ``30_2``."""
+    output_mw: np.ndarray
+    output_mvar: np.ndarray
+    voltage_pu: np.ndarray
+    """The set-point, or NaN for a unit that holds its reactive output instead."""
+    min_mw: np.ndarray
+    max_mw: np.ndarray
+    min_mvar: np.ndarray
+    max_mvar: np.ndarray
+    cost: np.ndarray
+    """A ``Cost`` each, or None where the case gives none."""
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+Table = TypeVar("Table", Buses, Branches, Generators)
+
+
+def take(table: Table, rows: np.ndarray) -> Table:
+    """The rows at some positions, or under a mask."""
+    return type(table)(*(getattr(table, column.name)[rows] for column in fields(table)))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    name: str
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+
+    @property
+    def slack(self) -> int:
+        """The position of the first slack bus."""
+        return int(np.argmax(self.buses.slack))
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of all the data, whatever file they came from."""
+        tables = (self.buses, self.branches, self.generators)
+        data = [getattr(table, c.name).tolist() for table in tables for c in fields(table)]
+        return hashlib.sha256(repr((self.base_mva, data)).encode()).hexdigest()
+
+    def bus(self, number: int) -> int:
+        """The position of the bus with this case number."""
+        found = np.flatnonzero(self.buses.number == number)
+        if not len(found):
+            raise InputError(f"{self.name} has no bus {number} in service")
+        return int(found[0])
+
+    def find_branches(self, name: str) -> np.ndarray:
+        """Positions for ``16-19`` (either way round, all circuits) or ``42-49/2`` (one)."""
+        parts = re.fullmatch(r"\s*(\d+)\s*[-–]\s*(\d+)\s*(/\d+)?\s*", name)
+        if not parts:
+            raise InputError(f"{name!r} is not a branch; write its two bus numbers, as in 16-19")
+        one, other, circuit = parts.groups()
+        wanted = [f"{one}-{other}{circuit or ''}", f"{other}-{one}{circuit or ''}"]
+        names = [known if circuit else known.partition("/")[0] for known in self.branches.name]
+        found = np.flatnonzero(np.isin(names, wanted))
+        if not len(found):
+            raise InputError(f"{self.name} has no branch {name} in service")
+        return found
+
+    def islands(self, without: Sequence[int] | np.ndarray = ()) -> np.ndarray:
+        """For each bus, the number of its connected part once some branches are out."""
+        ends = tuple(
+            np.delete(at, list(without)) for at in (self.branches.start, self.branches.end)
+        )
+        graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(len(self.buses),) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    def part(self, keep: np.ndarray) -> Self:
+        """The buses under a mask, with their generators and the branches between them."""
+        position = np.cumsum(keep) - 1
+        branches = take(self.branches, keep[self.branches.start] & keep[self.branches.end])
+        generators = take(self.generators, keep[self.generators.bus])
+        return replace(
+            self,
+            buses=take(self.buses, keep),
+            branches=replace(branches, start=position[branches.start], end=position[branches.end]),
+            generators=replace(generators, bus=position[generators.bus]),
+        )
+
+
+def branch_names(start_numbers: np.ndarray, end_numbers: np.ndarray) -> np.ndarray:
+    pairs = list(zip(start_numbers.tolist(), end_numbers.tolist(), strict=True))
+    return _numbered([f"{a}-{b}" for a, b in pairs], [frozenset(pair) for pair in pairs], "/")
+
+
+def generator_names(bus_numbers: np.ndarray) -> np.ndarray:
+    return _numbered([str(number) for number in bus_numbers], bus_numbers.tolist(), "_")
+
+
+def _numbered(names: list[str], keys: Sequence[object], separator: str) -> np.ndarray:
+    total, seen = Counter(keys), Counter[object]()
+    unique = []
+    for name, key in zip(names, keys, strict=True):
+        seen[key] += 1
+        unique.append(name if total[key] == 1 else f"{name}{separator}{seen[key]}")
+    return np.array(unique, dtype=object)
