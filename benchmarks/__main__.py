@@ -10,7 +10,9 @@ def main() -> int:
     folder = Path(__file__).parent
     known = [m.name for m in pkgutil.iter_modules([str(folder)]) if not m.name.startswith("_")]
     if unknown := sorted(set(sys.argv[1:]) - set(known)):
-        print(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(known)}", file=sys.stderr)
+        print(
+            f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(known)}", file=sys.stderr
+        )
         return 2
     missed = []
     for name in sys.argv[1:] or known:

@@ -20,7 +20,16 @@ _HOMES = {
 }
 _MODULES = ("estimators", "regions")
 
-__all__ = ["InputError", "RunError", "embed", "estimators", "load_policy", "regions", "run", "solve"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "embed",
+    "estimators",
+    "load_policy",
+    "regions",
+    "run",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> Any:

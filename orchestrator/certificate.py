@@ -31,6 +31,18 @@ def instances_needed(settings: CertifySettings) -> int:
     return math.ceil(math.log(risk) / math.log1p(-settings.max_failure_rate))
 
 
+def chance_to_certify(settings: CertifySettings, failures: int, trials: int) -> float:
+    """How likely a policy is to be certified after so many failures on other instances.
+
+    The count on the certification's instances is beta-binomial under Jeffreys' prior.
+    """
+    from scipy.stats import betabinom, binom  # slow to import, and workers never need it
+
+    count = max(settings.instances, instances_needed(settings))
+    allowed = binom.ppf(1 - attempt_confidence(settings), count, settings.max_failure_rate) - 1
+    return float(betabinom.cdf(allowed, count, failures + 0.5, trials - failures + 0.5))
+
+
 @dataclass(frozen=True)
 class Certificate:
     """A bound on the share of instances, from the sampled distribution, whose decision fails."""

@@ -97,6 +97,8 @@ class MarginSettings(Settings):
     """Smallest margin that Optuna tries; by default a thousandth of `high`."""
     high: float | None = Field(None, gt=0)
     """Largest margin to try; the default depends on the learner."""
+    cost_tolerance_percent: float = Field(0.01, ge=0)
+    """Of the safe trials this close in cost to the cheapest, the widest margin is chosen."""
     retrain: bool = True
     """Whether Optuna also tunes the hyperparameters that matter for control."""
 

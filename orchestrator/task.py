@@ -8,6 +8,7 @@ of the other protocols as make sense; the loop runs the stages that these allow:
     + Draws            refine, calibrate the margin, certify
     HasReference       the cost gap
     Verifies, Refines  replace the common check of a decision, and the common refinement
+    Repairs            keeps the points that refinement makes up valid
     Reports            the task's own experiments, results and figures
 
 Code that needs the simulator is a generator (``Asking``): ``labels = yield points``. It gets back
@@ -31,9 +32,10 @@ from orchestrator.config import (
 )
 from orchestrator.constraint import LearnedConstraint
 from orchestrator.data.features import Features, Target, answered
+from orchestrator.deciding.decider import problem_decider
+from orchestrator.deciding.problem import Decider, Problem, decided
 from orchestrator.errors import InputError
 from orchestrator.evidence import Findings, Section
-from orchestrator.problem import Decider, Problem, problem_decider
 from orchestrator.training import Trained
 
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "Learns",
     "Problem",
     "Refines",
+    "Repairs",
     "Reports",
     "Section",
     "Settings",
@@ -66,6 +69,7 @@ __all__ = [
     "Verifies",
     "Workers",
     "answered",
+    "decided",
     "problem_decider",
 ]
 
@@ -140,6 +144,12 @@ class Draws(Protocol):
 class HasReference(Protocol):
     def reference(self, instances: pd.DataFrame) -> np.ndarray:
         """The exact optimal cost of each instance, or NaN where it has no acceptable decision."""
+
+
+@runtime_checkable
+class Repairs(Protocol):
+    def repair(self, points: pd.DataFrame) -> pd.DataFrame:
+        """Make mixtures of valid points valid, for example by rounding integer inputs."""
 
 
 @runtime_checkable

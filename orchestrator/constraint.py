@@ -1,0 +1,94 @@
+"""A learned constraint: a surrogate, what it reads, and the oblique rules ahead of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.data.features import Features, Target
+from orchestrator.surrogates import Surrogate
+
+# At the learner's largest margin, a cut moves inward by this share of its range.
+LARGEST_CUT_SHIFT = 0.1
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Rules ``normals @ columns <= limits``, each scaled to a range of 1 on the training rows.
+
+    They are the first splits of an oblique tree: each rejects one side and passes the other on.
+    """
+
+    normals: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def none(cls, columns: int) -> Self:
+        return cls(np.empty((0, columns)), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    def slack(self, points: np.ndarray) -> np.ndarray:
+        """How far each point is inside its nearest rule; negative outside."""
+        return np.min(self.limits - points @ self.normals.T, axis=1, initial=np.inf)
+
+    def join(self, other: "Cuts") -> "Cuts":
+        return Cuts(np.vstack([self.normals, other.normals]), np.append(self.limits, other.limits))
+
+
+@dataclass(frozen=True)
+class LearnedConstraint:
+    """Accepts a point that is inside every cut and that the surrogate accepts."""
+
+    features: Features
+    target: Target
+    surrogate: Surrogate
+    low: np.ndarray
+    """Of each feature, over the training rows; likewise ``high``."""
+    high: np.ndarray
+    cuts: Cuts
+    max_margin: float
+    """The largest margin worth trying, in the surrogate's own unit."""
+
+    @property
+    def ranges(self) -> np.ndarray:
+        return np.where(self.high > self.low, self.high - self.low, 1.0)
+
+    def predict(self, rows: pd.DataFrame) -> np.ndarray:
+        """True where accepted, or the value for a regression."""
+        predicted = self.surrogate.predict(self.features.values(rows))
+        if self.target.regression:
+            return np.asarray(predicted, dtype=float)
+        points = rows[list(self.features.columns)].to_numpy(dtype=float)
+        return np.asarray(predicted, dtype=bool) & (self.cuts.slack(points) >= 0)
+
+    def cut_limits(self, margin: float) -> np.ndarray:
+        """The cuts' right-hand sides at a margin; the constant outweighs a solver's tolerance."""
+        return self.cuts.limits - LARGEST_CUT_SHIFT * margin / self.max_margin - 2e-6
+
+    def embed(
+        self, variables: Mapping[str, Any], margin: float, formulation: str | None = None
+    ) -> Any:
+        """A Pyomo block that holds only where ``predict`` accepts, with the margin to spare."""
+        import pyomo.environ as pyo
+
+        from orchestrator.embedding import embed
+
+        block = pyo.Block(concrete=True)
+        block.surrogate = embed(
+            self.surrogate,
+            self.features.expressions(variables),
+            label=True,
+            margin=margin,
+            formulation=formulation,
+            scale=self.ranges,
+        )
+        terms = [variables[column] for column in self.features.columns]
+        block.cuts = pyo.ConstraintList()
+        for normal, limit in zip(self.cuts.normals, self.cut_limits(margin), strict=True):
+            side = pyo.quicksum(w * term for w, term in zip(normal.tolist(), terms, strict=True))
+            block.cuts.add(side <= float(limit))
+        return block

@@ -1,0 +1,1 @@
+"""From a task's Pyomo model and a learned constraint to decisions."""

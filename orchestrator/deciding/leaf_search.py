@@ -1,0 +1,119 @@
+"""The optimum of a linear program over a tree's accepted leaves, by branching on the leaves.
+
+A node of the search is a set of leaves, relaxed to their common bounding box. One warm LP serves
+all nodes and instances. The optimum is that of the big-M or hull MILP, without their binaries.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orchestrator.constraint import LearnedConstraint
+from orchestrator.deciding.linear_form import LinearForm, linear_form
+from orchestrator.deciding.problem import Answer, Problem
+from orchestrator.embedding import accepted_boxes
+from orchestrator.solver.matrix import LinearProgram
+
+
+class LeafSearch:
+    """``exhaustive`` solves one LP for each leaf, the method that Cremer et al. compare with."""
+
+    def __init__(
+        self,
+        form: LinearForm,
+        features: tuple[np.ndarray, np.ndarray],
+        boxes: tuple[np.ndarray, np.ndarray],
+        cuts: tuple[np.ndarray, np.ndarray],
+        exhaustive: bool,
+    ) -> None:
+        self._form, self._exhaustive = form, exhaustive
+        matrix, offset = features
+        ruled = np.isfinite(boxes[0]).any(axis=0) | np.isfinite(boxes[1]).any(axis=0)
+        self._features = matrix[ruled]
+        self._lower, self._upper = ((side - offset)[:, ruled] for side in boxes)
+        free = np.full(len(self._features), np.inf)
+        self._lp = LinearProgram(
+            form.sense * form.cost,
+            np.vstack([self._features, form.matrix, cuts[0]]),
+            (
+                np.concatenate([-free, form.rows[0], np.full(len(cuts[1]), -np.inf)]),
+                np.concatenate([free, form.rows[1], cuts[1]]),
+            ),
+            form.bounds,
+        )
+        self._rows = np.arange(len(free), dtype=np.int32)
+        self._order = np.argsort(form.given)
+
+    def answer(self, instance: np.ndarray) -> Answer:
+        form, values = self._form, instance[self._order]
+        self._lp.bound_columns(form.given[self._order], values, values)
+        best = self._search()
+        if best is None:
+            return Answer("infeasible")
+        x = np.clip(best, *form.bounds)
+        cost = float(form.cost @ x + form.constant)
+        return Answer("optimal", form.readout @ x + form.readout_offset, cost, cost)
+
+    def _search(self) -> np.ndarray | None:
+        everything = np.arange(len(self._lower))
+        groups = list(everything[:, None]) if self._exhaustive else [everything]
+        nodes = [(-np.inf, leaves) for leaves in groups if len(leaves)]
+        best, least = None, np.inf
+        while nodes:
+            bound, leaves = nodes.pop()
+            if bound >= least:
+                continue
+            lower, upper = self._lower[leaves], self._upper[leaves]
+            box = lower.min(axis=0), upper.max(axis=0)
+            self._lp.bound_rows(self._rows, *box)
+            x = self._lp.solve()
+            if x is None or (cost := self._form.sense * float(self._form.cost @ x)) >= least:
+                continue
+            point = np.clip(self._features @ x, *box)
+            misses = np.hstack([point < lower, point > upper])
+            if misses.any(axis=1).all():
+                nodes.extend((cost, leaves[group]) for group in _excluding_groups(misses))
+            else:
+                best, least = x, cost
+        return best
+
+
+def _excluding_groups(misses: np.ndarray) -> Iterator[np.ndarray]:
+    """Split the leaves so that all of a group miss the point on one side, and so does their box."""
+    left = np.ones(len(misses), dtype=bool)
+    while left.any():
+        group = left & misses[:, misses[left].sum(axis=0).argmax()]
+        yield group
+        left = left & ~group
+
+
+def leaf_search(
+    problem: Problem, constraint: LearnedConstraint, margin: float, exhaustive: bool = False
+) -> LeafSearch | None:
+    """None unless the surrogate is a single tree and the rest of the problem a linear program."""
+    form = linear_form(problem)
+    if form is None:
+        return None
+    names = list(problem.variables)
+    columns = [names.index(column) for column in constraint.features.columns]
+    readout, readout_offset = form.readout[columns], form.readout_offset[columns]
+    matrix = constraint.features.matrix @ readout
+    offset = constraint.features.matrix @ readout_offset + constraint.features.offset
+    with np.errstate(invalid="ignore"):
+        ends = [np.where(matrix == 0, 0, matrix * side) for side in form.bounds]
+    low, high = (pick(*ends).sum(axis=1) + offset for pick in (np.minimum, np.maximum))
+    if not np.isfinite([low, high]).all():
+        return None
+    ranges = constraint.ranges
+    boxes = accepted_boxes(constraint.surrogate, True, low, high, margin, ranges)
+    if boxes is None:
+        return None
+    normals = constraint.cuts.normals
+    # In shares of each range, the LP's tolerance is small beside the gap at a split.
+    return LeafSearch(
+        form,
+        (matrix / ranges[:, None], offset / ranges),
+        (boxes[0] / ranges, boxes[1] / ranges),
+        (normals @ readout, constraint.cut_limits(margin) - normals @ readout_offset),
+        exhaustive,
+    )

@@ -1,0 +1,45 @@
+"""A task's optimisation problem, and what a solver for it looks like."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+DECIDED = ("optimal", "feasible")
+
+
+def decided(decisions: pd.DataFrame) -> np.ndarray:
+    """Which rows hold a decision."""
+    return decisions["status"].isin(DECIDED).to_numpy()
+
+
+class Decider(Protocol):
+    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
+        """The instance's columns, the simulator's inputs, ``status`` and ``cost``.
+
+        One row an instance, in order, unless a decision is a schedule. Where the status is neither
+        "optimal" nor "feasible", there is no decision and the other values are NaN.
+        """
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A linear Pyomo model that lacks only the learned constraint."""
+
+    model: Any
+    variables: Mapping[str, Any]
+    """A variable, affine expression or number for each of the simulator's inputs."""
+    given: Mapping[str, Any]
+    """For each instance column, a bounded variable to fix, or a mutable Param of the model."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The outcome for one instance. ``values`` follows the order of ``Problem.variables``."""
+
+    status: str
+    values: np.ndarray | None = None
+    cost: float = np.nan
+    bound: float = np.nan

@@ -1,0 +1,146 @@
+"""Deciding many instances on the workers, checking the decisions, and counting the failures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.config import SolveSettings
+from orchestrator.constraint import LearnedConstraint
+from orchestrator.data.features import OUTCOME, answered
+from orchestrator.deciding.problem import decided
+from orchestrator.errors import InputError
+from orchestrator.task import Asking, Decides, HasReference, Verifies, Workers
+
+T = TypeVar("T")
+
+_REFERENCE_BATCH = 250
+
+
+@dataclass(frozen=True)
+class _Job:
+    task: Decides
+    constraint: LearnedConstraint
+    margin: float
+    solve: SolveSettings
+
+
+def _decide_batch(job: _Job, instances: pd.DataFrame) -> pd.DataFrame:
+    return job.task.decider(job.constraint, job.margin, job.solve).decide(instances)
+
+
+def _batches(rows: pd.DataFrame, size: int) -> list[pd.DataFrame]:
+    return [rows.iloc[i : i + size].reset_index(drop=True) for i in range(0, len(rows), size)]
+
+
+def decide(
+    workers: Workers,
+    task: Decides,
+    constraint: LearnedConstraint,
+    margin: float,
+    solve: SolveSettings,
+    instances: pd.DataFrame,
+) -> pd.DataFrame:
+    """One decision a row. Batches are fixed by the settings, since warm starts can break ties."""
+    job = _Job(task, constraint, margin, solve)
+    parts = workers.map(_decide_batch, job, _batches(instances, solve.batch))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _reference_batch(task: HasReference, instances: pd.DataFrame) -> np.ndarray:
+    return task.reference(instances)
+
+
+def reference_costs(workers: Workers, task: object, instances: pd.DataFrame) -> np.ndarray | None:
+    """The exact optimal costs, where the task can give them."""
+    if not isinstance(task, HasReference):
+        return None
+    batches = _batches(instances, _REFERENCE_BATCH)
+    return np.concatenate(workers.map(_reference_batch, task, batches))
+
+
+def verify(task: Any, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+    """Add ``verified`` and the simulator's outputs. A row without a decision is not verified."""
+    if task.simulator is None:
+        raise InputError("this task has no simulator, so its decisions cannot be verified")
+    decisions = decisions.reset_index(drop=True)
+    made = decided(decisions)
+    if not made.any():
+        return decisions.assign(verified=False, outcome=None)
+    rows = decisions[made].reset_index(drop=True)
+    if isinstance(task, Verifies):
+        checked = yield from task.verify(rows)
+    else:
+        labels = yield rows[list(task.simulator.inputs)]
+        checked = pd.concat([rows, labels[labels.columns.difference(rows.columns, False)]], axis=1)
+        checked["verified"] = task.target.accepted(labels)
+    checked = checked.set_axis(decisions.index[made])
+    if made.all():
+        return checked
+    added = checked.drop(columns=decisions.columns, errors="ignore")
+    added = added.astype(dict.fromkeys(added.select_dtypes(bool), "boolean"))
+    merged = pd.concat([checked[decisions.columns], decisions[~made]]).sort_index().join(added)
+    return merged.assign(verified=merged["verified"].fillna(False).astype(bool))
+
+
+def answer(asking: Asking[T], label: Callable[[pd.DataFrame], pd.DataFrame]) -> T:
+    """Run a generator to its end, labelling the points that it yields."""
+    labels = None
+    while True:
+        try:
+            points = asking.send(labels)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        labels = label(points)
+
+
+def recorded(asking: Asking[T]) -> Asking[tuple[T, list[pd.DataFrame]]]:
+    """Pass a generator's questions on, and keep the labels that it gets."""
+    labels: list[pd.DataFrame] = []
+    try:
+        points = next(asking)
+        while True:
+            labels.append((yield points))
+            points = asking.send(labels[-1])
+    except StopIteration as end:
+        return end.value, labels
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How a set of verified decisions fared."""
+
+    instances: int
+    unsolved: int
+    violations: int
+    unchecked: int
+    mean_cost: float | None
+
+    @classmethod
+    def of(cls, checked: pd.DataFrame) -> Self:
+        made, verified = decided(checked), checked["verified"].to_numpy(dtype=bool)
+        finished = answered(checked.fillna({OUTCOME: ""}))
+        return cls(
+            instances=len(checked),
+            unsolved=int((~made).sum()),
+            violations=int((made & finished & ~verified).sum()),
+            unchecked=int((made & ~finished & ~verified).sum()),
+            mean_cost=float(checked["cost"][made].mean()) if made.any() else None,
+        )
+
+    @property
+    def failures(self) -> int:
+        return self.unsolved + self.violations + self.unchecked
+
+
+def cost_gap_percent(checked: pd.DataFrame, reference: np.ndarray | None) -> float | None:
+    """The mean cost above the exact optimum's, over the decisions that the simulator confirms."""
+    if reference is None:
+        return None
+    counted = checked["verified"].to_numpy(dtype=bool) & np.isfinite(reference)
+    exact = reference[counted].sum()
+    if exact == 0:
+        return None
+    return float(100 * (checked["cost"].to_numpy()[counted].sum() - exact) / abs(exact))

@@ -1,0 +1,90 @@
+"""Strategies as Ray actors. The driver answers their questions and keeps their state."""
+
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from orchestrator.errors import RunError
+from orchestrator.runtime.engine import Course, Label
+from orchestrator.runtime.tasks import TaskPool, fetch, pack
+from orchestrator.task import Step
+
+_RESTARTS = 3  # in one iteration
+
+
+class StrategyHost:
+    """Each call returns either points to label or the Step that ends the iteration."""
+
+    def __init__(self) -> None:
+        self._workers = TaskPool()
+
+    def take(self, strategy_and_state: bytes) -> bytes:
+        self._strategy, self._state = pickle.loads(strategy_and_state)
+        return self.begin()
+
+    def begin(self) -> bytes:
+        self._iteration = self._strategy.iterate(self._state, self._workers)
+        return self.resume(pack(None))
+
+    def resume(self, labels: bytes) -> bytes:
+        try:
+            return pack(self._iteration.send(pickle.loads(labels)))
+        except StopIteration as end:
+            self._state = end.value.state
+            return pack(end.value)
+
+
+# An actor keeps its cores while it waits, so with any it could starve its own tasks.
+_RemoteHost = ray.remote(num_cpus=0)(StrategyHost)
+
+
+@dataclass
+class _Seat:
+    actor: Any
+    course: Course[Any]
+    deaths: int = 0
+
+    def take(self) -> Any:
+        return self.actor.take.remote(pack((self.course.strategy, self.course.state)))
+
+
+def drive(courses: Sequence[Course[Any]], label: Label, at_once: int) -> None:
+    """Run the courses on up to ``at_once`` actors. A dead actor repeats its last iteration."""
+    waiting = list(courses)
+    seats = [_Seat(_RemoteHost.remote(), waiting.pop(0)) for _ in range(min(at_once, len(waiting)))]
+    calls = {seat.take(): seat for seat in seats}
+    try:
+        while calls:
+            for call in ray.wait(list(calls), timeout=1)[0]:
+                seat = calls.pop(call)
+                following = _advance(seat, call, label)
+                if following is None and waiting:
+                    seat.course = waiting.pop(0)
+                    following = seat.take()
+                if following is not None:
+                    calls[following] = seat
+    finally:
+        for seat in seats:
+            ray.kill(seat.actor)
+
+
+def _advance(seat: _Seat, call: Any, label: Label) -> Any | None:
+    """Act on an actor's reply. Returns its next call, or None when its strategy is done."""
+    try:
+        reply = fetch(call)
+    except ray.exceptions.RayActorError as error:
+        seat.deaths += 1
+        if seat.deaths > _RESTARTS:
+            name = seat.course.strategy.name
+            raise RunError(f"the actor of {name} died {seat.deaths} times in a row") from error
+        seat.actor = _RemoteHost.remote()
+        return seat.take()
+    if not isinstance(reply, Step):
+        return seat.actor.resume.remote(pack(label(reply)))
+    following = None if reply.done else seat.actor.begin.remote()
+    seat.course.state, seat.deaths = reply.state, 0
+    seat.course.finish(reply)
+    return following

@@ -1,0 +1,88 @@
+"""What an engine does, and the engine that does it all in this process."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from orchestrator.config import EngineSettings
+from orchestrator.decisions import answer
+from orchestrator.task import Step, Strategy, Workers
+
+T = TypeVar("T")
+S = TypeVar("S")
+Item = TypeVar("Item")
+
+Label = Callable[[pd.DataFrame], pd.DataFrame]
+
+
+@dataclass
+class Course(Generic[S]):
+    """A strategy on its way: where it stands, and whom to tell of each finished iteration."""
+
+    strategy: Strategy[S]
+    state: S
+    finish: Callable[[Step[S]], None]
+
+
+class Engine(ABC):
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many calls can run at once."""
+
+    @abstractmethod
+    def stream(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T]]:
+        """Each item's position and result, as they finish. Items are drawn only as needed."""
+
+    @abstractmethod
+    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+        """Iterate each strategy until it is done."""
+
+    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
+        results = dict(self.stream(function, shared, items))
+        return [results[position] for position in range(len(items))]
+
+
+class InlineEngine(Engine):
+    @property
+    def size(self) -> int:
+        return 1
+
+    def stream(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T]]:
+        return ((position, function(shared, item)) for position, item in enumerate(items))
+
+    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+        workers: Workers = self
+        for course in courses:
+            done = False
+            while not done:
+                step = answer(course.strategy.iterate(course.state, workers), label)
+                course.finish(step)
+                course.state, done = step.state, step.done
+
+
+@contextmanager
+def open_engine(settings: EngineSettings) -> Iterator[Engine]:
+    """Ray starts only when the first piece of work needs it."""
+    from threadpoolctl import threadpool_limits
+
+    # Workers have one thread, and the order of a sum can change its last bit.
+    with threadpool_limits(limits=1):
+        if settings.kind == "inline":
+            yield InlineEngine()
+            return
+        from orchestrator.runtime.ray_engine import RayEngine
+
+        engine = RayEngine(settings)
+        try:
+            yield engine
+        finally:
+            engine.close()

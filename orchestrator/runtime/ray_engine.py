@@ -1,0 +1,52 @@
+"""The engine that runs calls as Ray tasks and strategies as Ray actors."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from orchestrator.config import EngineSettings
+from orchestrator.runtime.connection import connected
+from orchestrator.runtime.engine import Course, Engine, Label
+
+if TYPE_CHECKING:
+    from orchestrator.runtime.tasks import TaskPool
+
+T = TypeVar("T")
+S = TypeVar("S")
+Item = TypeVar("Item")
+
+
+class RayEngine(Engine):
+    """Imports the modules that need Ray only after ``connected`` has applied its settings."""
+
+    def __init__(self, settings: EngineSettings) -> None:
+        self._settings = settings
+        self._stack = ExitStack()
+
+    @cached_property
+    def _pool(self) -> "TaskPool":
+        self._stack.enter_context(connected(self._settings))
+        from orchestrator.runtime.tasks import TaskPool
+
+        return TaskPool()
+
+    @property
+    def size(self) -> int:
+        return self._pool.size
+
+    def stream(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T]]:
+        return self._pool.stream(function, shared, items)
+
+    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+        if courses:
+            at_once = self.size
+            from orchestrator.runtime.actors import drive
+
+            drive(courses, label, at_once)
+
+    def close(self) -> None:
+        self.__dict__.pop("_pool", None)
+        self._stack.close()

@@ -1,0 +1,79 @@
+"""Running a simulator on a batch, so that one bad point spares the rest."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from orchestrator.data.features import MESSAGE, OUTCOME
+from orchestrator.errors import InputError, RunError
+from orchestrator.task import Simulator
+
+_TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
+_NULLABLE = {bool: "boolean", int: "Int64"}
+
+
+def label_schema(simulator: Simulator) -> pa.Schema:
+    return pa.schema(
+        [(name, pa.float64()) for name in simulator.inputs]
+        + [(name, _TYPES[kind]) for name, kind in simulator.outputs.items()]
+        + [(OUTCOME, pa.string()), (MESSAGE, pa.string())]
+    )
+
+
+def simulate(simulator: Simulator, points: np.ndarray) -> pa.Table:
+    """Inputs, outputs, outcome and message. A batch that raises is halved to find the cause."""
+    try:
+        outputs = simulator.simulate(pd.DataFrame(points, columns=list(simulator.inputs)))
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        if len(points) == 1:
+            return failed(simulator, points, f"{type(error).__name__}: {error}")
+        return pa.concat_tables(simulate(simulator, half) for half in np.array_split(points, 2))
+    if len(outputs) != len(points):
+        raise RunError(f"the simulator returned {len(outputs)} rows for {len(points)} points")
+    return _table(simulator, points, outputs)
+
+
+def failed(simulator: Simulator, points: np.ndarray, message: str) -> pa.Table:
+    """The record of points on which the simulator crashed."""
+    columns = {**dict.fromkeys(simulator.outputs), OUTCOME: "error", MESSAGE: message}
+    return _table(simulator, points, pd.DataFrame(columns, index=range(len(points))))
+
+
+def _table(simulator: Simulator, points: np.ndarray, outputs: pd.DataFrame) -> pa.Table:
+    count = len(points)
+    outcome = outputs[OUTCOME].to_numpy() if OUTCOME in outputs else np.full(count, "ok", object)
+    unanswered = outcome != "ok"
+    columns = [pa.array(column) for column in np.ascontiguousarray(points.T)]
+    for name, kind in simulator.outputs.items():
+        values = outputs[name]
+        if unanswered.any():
+            values = values.astype(object).mask(unanswered, None)
+        columns.append(pa.array(values, from_pandas=True).cast(_TYPES[kind]))
+    message = outputs[MESSAGE] if MESSAGE in outputs else [None] * count
+    columns += [pa.array(text, pa.string(), from_pandas=True) for text in (outcome, message)]
+    return pa.table(columns, schema=label_schema(simulator))
+
+
+def to_frame(simulator: Simulator, labels: pa.Table) -> pd.DataFrame:
+    """Plain NumPy columns unless a value is missing; ``message`` only where there is one."""
+    if labels[MESSAGE].null_count == len(labels):
+        labels = labels.drop_columns(MESSAGE)
+    frame = labels.to_pandas(use_threads=False)
+    for name, kind in simulator.outputs.items():
+        if kind in _NULLABLE and labels[name].null_count:
+            frame[name] = frame[name].astype(_NULLABLE[kind])
+    return frame
+
+
+def with_gaps(simulator: Simulator, labels: pd.DataFrame) -> pd.DataFrame:
+    """The same labels in column types that could hold a failed row."""
+    types = {name: _NULLABLE[kind] for name, kind in simulator.outputs.items() if kind in _NULLABLE}
+    return labels.assign(**{MESSAGE: labels.get(MESSAGE)}).astype({**types, MESSAGE: "string"})
+
+
+def label_directly(simulator: Simulator, points: pd.DataFrame) -> pd.DataFrame:
+    """Label in this process, without the cache."""
+    values = points[list(simulator.inputs)].to_numpy(dtype=float)
+    return to_frame(simulator, simulate(simulator, values))

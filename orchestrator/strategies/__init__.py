@@ -1,0 +1,1 @@
+"""Iterative methods as plain objects with explicit state. They know nothing of Ray."""

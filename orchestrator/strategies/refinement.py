@@ -1,0 +1,111 @@
+"""Refinement: decide, check on the simulator, learn from the failures, and repeat.
+
+Optima lie on the surrogate's boundary, where random samples are few, so each round labels the
+points that the optimiser actually picks.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.config import Study
+from orchestrator.constraint import Cuts, LearnedConstraint
+from orchestrator.data.features import answered
+from orchestrator.data.samplers import towards
+from orchestrator.decisions import Tally, decide, recorded, verify
+from orchestrator.learners import learner
+from orchestrator.seeds import derive_rng
+from orchestrator.strategies.tracing import Tracer
+from orchestrator.task import Asking, Repairs, Step, Workers
+from orchestrator.training import Trained
+
+
+@dataclass(frozen=True)
+class Refined:
+    trained: Trained
+    rounds: int = 0
+
+
+@dataclass(frozen=True)
+class Refinement:
+    task: Any
+    study: Study
+    trained: Trained
+    name: str
+
+    def start(self) -> Refined:
+        return Refined(self.trained)
+
+    def iterate(self, state: Refined, workers: Workers) -> Asking[Step[Refined]]:
+        settings, trained = self.study.refine, state.trained
+        rng = derive_rng(self.study.seed, self.name, state.rounds)
+        instances = self.task.instances(settings.instances, rng)
+        tally, seen = yield from self._check(trained.constraint, instances, workers)
+        cuts = trained.constraint.cuts
+        if settings.cuts and trained.constraint.features.columns == self.task.simulator.inputs:
+            # Under the cuts alone, decisions also show where the surrogate is too strict.
+            _, bolder = yield from self._check(_cuts_only(trained), instances, workers)
+            seen = seen + bolder
+            cuts = yield from self._trace(trained, seen, rng)
+        added = yield from self._lessons(trained, seen, cuts, rng)
+        (trained,) = workers.map(_refit, trained, [(added, cuts)])
+        metrics = {
+            "failure_rate": tally.failures / tally.instances,
+            "unsolved": tally.unsolved,
+            "violations": tally.violations,
+            "mean_cost": np.nan if tally.mean_cost is None else tally.mean_cost,
+            "rows": len(trained.train),
+            "cuts": len(cuts),
+        }
+        rounds = state.rounds + 1
+        return Step(Refined(trained, rounds), metrics, done=rounds >= settings.rounds)
+
+    def _check(
+        self, constraint: LearnedConstraint, instances: pd.DataFrame, workers: Workers
+    ) -> Asking[tuple[Tally, list[pd.DataFrame]]]:
+        margin = self.study.refine.margin
+        decisions = decide(workers, self.task, constraint, margin, self.study.solve, instances)
+        checked, labels = yield from recorded(verify(self.task, decisions))
+        return Tally.of(checked), [part[answered(part)] for part in labels]
+
+    def _trace(
+        self, trained: Trained, seen: list[pd.DataFrame], rng: np.random.Generator
+    ) -> Asking[Cuts]:
+        constraint, columns = trained.constraint, trained.constraint.features.columns
+        rows = pd.concat([*seen, trained.train], ignore_index=True)
+        tracer = Tracer.on(rows, columns, constraint.target, rng)
+        decisions = sum(len(part) for part in seen)
+        failed = tracer.points[:decisions][~tracer.accepted[:decisions]]
+        cuts = tracer.consistent(constraint.cuts)
+        return (yield from tracer.explain(failed, cuts, self.study.refine.cuts))
+
+    def _lessons(
+        self, trained: Trained, seen: list[pd.DataFrame], cuts: Cuts, rng: np.random.Generator
+    ) -> Asking[pd.DataFrame | None]:
+        """New training rows: decisions, the misjudged ones first, and their neighbours."""
+        if not seen:
+            return None
+        settings, inputs = self.study.refine, list(self.task.simulator.inputs)
+        rows = pd.concat(seen, ignore_index=True).drop_duplicates(inputs)
+        constraint = replace(trained.constraint, cuts=cuts)
+        right = constraint.predict(rows) == constraint.target.accepted(rows)
+        rows = rows.iloc[np.argsort(right + rng.random(len(rows)))[: settings.max_added]]
+        centres, others = (part[inputs].to_numpy(dtype=float) for part in (rows, trained.train))
+        points = pd.DataFrame(towards(centres, others, settings.neighbours, rng), columns=inputs)
+        if not len(points):
+            return rows
+        labels = yield self.task.repair(points) if isinstance(self.task, Repairs) else points
+        return pd.concat([rows, labels[answered(labels)]], ignore_index=True)
+
+
+def _refit(trained: Trained, news: tuple[pd.DataFrame | None, Cuts]) -> Trained:
+    return trained.refit(news[0], cuts=news[1])
+
+
+def _cuts_only(trained: Trained) -> LearnedConstraint:
+    constraint = trained.constraint
+    corners = np.array([constraint.low, constraint.high])
+    accept_all = learner("tree", False).fit(corners, np.ones(2, dtype=bool), {}, 0)
+    return replace(constraint, surrogate=accept_all)

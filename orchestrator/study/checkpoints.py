@@ -1,0 +1,56 @@
+"""Finished work of a study, under a key that covers everything it depends on.
+
+Checkpoints are a cache. Their key covers the source code too, so another release computes them
+again, from the stored labels.
+"""
+
+import hashlib
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from orchestrator.data.bundles import read_bundle, write_bundle
+from orchestrator.errors import RunError
+from orchestrator.home import digest, file_name
+from orchestrator.input_files import dump_with_files, file_digest
+
+
+@cache
+def source_digest(package: str) -> str:
+    """A hash of the Python files of an imported top-level package or module."""
+    module = sys.modules[package]
+    folders = getattr(module, "__path__", None)
+    files = [Path(module.__file__ or "")] if folders is None else []
+    files += [file for folder in folders or () for file in sorted(Path(folder).rglob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class Checkpoints:
+    def __init__(self, home: Path, *causes: object) -> None:
+        self._folder = home / "checkpoints"
+        self._key = digest(*causes)
+
+    def depend_on(self, *sections: BaseModel) -> None:
+        """Later work depends on these settings too; what came before stays valid without them."""
+        self._key = digest(self._key, *(dump_with_files(part, file_digest) for part in sections))
+
+    def load(self, name: str) -> Any | None:
+        try:
+            return read_bundle(self._path(name))
+        except (OSError, ValueError):
+            return None
+
+    def save(self, name: str, value: object) -> None:
+        try:
+            write_bundle(value, self._path(name))
+        except OSError as error:
+            raise RunError(
+                f"cannot store a checkpoint in {self._folder}: {error.strerror or error}. "
+                "The earlier work is kept."
+            ) from error
+
+    def _path(self, name: str) -> Path:
+        return self._folder / self._key / f"{file_name(name)}-{digest(name)[:6]}.zip"

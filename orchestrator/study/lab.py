@@ -1,0 +1,171 @@
+"""What the stages and the tasks work with: labels, workers, checkpoints and the tracker."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator import decisions
+from orchestrator.config import LearnSettings, Study
+from orchestrator.constraint import LearnedConstraint
+from orchestrator.data.features import Features
+from orchestrator.errors import InputError
+from orchestrator.progress import Progress
+from orchestrator.runtime.engine import Course, Engine
+from orchestrator.seeds import derive_rng
+from orchestrator.study.checkpoints import Checkpoints, source_digest
+from orchestrator.study.labelling import Counts, Labeller
+from orchestrator.task import Asking, Step, Strategy, Trace
+from orchestrator.tracking import Run
+from orchestrator.training import Trained
+
+T = TypeVar("T")
+S = TypeVar("S")
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Kept(Generic[T]):
+    """A checkpoint, and how many labels went into it, which count as cached when it is reused."""
+
+    value: T
+    labels: int
+    done: bool = True
+
+
+@dataclass
+class Stage:
+    """A stage under way. Its note is shown when it ends."""
+
+    run: Run
+    note: str = ""
+
+
+class StudyLab:
+    """Implements ``orchestrator.task.Lab``."""
+
+    def __init__(
+        self, study: Study, task: Any, home: Path, engine: Engine, run: Run, progress: Progress
+    ) -> None:
+        self.study, self.task, self.progress = study, task, progress
+        self.tracker = run  # of the current stage
+        self.seconds: dict[str, float] = {}
+        self._engine = engine
+        simulator = task.simulator
+        self._labeller = simulator and Labeller(study, simulator, engine, home, progress)
+        self.counts: Counts = self._labeller.counts if self._labeller else Counts()
+        code = [source_digest(name.partition(".")[0]) for name in (__name__, type(task).__module__)]
+        self.checkpoints = Checkpoints(home, code, simulator and simulator.fingerprint, study.seed)
+        self.checkpoints.depend_on(study.task)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Stage]:
+        """Time a stage, show it, and track it as a nested run."""
+        start, parent = time.perf_counter(), self.tracker
+        self.progress.begin(name)
+        with parent.child(name, tags={"kind": "stage"}) as self.tracker:
+            stage = Stage(self.tracker)
+            try:
+                yield stage
+            finally:
+                self.tracker = parent
+            seconds = time.perf_counter() - start
+            self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+            stage.run.log({"seconds": seconds})
+            stage.run.describe(stage.note)
+        self.progress.end(name, stage.note)
+
+    def rng(self, *purpose: str | int) -> np.random.Generator:
+        return derive_rng(self.study.seed, *purpose)
+
+    def label(self, points: pd.DataFrame) -> pd.DataFrame:
+        if self._labeller is None:
+            raise InputError(f"the task {self.study.task.kind!r} has no simulator")
+        return self._labeller.label(points)
+
+    def ask(self, asking: Asking[T]) -> T:
+        return decisions.answer(asking, self.label)
+
+    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
+        results: dict[int, T] = {}
+        for position, result in self._engine.stream(function, shared, items):
+            results[position] = result
+            self.progress.advance("batches", len(results), len(items))
+        return [results[position] for position in range(len(items))]
+
+    def keep(self, name: str, compute: Callable[[], T]) -> T:
+        kept = self.checkpoints.load(name)
+        if kept is None:
+            before = self.counts.rows
+            kept = Kept(compute(), self.counts.rows - before)
+            self.checkpoints.save(name, kept)
+        else:
+            self.counts.cached += kept.labels
+        return kept.value
+
+    def decide(
+        self, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
+    ) -> pd.DataFrame:
+        made = decisions.decide(self, self.task, constraint, margin, self.study.solve, instances)
+        return self.ask(decisions.verify(self.task, made))
+
+    def learn(
+        self, name: str, rows: pd.DataFrame, features: Features, settings: LearnSettings
+    ) -> Trained:
+        from orchestrator.study.learning import learn
+
+        return learn(self, name, rows, features, settings)
+
+    def run(self, strategies: Sequence[Strategy[S]]) -> list[Trace[S]]:
+        with ExitStack() as stack:
+            followers = [
+                _Follower(self, s, stack.enter_context(self.tracker.child(s.name, tags=_STRATEGY)))
+                for s in strategies
+            ]
+            courses = [
+                Course(f.strategy, f.kept.value.state, f.finish)
+                for f in followers
+                if not f.kept.done
+            ]
+            self._counted = self.counts.rows
+            self._engine.drive(courses, self.label)
+        return [follower.kept.value for follower in followers]
+
+    def labels_since_last_step(self) -> int:
+        """Among strategies side by side the shares are rough, but their sum is right."""
+        before, self._counted = self._counted, self.counts.rows
+        return self._counted - before
+
+
+_STRATEGY = {"kind": "strategy"}
+
+
+class _Follower(Generic[S]):
+    """Saves and tracks the iterations of one strategy, starting from its checkpoint."""
+
+    def __init__(self, lab: StudyLab, strategy: Strategy[S], run: Run) -> None:
+        self._lab, self.strategy, self._run = lab, strategy, run
+        self._name = f"strategy {strategy.name}"
+        kept = lab.checkpoints.load(self._name)
+        self.kept: Kept[Trace[S]] = kept or Kept(Trace(strategy.start(), ()), 0, done=False)
+        lab.counts.cached += self.kept.labels
+        for number, metrics in enumerate(self.kept.value.history, start=1):
+            self._track(number, metrics)
+
+    def finish(self, step: Step[S]) -> None:
+        metrics = {name: float(value) for name, value in step.metrics.items()}
+        history = (*self.kept.value.history, metrics)
+        labels = self.kept.labels + self._lab.labels_since_last_step()
+        self.kept = Kept(Trace(step.state, history), labels, bool(step.done))
+        self._lab.checkpoints.save(self._name, self.kept)
+        self._track(len(history), metrics)
+        self._lab.progress.advance(f"iterations of {self.strategy.name}", len(history), None)
+
+    def _track(self, number: int, metrics: Mapping[str, float]) -> None:
+        self._run.log(metrics, step=number)
+        self._run.record(f"iteration {number}", metrics=metrics, tags={"kind": "iteration"})

@@ -1,0 +1,137 @@
+"""Stage: the output folder, and its copy in MLflow."""
+
+import json
+import math
+import secrets
+import shutil
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.certificate import Certificate
+from orchestrator.errors import InputError
+from orchestrator.evidence import Evidence, Findings, Summary
+from orchestrator.home import file_name
+from orchestrator.policy import Policy
+from orchestrator.tracking import Run
+
+_PACKAGES = (
+    "grid-orchestrator",
+    *("numpy", "scipy", "scikit-learn", "pyomo", "highspy", "optuna", "ray", "mlflow"),
+)
+_SUMMARY = "summary.json"
+
+
+def versions() -> dict[str, str]:
+    found = {"python": sys.version.split()[0], **{name: version(name) for name in _PACKAGES}}
+    return {f"version.{name}": number for name, number in found.items()}
+
+
+def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
+    """The given folder, checked before any work is done, or a new one in the home."""
+    if out is None:
+        stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+        return home / "results" / file_name(study) / stamp
+    folder = Path(out).expanduser().resolve()
+    blocking = next(path for path in (folder, *folder.parents) if path.exists())
+    if not blocking.is_dir():
+        raise InputError(f"cannot write the results to {out}: {blocking} is a file")
+    theirs = [name for name in ("policy", "plots") if (folder / name).exists()]
+    if theirs and not (folder / _SUMMARY).exists() and not any(folder.glob(".*.part")):
+        raise InputError(f"{folder / theirs[0]} is not from a study and would be replaced")
+    return folder
+
+
+def verdict(certificate: Certificate | None, gap: float | None, findings: Findings) -> str:
+    """The outcome in a few sentences."""
+    if certificate is None:
+        return findings.verdict or "Not certified: no decisions were checked on fresh instances."
+    text = (
+        f"{'Certified' if certificate.met else 'Not certified'}: {certificate.failures:,} of "
+        f"{certificate.instances:,} fresh instances failed, so the failure rate is at most "
+        f"{100 * certificate.failure_rate_bound:.3g} % at {100 * certificate.confidence:g} % "
+        f"confidence (target: {100 * certificate.max_failure_rate:g} %)."
+    )
+    if gap is not None:
+        side = "above" if gap >= 0 else "below"
+        text += f" The mean cost is {abs(gap):.3g} % {side} the reference optimum."
+    return f"{text} {findings.verdict}".strip()
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A draft whose entries replace their namesakes in ``folder`` once all are written."""
+    draft = folder / f".{secrets.token_hex(4)}.part"
+    draft.mkdir(parents=True)
+    try:
+        yield draft
+        for entry in sorted(draft.iterdir(), key=lambda path: path.name == _SUMMARY):
+            if (folder / entry.name).is_dir():
+                (folder / entry.name).rename(draft / f"{entry.name}.old")
+            entry.replace(folder / entry.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def write_results(
+    draft: Path, policy: Policy, task: object, decisions: pd.DataFrame, run: Run
+) -> None:
+    decisions.to_parquet(draft / "decisions.parquet", index=False)
+    policy.save(draft / "policy")
+    columns = list(getattr(task, "instance_columns", ()))
+    example = (
+        decisions[columns].head(3) if len(decisions) and set(columns) <= set(decisions) else None
+    )
+    run.table("solutions", decisions)
+    run.policy(draft / "policy", policy.study, example)
+
+
+def write_evidence(draft: Path, evidence: Evidence, run: Run) -> None:
+    from orchestrator.report import write_report
+
+    summary = evidence.summary
+    write_report(evidence, draft)
+    text = json.dumps(summary.to_dict(), indent=2, allow_nan=False)
+    (draft / _SUMMARY).write_text(text + "\n", encoding="utf-8")
+    for entry in draft.iterdir():
+        if entry.name != "policy":
+            run.artifacts(entry, under=entry.name if entry.is_dir() else "")
+    run.log(_metrics(summary))
+    run.tag({"verdict": summary.verdict, "output": summary.output})
+    run.describe(summary.verdict)
+
+
+def plain(value: Any) -> Any:
+    """JSON values, with null for a number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _metrics(summary: Summary) -> dict[str, float]:
+    certificate = summary.certificate
+    figures = {
+        "met": summary.met,
+        "margin": summary.margin,
+        "failure_rate_bound": certificate and certificate.failure_rate_bound,
+        "failures": certificate and certificate.failures,
+        "cost_gap_percent": summary.cost_gap_percent,
+        "simulations_new": summary.simulations.new,
+        "simulations_cached": summary.simulations.cached,
+        "surrogate": summary.surrogate,
+        "seconds": summary.seconds,
+        "results": summary.results,
+    }
+    flat = pd.json_normalize(plain(figures)).iloc[0].to_dict()
+    return {name: float(v) for name, v in flat.items() if isinstance(v, int | float | np.number)}
