@@ -1,0 +1,125 @@
+"""A study's report, from its evidence."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from orchestrator.config import Study
+from orchestrator.evidence import Evidence, Section
+from orchestrator.plots import BLUE, INK, RED, new_figure
+from orchestrator.report import margins, verdict
+from orchestrator.report.numbers import duration, shown
+from orchestrator.report.page import Page, render, replace_file
+
+# The common strategy's metrics: the axis label, and the factor to its unit.
+_ROUND_METRICS = {
+    "failure_rate": ("Failure rate (%)", 100),
+    "mean_cost": ("Mean cost", 1),
+    "rows": ("Training rows", 1),
+    "cuts": ("Oblique rules", 1),
+    "violations": ("Rejected", 1),
+    "unsolved": ("No decision", 1),
+}
+_MAX_PANELS = 6
+
+
+def write_report(evidence: Evidence, folder: Path) -> None:
+    """Write ``report.html``, and each of its plots as a PNG in ``plots/``."""
+    summary = evidence.summary
+    page = Page(
+        summary.study,
+        summary.verdict,
+        *verdict.badge(summary),
+        sections=list(_sections(evidence)),
+        subtitle=evidence.study.description,
+        facts=verdict.facts(summary),
+        statements=verdict.statements(evidence),
+        settings=_settings(evidence.study),
+        footer=f"MLflow run {summary.run_id}" if summary.run_id else "",
+    )
+    html, images = render(page)
+    for name, image in images.items():
+        replace_file(Path(folder) / "plots" / f"{name}.png", image)
+    replace_file(Path(folder) / "report.html", html)
+
+
+def _sections(evidence: Evidence) -> Iterator[Section]:
+    summary = evidence.summary
+    if evidence.trials:
+        yield margins.trade_off(evidence.trials, evidence.study.certify.max_failure_rate)
+        yield margins.errors(evidence.trials)
+    if any(evidence.refinement):
+        yield _refinement(evidence.refinement)
+    yield from evidence.sections
+    if summary.surrogate:
+        text = "Measured on rows that were kept out of training and tuning."
+        yield Section("The surrogate", text, table=pd.DataFrame([dict(summary.surrogate)]))
+    if seconds := verdict.stage_seconds(summary):
+        yield _time(seconds)
+
+
+def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
+    history = pd.DataFrame(list(map(dict, rounds))).select_dtypes(["number", "bool"]).astype(float)
+    history.index = pd.RangeIndex(1, len(history) + 1, name="Round")
+    common = [name for name in _ROUND_METRICS if name in history]
+    history = history[[*common, *(name for name in history if name not in common)]]
+    for name in common:
+        history[name] *= _ROUND_METRICS[name][1]
+    # The failure rate stands for its two parts, and a line of zeros says nothing.
+    parts = ("violations", "unsolved") if "failure_rate" in history else ()
+    drawn = [n for n in history if n == "failure_rate" or (n not in parts and history[n].any())]
+    labels = {name: _ROUND_METRICS.get(name, (name.replace("_", " "),))[0] for name in history}
+
+    figure = None
+    if drawn := drawn[:_MAX_PANELS]:
+        rows = 1 if len(drawn) <= 4 else 2
+        columns = math.ceil(len(drawn) / rows)
+        figure, grid = new_figure(rows, columns, height_in=2.9 * rows, squeeze=False)
+        for axes, name in zip(grid.flat, drawn, strict=False):
+            colour = RED if name == "failure_rate" else BLUE
+            axes.plot(history[name], marker="o" if len(history) <= 40 else "", ms=4, color=colour)
+            axes.set(xlabel="Round", ylabel=labels[name])
+            axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+            axes.ticklabel_format(axis="y", useOffset=False)
+        for axes in grid.flat[len(drawn) :]:
+            axes.remove()
+    text = "Each round checks decisions on the simulator, and retrains on what that shows."
+    if "failure_rate" in history:
+        first, last = history["failure_rate"].iloc[[0, -1]]
+        text += (
+            f" The failure rate was {shown(first)} % in the first round and {shown(last)} % in the "
+            "last, at the margin of refinement, which need not be the policy's."
+        )
+    return Section("Progress of refinement", text, figure, history.rename(columns=labels))
+
+
+def _time(seconds: Mapping[str, float]) -> Section:
+    figure, axes = new_figure(height_in=0.7 + 0.28 * len(seconds))
+    bars = axes.barh(range(len(seconds)), list(seconds.values()), height=0.62, color=BLUE)
+    axes.bar_label(bars, list(map(duration, seconds.values())), padding=4, fontsize=9, color=INK)
+    axes.set_yticks(range(len(seconds)), list(seconds))
+    axes.invert_yaxis()
+    axes.yaxis.grid(False)
+    axes.tick_params(axis="y", length=0, labelsize=10)
+    axes.margins(x=0.1)
+    axes.set(xlabel="Wall time (s)", xlim=(0, None))
+    return Section("Time by stage", "Work reused from an earlier run takes almost none.", figure)
+
+
+def _settings(study: Study) -> dict[str, dict[str, str]]:
+    """The settings by section, exactly as a study file would give them."""
+    groups: dict[str, dict[str, str]] = {"study": {}}
+    for key, value in study.model_dump(mode="json", exclude={"description"}).items():
+        if isinstance(value, dict):
+            groups[key] = {name: _literal(setting) for name, setting in value.items()}
+        else:
+            groups["study"][key] = _literal(value)
+    return groups
+
+
+def _literal(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

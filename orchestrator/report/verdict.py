@@ -1,0 +1,77 @@
+"""The top of a study's report: what was certified, in plain words, and the headline figures."""
+
+from orchestrator.certificate import Certificate
+from orchestrator.evidence import Evidence, Summary
+from orchestrator.report.numbers import bound_percent, duration, percent, shown
+from orchestrator.report.page import Fact
+
+
+def badge(summary: Summary) -> tuple[str, str]:
+    """The verdict in a few words, and its tone."""
+    certified = summary.certificate is not None and summary.certificate.met
+    if certified:
+        return ("Certified", "good") if summary.met else ("Certified, but target missed", "bad")
+    if summary.certificate is None and summary.met:
+        return "Finished, with no certificate", "neutral"
+    return "Target missed", "bad"
+
+
+def statements(evidence: Evidence) -> list[str]:
+    certificate = evidence.summary.certificate
+    if certificate is None:
+        return [
+            "Nothing was certified: this study gives no bound on how often its decisions fail on "
+            "new instances."
+        ]
+    claim = (
+        f"With {percent(100 * certificate.confidence, 6)} confidence, at most "
+        f"{bound_percent(certificate.failure_rate_bound)} of instances end without a decision that "
+        f"the simulator confirms. That {'meets' if certificate.met else 'misses'} the target of "
+        f"{percent(100 * certificate.max_failure_rate, 6)}."
+    )
+    if (attempts := evidence.study.certify.attempts) > 1:
+        claim += (
+            f" This was attempt {certificate.attempt} of at most {attempts}, which share the "
+            "confidence between them."
+        )
+    return [
+        f"{_counts(certificate)} {claim}",
+        "The bound (one-sided Clopper–Pearson) holds for the sampled distribution, not for every "
+        "input. To check a single decision on the simulator, use “orchestrator decide --verify”.",
+    ]
+
+
+def facts(summary: Summary) -> list[Fact]:
+    found = []
+    if certificate := summary.certificate:
+        bound = f"≤ {bound_percent(certificate.failure_rate_bound)}"
+        target = f"target {percent(100 * certificate.max_failure_rate, 6)}"
+        found.append(Fact("Failure rate", bound, target))
+    if summary.cost_gap_percent is not None:
+        found.append(Fact("Cost gap", percent(summary.cost_gap_percent), "against the reference"))
+    if summary.margin is not None:
+        found.append(Fact("Margin ε", shown(summary.margin), "kept by the policy"))
+    if total := summary.simulations.new + summary.simulations.cached:
+        note = f"{shown(summary.simulations.new)} new in this run"
+        found.append(Fact("Simulations", shown(total), note))
+    if stages := stage_seconds(summary):
+        found.append(Fact("Time", duration(sum(stages.values())), "over all stages"))
+    return found
+
+
+def stage_seconds(summary: Summary) -> dict[str, float]:
+    return {stage: seconds for stage, seconds in summary.seconds.items() if stage != "total"}
+
+
+def _counts(certificate: Certificate) -> str:
+    text = (
+        f"The policy was tried on {shown(certificate.instances)} fresh instances, which played no "
+        f"part in training or tuning. The simulator rejected {shown(certificate.violations)} of "
+        f"its decisions, and {shown(certificate.unsolved)} of the instances got no decision."
+    )
+    if certificate.unchecked:
+        text += (
+            f" The simulator crashed or timed out on {shown(certificate.unchecked)}; "
+            "these count as failures too."
+        )
+    return text

@@ -1,0 +1,181 @@
+"""Past runs and registered policies. Users' text is compared here, never put in a filter."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from orchestrator.errors import InputError
+from orchestrator.tracking.journal import journals
+from orchestrator.tracking.model import POLICY_PATH, logged_model, versions
+from orchestrator.tracking.replay import KEY_TAG, send_leftovers
+from orchestrator.tracking.store import Store, error_code
+from orchestrator.tracking.values import model_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from mlflow import MlflowClient
+
+_METRICS = ("met", "margin", "failure_rate_bound", "cost_gap_percent", "simulations_new")
+_COLUMNS = ("id", "study", "start", "seconds", "status", *_METRICS, "verdict", "output")
+_RUN_ID = re.compile("[0-9a-f]{32}")
+
+
+def list_runs(home: Path, study: str | None = None, limit: int = 20) -> "pd.DataFrame":
+    """The top runs, newest first, with their verdicts. ``start`` is in UTC; a gap is NaN."""
+    import pandas as pd
+
+    rows = []
+    if not _is_empty(Store.of(home)):
+        with _client(home) as client:
+            wanted = (row for row in _top_runs(client) if study in (None, row["study"]))
+            rows = list(islice(wanted, max(limit, 0)))
+    frame = pd.DataFrame(rows, columns=list(_COLUMNS))
+    frame["start"] = pd.to_datetime(frame["start"], unit="ms", utc=True)
+    return frame.astype(dict.fromkeys(("seconds", *_METRICS), float))
+
+
+def fetch_policy(home: Path, reference: str) -> Path:
+    """The folder, in the home, of the policy of a run id, ``name@alias`` or ``name/version``."""
+    store = Store.of(home)
+    named = re.fullmatch(r"(?:models:/)?(.+)(?:@([\w-]+)|/(\d{1,9}|latest))", reference, re.DOTALL)
+    if not (named or _RUN_ID.fullmatch(reference)):
+        raise InputError(f"{reference!r} is not a folder, a run id, name@alias or name/version")
+    if _is_empty(store):
+        raise InputError(f"There is no policy {reference!r}: {store.home} has no runs yet")
+    with _client(home) as client:
+        if named:
+            model = _registered(client, model_name(named[1]), named[2], named[3])
+        else:
+            model = _of_run(client, reference)
+        folder = store.home / "tracking" / "policies" / Path(model.model_id).name
+        if not folder.is_dir():
+            _download(store, model.artifact_location, folder, reference)
+    return folder
+
+
+def version_of(home: Path, name: str, run_id: str) -> int | None:
+    """The version of ``name`` that a run registered, if it did."""
+    if not _RUN_ID.fullmatch(run_id):
+        raise InputError(f"{run_id!r} is not a run id")
+    with _client(home) as client:
+        return max(versions(client, model_name(name), run_id), default=None)
+
+
+def aliased(home: Path, name: str, alias: str) -> int | None:
+    """The version of ``name`` that has the alias, if one does."""
+    with _client(home) as client, _unless_missing():
+        version = client.get_registered_model(model_name(name)).aliases.get(alias)
+        return None if version is None else int(version)
+    return None
+
+
+def set_alias(home: Path, name: str, alias: str, version: int) -> None:
+    """Move an alias, such as ``champion``, to a version of ``name``."""
+    if not re.fullmatch(r"(?!latest$|v\d+$)[\w-]{1,255}", alias, re.IGNORECASE):
+        raise InputError(
+            f"{alias!r} cannot be an alias: use letters, digits, - and _, and not latest or v1"
+        )
+    with _client(home) as client:
+        with _unless_missing():
+            client.set_registered_model_alias(model_name(name), alias, str(version))
+            return
+        raise InputError(f"There is no version {version} of the policy {name!r}")
+
+
+def _is_empty(store: Store) -> bool:
+    return store.external is None and not store.database.exists() and not journals(store.home)
+
+
+@contextmanager
+def _client(home: Path) -> Iterator["MlflowClient"]:
+    store = Store.of(home)
+    with store.client() as client:
+        send_leftovers(store, client)
+        yield client
+
+
+@contextmanager
+def _unless_missing() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if error_code(error) != "RESOURCE_DOES_NOT_EXIST":
+            raise
+
+
+def _pages(search: Any, *arguments: Any, **options: Any) -> Iterator[Any]:
+    page = search(*arguments, **options)
+    yield from page
+    while page.token:
+        page = search(*arguments, **options, page_token=page.token)
+        yield from page
+
+
+def _top_runs(client: "MlflowClient") -> Iterator[dict[str, Any]]:
+    names = {found.experiment_id: found.name for found in _pages(client.search_experiments)}
+    query = f"tags.`{KEY_TAG}` LIKE '%/top'"
+    for run in _pages(client.search_runs, list(names), query, max_results=100):
+        info, tags = run.info, run.data.tags
+        yield {
+            "id": info.run_id,
+            "study": tags.get("study", names[info.experiment_id]),
+            "start": info.start_time,
+            "seconds": (info.end_time - info.start_time) / 1000 if info.end_time else None,
+            "status": info.status,
+            **{name: run.data.metrics.get(name) for name in _METRICS},
+            **{name: tags.get(name, "") for name in ("verdict", "output")},
+        }
+
+
+def _of_run(client: "MlflowClient", run_id: str) -> Any:
+    with _unless_missing():
+        info = client.get_run(run_id).info
+        model = logged_model(client, info.experiment_id, run_id)
+        if model is None or model.status != "READY":
+            raise InputError(f"The run {run_id} ({info.run_name}, {info.status}) has no policy")
+        return model
+    raise InputError(f"There is no run {run_id}; `orchestrator runs` lists them")
+
+
+def _registered(client: "MlflowClient", name: str, alias: str | None, version: str | None) -> Any:
+    entry = None
+    with _unless_missing():
+        entry = client.get_registered_model(name)
+    if entry is None:
+        known = ", ".join(found.name for found in client.search_registered_models(max_results=20))
+        raise InputError(f"No policy is registered as {name!r}. Registered: {known or 'none'}")
+    newest = max((int(found.version) for found in entry.latest_versions), default=0)
+    if "latest" in (alias, version):
+        version = str(newest)
+    elif alias is not None:
+        if alias not in entry.aliases:
+            known = ", ".join(["latest", *sorted(entry.aliases)])
+            raise InputError(f"The policy {name!r} has no alias {alias!r}. It has: {known}")
+        version = entry.aliases[alias]
+    with _unless_missing():
+        run_id = client.get_model_version(name, version).run_id
+        if not _RUN_ID.fullmatch(run_id or ""):
+            raise InputError(f"Version {version} of {name!r} is not the policy of a run")
+        return _of_run(client, run_id)
+    raise InputError(f"The policy {name!r} has no version {version}. The newest is {newest}")
+
+
+def _download(store: Store, location: str, folder: Path, reference: str) -> None:
+    from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+    repository = get_artifact_repository(location, tracking_uri=store.uri)
+    if not repository.list_artifacts(POLICY_PATH):
+        raise InputError(f"The files of the policy {reference!r} are missing from {location}")
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        downloaded = Path(repository.download_artifacts(POLICY_PATH, scratch))
+        try:
+            downloaded.rename(folder)
+        except OSError:
+            # Another process may have fetched the same policy meanwhile.
+            if not folder.is_dir():
+                raise

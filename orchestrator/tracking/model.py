@@ -1,0 +1,94 @@
+"""A policy as an MLflow model: its own files and this loader, with nothing pickled."""
+
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from orchestrator import __version__
+from orchestrator.tracking.store import error_code
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from mlflow import MlflowClient
+
+MODEL_NAME = "policy"
+# Where MLflow puts the policy's folder inside a model.
+POLICY_PATH = "data/policy"
+
+
+@dataclass(frozen=True)
+class PolicyModel:
+    policy: Any
+
+    def predict(self, instances: Any, params: Any = None) -> "pd.DataFrame":
+        import pandas as pd
+
+        return self.policy.decide(pd.DataFrame(instances))
+
+
+def _load_pyfunc(folder: str) -> PolicyModel:
+    """MLflow's entry point. Every logged model names this module, so it must not move."""
+    from orchestrator.policy import Policy
+
+    return PolicyModel(Policy.load(Path(folder)))
+
+
+def logged_model(client: "MlflowClient", experiment_id: str, run_id: str) -> Any:
+    """The run's policy as MLflow's ``LoggedModel``, or None."""
+    query = f"name = '{MODEL_NAME}' AND source_run_id = '{run_id}'"
+    return next(iter(client.search_logged_models([experiment_id], query)), None)
+
+
+def versions(client: "MlflowClient", name: str, run_id: str) -> list[int]:
+    """The versions of ``name`` that a run registered. The name stays out of the filter."""
+    found = client.search_model_versions(f"run_id = '{run_id}'")
+    return [int(version.version) for version in found if version.name == name]
+
+
+def publish(
+    client: "MlflowClient", experiment_id: str, run_id: str, snapshot: Path, name: str
+) -> None:
+    """Log and register the policy in a snapshot, skipping the steps that are already done."""
+    from mlflow.entities import LoggedModelOutput
+
+    if versions(client, name, run_id):
+        return
+    model = logged_model(client, experiment_id, run_id) or client.create_logged_model(
+        experiment_id, MODEL_NAME, source_run_id=run_id
+    )
+    with tempfile.TemporaryDirectory(dir=snapshot) as scratch:
+        folder = Path(scratch) / "model"
+        _save(snapshot, folder, run_id, model.model_id)
+        client.log_model_artifacts(model.model_id, str(folder))
+    client.finalize_logged_model(model.model_id, "READY")
+    outputs = client.get_run(run_id).outputs
+    if not (outputs and outputs.model_outputs):
+        client.log_outputs(run_id, [LoggedModelOutput(model.model_id, step=0)])
+    try:
+        client.create_registered_model(name)
+    except Exception as error:
+        if error_code(error) != "RESOURCE_ALREADY_EXISTS":
+            raise
+    client.create_model_version(name, model.artifact_location, run_id, model_id=model.model_id)
+
+
+def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
+    import mlflow.pyfunc
+    import pandas as pd
+    from mlflow.models import Model
+
+    example = None
+    if (path := snapshot / "example.json").exists():
+        example = pd.DataFrame(**json.loads(path.read_text(encoding="utf-8")))
+    mlflow.pyfunc.save_model(
+        str(folder),
+        loader_module=__name__,
+        data_path=str(snapshot / "policy"),
+        mlflow_model=Model(run_id=run_id, model_id=model_id),
+        input_example=example,
+        # A signature would refuse whole numbers in a column of floats. The policy checks its input.
+        signature=False,
+        pip_requirements=[f"grid-orchestrator=={__version__}"],
+    )

@@ -1,0 +1,233 @@
+"""Sending a journal to MLflow. Any event may be sent twice, and is recorded once."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import Timeout
+
+from orchestrator.errors import RunError
+from orchestrator.tracking.journal import JOURNAL_FORMAT, Journal, Line, append, journals, read
+from orchestrator.tracking.model import publish
+from orchestrator.tracking.store import Store, cause, error_code
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+# JOURNAL/NUMBER finds a run whose receipt was lost. A run with no parent has JOURNAL/top.
+KEY_TAG = "orchestrator.key"
+# Sending again would not change these answers.
+_REFUSALS = ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST")
+
+_log = logging.getLogger("orchestrator")
+
+
+def sync(home: Path) -> int:
+    """Send what earlier runs left in the home, and return how many runs that was.
+
+    Runs whose driver died end as KILLED. Everything goes to the store that is set now, even if it
+    was written for another. Raises RunError if that store cannot be reached.
+    """
+    store = Store.of(home)
+    sent = 0
+    for journal in journals(store.home):
+        with _abandoned(journal) as abandoned:
+            if abandoned:
+                with store.client() as client:
+                    _send(store, client, journal)
+                sent += 1
+    return sent
+
+
+def send_leftovers(store: Store, client: "MlflowClient") -> None:
+    """Send the journals that were meant for this store. A failure is left for ``sync`` to tell."""
+    for journal in journals(store.home):
+        with suppress(Exception), _abandoned(journal) as abandoned:
+            if abandoned and _header(journal).get("store") == store.name:
+                _send(store, client, journal)
+
+
+@contextmanager
+def _abandoned(journal: Journal) -> Iterator[bool]:
+    """Take over a journal if its driver is gone and nobody else has taken it."""
+    with ExitStack() as locks:
+        try:
+            locks.enter_context(journal.lock("driver").acquire(timeout=0))
+            # A dead driver's sender needs a moment to notice.
+            locks.enter_context(journal.lock("sender").acquire(timeout=10))
+        except (Timeout, FileNotFoundError):
+            taken = False
+        else:
+            taken = journal.events.exists()
+            if not taken:
+                journal.remove()
+        yield taken
+
+
+def _header(journal: Journal) -> Line:
+    lines = read(journal.events)
+    return lines[0][0] if lines else {}
+
+
+def _send(store: Store, client: "MlflowClient", journal: Journal) -> None:
+    if _header(journal):
+        replay = Replay(store, client, journal)
+        replay.advance()
+        replay.finish()
+        for refusal in replay.refusals:
+            _log.warning(refusal)
+    journal.remove()
+
+
+class Replay:
+    """A journal's progress towards one store, taken up from its receipts."""
+
+    def __init__(self, store: Store, client: "MlflowClient", journal: Journal) -> None:
+        lines = read(journal.events)
+        header, self._offset = lines[0]
+        if header.get("format") != JOURNAL_FORMAT:
+            raise RunError(
+                f"{journal.events} has format {header.get('format')}, and this version of "
+                f"grid-orchestrator reads format {JOURNAL_FORMAT}. Upgrade, or delete the folder."
+            )
+        self.refusals: list[str] = []
+        self._client = client
+        self._journal = journal
+        self._receipts = journal.receipts(store)
+        self._experiment = _experiment_id(store, client, header["experiment"])
+        self._ids: dict[int, str] = {}
+        self._statuses: dict[int, str] = {}
+        self._last_ms = lines[-1][0].get("time_ms")
+        # Only the first event without a receipt can have reached MLflow before.
+        self._repeated = True
+        for receipt, _ in read(self._receipts):
+            self._note(receipt)
+
+    @property
+    def ended(self) -> bool:
+        return 0 in self._statuses
+
+    def advance(self) -> None:
+        """Send the events that have no receipt yet."""
+        for event, offset in read(self._journal.events, self._offset):
+            receipt = {"offset": offset, "run": event["run"]}
+            try:
+                if event["kind"] == "start":
+                    receipt["id"] = self._start(event)
+                elif event["run"] in self._ids:
+                    self._apply(self._ids[event["run"]], event)
+            except Exception as error:
+                if not _is_final(error):
+                    raise
+                receipt["refused"] = f"MLflow refused a run's {event['kind']}: {cause(error)}"
+                self.refusals.append(receipt["refused"])
+            if event["kind"] == "end":
+                receipt["status"] = event["status"]
+            append(self._receipts, receipt)
+            self._note(receipt)
+            self._last_ms, self._repeated = event["time_ms"], False
+
+    def finish(self) -> None:
+        """End the runs that are still open as the top run ended, or as KILLED if it never did."""
+        for number in sorted(self._ids.keys() - self._statuses.keys(), reverse=True):
+            try:
+                status = self._statuses.get(0, "KILLED")
+                self._client.set_terminated(self._ids[number], status, self._last_ms)
+            except Exception as error:
+                if not _is_final(error):
+                    raise
+        append(self._receipts, {"offset": self._offset, "complete": True})
+
+    def _note(self, receipt: Line) -> None:
+        self._offset = receipt["offset"]
+        if "id" in receipt:
+            self._ids[receipt["run"]] = receipt["id"]
+        if "status" in receipt:
+            self._statuses[receipt["run"]] = receipt["status"]
+
+    def _start(self, event: Line) -> str:
+        top = event["run"] == 0 and not event.get("parent_id")
+        key = f"{self._journal.folder.name}/{'top' if top else event['run']}"
+        if self._repeated:
+            query = f"tags.`{KEY_TAG}` = '{key}'"
+            if found := self._client.search_runs([self._experiment], query):
+                return str(found[0].info.run_id)
+        tags = {KEY_TAG: key, "mlflow.source.name": "orchestrator", "mlflow.source.type": "LOCAL"}
+        if parent := event.get("parent_id") or self._ids.get(event.get("parent", -1)):
+            tags["mlflow.parentRunId"] = parent
+        run = self._client.create_run(self._experiment, event["time_ms"], tags, event["name"])
+        return str(run.info.run_id)
+
+    def _apply(self, run_id: str, event: Line) -> None:
+        client = self._client
+        files = self._journal.files / event.get("files", "")
+        if "files" in event and not files.is_dir():
+            raise FileNotFoundError(f"{files} is gone")
+        match event["kind"]:
+            case "log":
+                client.log_batch(run_id, **_batch(event), synchronous=True)
+            case "dataset":
+                client.log_inputs(run_id, [_dataset(event)])
+            case "artifacts":
+                client.log_artifacts(run_id, str(files))
+            case "table":
+                client.log_artifacts(run_id, str(files))
+                _mark_table(client, run_id, event["path"])
+            case "policy":
+                publish(client, self._experiment, run_id, files, event["name"])
+            case "end":
+                client.set_terminated(run_id, event["status"], event["time_ms"])
+
+
+def _is_final(error: Exception) -> bool:
+    return error_code(error) in _REFUSALS or isinstance(error, FileNotFoundError)
+
+
+def _experiment_id(store: Store, client: "MlflowClient", name: str) -> str:
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
+        # A server chooses the place itself. A database's client would choose ./mlruns.
+        location = None if store.is_server else store.artifacts.as_uri()
+        # Without this tag the UI opens in its view for generative models.
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        try:
+            return str(client.create_experiment(name, location, tags))
+        except Exception:
+            # Another run may have been quicker.
+            if (experiment := client.get_experiment_by_name(name)) is None:
+                raise
+    if experiment.lifecycle_stage == "deleted":
+        client.restore_experiment(experiment.experiment_id)
+    return str(experiment.experiment_id)
+
+
+def _batch(event: Line) -> dict[str, list[Any]]:
+    from mlflow.entities import Metric, Param, RunTag
+
+    when = event["time_ms"], event["step"]
+    return {
+        "metrics": [Metric(key, value, *when) for key, value in event["metrics"].items()],
+        "params": [Param(key, value) for key, value in event["params"].items()],
+        "tags": [RunTag(key, value) for key, value in event["tags"].items()],
+    }
+
+
+def _dataset(event: Line) -> Any:
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    # MLflow's digest holds 36 characters, so the profile keeps the whole one.
+    profile = json.dumps({"num_rows": event["rows"], "digest": event["digest"]})
+    source = json.dumps({"tags": {}})
+    dataset = Dataset(event["name"], event["digest"][:36], "code", source, profile=profile)
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
+
+
+def _mark_table(client: "MlflowClient", run_id: str, path: str) -> None:
+    """What ``log_table`` does to make the UI show a table, without its appending on a retry."""
+    tag = "mlflow.loggedArtifacts"
+    tables = json.loads(client.get_run(run_id).data.tags.get(tag, "[]"))
+    if (entry := {"path": path, "type": "table"}) not in tables:
+        client.set_tag(run_id, tag, json.dumps([*tables, entry]))

@@ -1,0 +1,192 @@
+"""The run that a study writes to. Each call appends to the journal and returns."""
+
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from orchestrator.tracking.values import (
+    as_markdown,
+    as_text,
+    flatten,
+    model_name,
+    safe_name,
+    split_metrics,
+    unused,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from orchestrator.tracking.session import Session
+
+Values: TypeAlias = Mapping[str, Any]
+
+# MLflow cuts parameters at 6000 characters and tags at 8000, without a word.
+MAX_VALUE = 6000
+# The UI loads a whole table into the browser.
+MAX_TABLE_ROWS = 10_000
+
+
+class Run:
+    """One MLflow run. No method raises: what cannot be recorded gives a warning."""
+
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._number = session.next_number()
+        self._params: dict[str, str] = {}
+
+    @property
+    def blocked_s(self) -> float:
+        """Seconds that the study has spent in tracking, over the top run and all nested ones."""
+        return self._session.blocked_s
+
+    def id(self) -> str | None:
+        """MLflow's id, or None if MLflow cannot be reached. Waits seconds in a young study."""
+        return self._session.run_id(self._number)
+
+    @contextmanager
+    def child(
+        self, name: str, params: Values | None = None, tags: Values | None = None
+    ) -> Iterator["Run"]:
+        """A nested run that lasts for the block. Several may be open at once."""
+        with Run(self._session).lasting(name, params, tags, parent=self._number) as child:
+            yield child
+
+    def record(
+        self,
+        name: str,
+        params: Values | None = None,
+        metrics: Values | None = None,
+        tags: Values | None = None,
+    ) -> None:
+        """A nested run that is already over, such as a trial or an iteration."""
+        with self.child(name, tags=tags) as child:
+            child._write(params=params, metrics=metrics)
+
+    def log(self, metrics: Values, step: int = 0) -> None:
+        """Finite numbers become metrics, None is left out, and anything else becomes a tag."""
+        self._write(metrics=metrics, step=step)
+
+    def params(self, mapping: Values) -> None:
+        """MLflow's parameters cannot change, so a second value of ``key`` goes under ``key_2``."""
+        self._write(params=mapping)
+
+    def tag(self, mapping: Values) -> None:
+        self._write(tags=mapping)
+
+    def describe(self, text: str) -> None:
+        """Plain text for the run's description."""
+        self.tag({"mlflow.note.content": as_markdown(text)})
+
+    def dataset(self, name: str, digest: str, rows: int) -> None:
+        with self._session.guard(f"the dataset {name}"):
+            self._emit("dataset", name=as_text(name)[:500], digest=digest, rows=int(rows))
+
+    def artifacts(self, path: Path, under: str = "") -> None:
+        """A file, or the content of a folder, as it is now."""
+        with self._session.guard(str(path)):
+            source, snapshot = Path(path), self._session.new_snapshot()
+            target = snapshot / safe_name(under.strip("/")) if under.strip("/") else snapshot
+            if source.is_dir():
+                shutil.copytree(source, target, dirs_exist_ok=True)
+            else:
+                target.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(source, target / source.name)
+            self._emit("artifacts", files=snapshot.name)
+
+    def table(self, name: str, frame: "pd.DataFrame") -> None:
+        """``NAME.json``, which the UI shows as a table. A long one is whole in ``NAME.parquet``."""
+        with self._session.guard(f"the table {name}"):
+            stem = safe_name(name.removesuffix(".json"))
+            snapshot = self._session.new_snapshot()
+            (snapshot / stem).parent.mkdir(parents=True, exist_ok=True)
+            _write_json(frame.head(MAX_TABLE_ROWS), snapshot / f"{stem}.json")
+            if len(frame) > MAX_TABLE_ROWS:
+                frame.to_parquet(snapshot / f"{stem}.parquet", index=False)
+            self._emit("table", files=snapshot.name, path=f"{stem}.json")
+
+    def policy(self, folder: Path, name: str, example: "pd.DataFrame | None" = None) -> None:
+        """Log a policy's folder as a pyfunc model, and register it as a version of ``name``."""
+        with self._session.guard("the policy"):
+            snapshot = self._session.new_snapshot()
+            shutil.copytree(folder, snapshot / "policy")
+            if example is not None and len(example):
+                _write_json(example, snapshot / "example.json")
+            self._emit("policy", files=snapshot.name, name=model_name(name))
+
+    @contextmanager
+    def lasting(
+        self, name: str, params: Values | None, tags: Values | None, **parent: int | str | None
+    ) -> Iterator["Run"]:
+        """Start this run, and end it with the status that the block's end calls for."""
+        status = "FINISHED"
+        try:
+            with self._session.guard(f"the run {name}"):
+                self._emit("start", name=as_text(name)[:250] or "run", **parent)
+            self._write(params=params, tags=tags)
+            yield self
+        except BaseException as error:
+            status = _status(error)
+            if status == "FAILED":
+                self.tag({"error": f"{type(error).__name__}: {error}"})
+            raise
+        finally:
+            with self._session.guard(f"the end of {name}"):
+                self._emit("end", status=status)
+
+    def _write(
+        self,
+        params: Values | None = None,
+        metrics: Values | None = None,
+        tags: Values | None = None,
+        step: int = 0,
+    ) -> None:
+        with self._session.guard("some values"):
+            numbers, texts = split_metrics(metrics)
+            texts |= {key: as_text(v) for key, v in flatten(tags).items() if v is not None}
+            fresh = {}
+            for key, value in flatten(params).items():
+                if self._params.get(key) != (text := as_text(value)):
+                    name = unused(key, self._params)
+                    fresh[name] = self._params[name] = text
+            if numbers or texts or fresh:
+                fresh, texts = self._fit(fresh, "params"), self._fit(texts, "tags")
+                self._emit("log", params=fresh, metrics=numbers, tags=texts, step=int(step))
+
+    def _fit(self, values: dict[str, str], folder: str) -> dict[str, str]:
+        """Move each overlong value to an artifact, and leave its beginning and a pointer."""
+        for key, text in values.items():
+            if len(text) > MAX_VALUE:
+                snapshot, path = self._session.new_snapshot(), f"{folder}/{key}.txt"
+                (snapshot / path).parent.mkdir(parents=True)
+                (snapshot / path).write_text(text, encoding="utf-8")
+                self._emit("artifacts", files=snapshot.name)
+                values[key] = f"{text[:1000]}… (in full in the artifact {path})"
+        return values
+
+    def _emit(self, kind: str, **fields: Any) -> None:
+        time_ms = time.time_ns() // 1_000_000
+        self._session.append({"kind": kind, "run": self._number, "time_ms": time_ms, **fields})
+
+
+def _status(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        # By convention, a handler of signal N exits with 128 + N.
+        if isinstance(error.code, int) and error.code > 128:
+            return "KILLED"
+        return "FAILED" if error.code else "FINISHED"
+    return "FAILED" if isinstance(error, Exception) else "KILLED"
+
+
+def _write_json(frame: "pd.DataFrame", path: Path) -> None:
+    frame.to_json(
+        path,
+        orient="split",
+        index=False,
+        date_format="iso",
+        double_precision=15,
+        default_handler=str,
+    )

@@ -1,0 +1,43 @@
+"""The process that follows a live journal, so that the driver never imports or awaits MLflow."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from orchestrator.tracking.child import bind_to_parent
+from orchestrator.tracking.journal import Journal
+from orchestrator.tracking.replay import Replay, send_leftovers
+from orchestrator.tracking.store import Store, cause
+
+POLL_S = 0.05
+RETRY_S = 1.0
+
+
+def follow(store: Store, journal: Journal) -> None:
+    """Send events as they come, through any outage, until the top run has ended."""
+    while True:
+        try:
+            client = store.connect()
+            replay = Replay(store, client, journal)
+            replay.advance()
+            journal.trouble.unlink(missing_ok=True)
+            send_leftovers(store, client)
+            while not replay.ended:
+                time.sleep(POLL_S)
+                replay.advance()
+            replay.finish()
+            return
+        except Exception as error:
+            with suppress(OSError):
+                journal.trouble.write_text(cause(error), encoding="utf-8")
+            time.sleep(RETRY_S)
+
+
+def main(home: str, folder: str) -> None:
+    journal = Journal(Path(folder))
+    with journal.lock("sender"):
+        follow(Store.of(Path(home)), journal)
+
+
+if __name__ == "__main__":
+    main(*bind_to_parent())

@@ -1,0 +1,85 @@
+"""MLflow's server on loopback, with one worker, no jobs, no telemetry and no Docker."""
+
+import http.client
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from orchestrator.errors import InputError, RunError
+from orchestrator.tracking.child import spawn, stop
+from orchestrator.tracking.replay import send_leftovers
+from orchestrator.tracking.store import QUIET, Store, without_secrets
+
+HOST = "127.0.0.1"
+
+
+def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) -> None:
+    """Serve the home's runs until Ctrl-C. ``ready`` gets the address once it answers."""
+    store = Store.of(home)
+    if store.is_server:
+        raise InputError(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {store.name}")
+    _check_free(port)
+    with suppress(KeyboardInterrupt):
+        with store.client() as client:
+            send_leftovers(store, client)
+        with serving(store, port) as process:
+            if ready is not None:
+                ready(f"http://{HOST}:{port}")
+            process.wait()
+            raise _stopped(store, port)
+
+
+@contextmanager
+def serving(store: Store, port: int) -> Iterator["subprocess.Popen[bytes]"]:
+    """A server for an existing database, which answers for as long as the block lasts."""
+    path = [folder for folder in os.get_exec_path() if not (Path(folder) / "docker").exists()]
+    environment = {
+        **QUIET,
+        "PATH": os.pathsep.join(path),
+        # Not an argument, which would show a password to every user of the machine.
+        "MLFLOW_BACKEND_STORE_URI": store.uri,
+    }
+    options = ["--host", HOST, "--port", str(port), "--workers", "1"]
+    options += ["--artifacts-destination", str(store.artifacts)]
+    process = spawn("orchestrator.tracking.server_main", options, _log(store, port), environment)
+    try:
+        while not _answers(port):
+            if process.poll() is not None:
+                raise _stopped(store, port)
+            time.sleep(0.1)
+        yield process
+    finally:
+        stop(process)
+
+
+def _log(store: Store, port: int) -> Path:
+    return store.home / "tracking" / f"server-{port}.log"
+
+
+def _stopped(store: Store, port: int) -> RunError:
+    log = _log(store, port)
+    last = log.read_text(encoding="utf-8", errors="replace").strip().rpartition("\n")[2]
+    return RunError(f"The MLflow server stopped: {without_secrets(last)} (see {log})")
+
+
+def _check_free(port: int) -> None:
+    if not 0 < port < 65536:
+        raise InputError(f"A port is between 1 and 65535, not {port}")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise InputError(f"Cannot listen on port {port}: {reason}. Choose another.") from error
+
+
+def _answers(port: int) -> bool:
+    try:
+        with closing(http.client.HTTPConnection(HOST, port, timeout=5)) as connection:
+            connection.request("GET", "/health")
+            return connection.getresponse().status == 200
+    except (OSError, http.client.HTTPException):
+        return False
