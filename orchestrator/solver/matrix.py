@@ -46,6 +46,17 @@ class LinearProgram:
         """``which`` holds increasing indices."""
         self._highs.changeRowsBounds(len(which), which, low, high)
 
+    def add_columns(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Variables with no cost, in no row so far. The basis is kept."""
+        self._highs.addVars(len(low), low, high)
+
+    def add_rows(
+        self, matrix: np.ndarray | sparse.sparray, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        """The basis is kept."""
+        rows = sparse.csr_array(matrix)
+        self._highs.addRows(len(low), low, high, rows.nnz, rows.indptr, rows.indices, rows.data)
+
     def forget(self) -> None:
         self._highs.clearSolver()
 
