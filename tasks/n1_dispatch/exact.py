@@ -1,8 +1,8 @@
 """The corrective security-constrained dispatch as one linear program, grown as needed.
 
-    minimise  Σ cost(p)
-    with      Σ p = demand,     |flows(p)| ≤ limits,
-              Σ pₖ = demand,    |flowsₖ(pₖ)| ≤ limitsₖ,    |pₖ − p| ≤ redispatch    for each outage k
+    minimise            Σ cost(p)
+    with                Σ p = demand,    |flows(p)| ≤ limits
+    for each outage k   Σ pₖ = demand,   |flowsₖ(pₖ)| ≤ limitsₖ,   |pₖ − p| ≤ redispatch
 
 and all outputs within their ranges. Few of the branch limits ever bind, so the program holds only
 those that an earlier solution broke. A solution that breaks none is the optimum of the whole.
@@ -25,39 +25,61 @@ class ExactDispatch:
     def __init__(
         self, simulator: N1Simulator, costs: list[np.ndarray], outages: bool = True
     ) -> None:
-        self._simulator, self._system, self._costs = simulator, simulator.system, costs
-        self._outages = outages
-        self._watched: dict[int, list[int]] = {_INTACT: []}  # branches, by outage
-        self._build()
+        system, count = simulator.system, len(costs)
+        self._simulator, self._system, self._outages = simulator, system, outages
+        # Columns: the dispatch, the output beyond each kink of a cost curve, then each pₖ.
+        owner, kink_mw, rise = _kinks(costs)
+        first = np.array([lines[0] for lines in costs])
+        self._prices, self._fixed_cost = np.r_[first[:, 0], rise], float(first[:, 1].sum())
+        free = np.full(len(owner), np.inf)
+        self._program = LinearProgram(
+            self._prices,
+            sparse.hstack([sparse.csr_array(np.eye(count)[owner]), -sparse.eye_array(len(owner))]),
+            rows=(-free, kink_mw),
+            bounds=(np.r_[system.min_mw, np.zeros(len(owner))], np.r_[system.max_mw, free]),
+        )
+        self._rows, self._columns = len(owner), len(self._prices)
+        self._start = {_INTACT: 0}  # the first column of each case's dispatch
+        self._watched: dict[int, list[int]] = {_INTACT: []}  # each case's branches
+        # The rows whose bounds follow the loads: by_load @ loads + offset ± width.
+        self._moving = np.empty(0, dtype=np.int32)
+        self._by_load = np.empty((0, len(system.loads)))
+        self._offset, self._width = np.empty(0), np.empty(0)
+        self._add_balance(_INTACT)
 
     def solve(self, loads: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The least cost and its dispatch, or None if no dispatch is secure."""
-        count = len(self._costs)
         while True:
             centre = self._by_load @ loads + self._offset
             self._program.bound_rows(self._moving, centre - self._width, centre + self._width)
             solution = self._program.solve()
             if solution is None:
                 return None
-            dispatches = solution[: count * len(self._watched)].reshape(-1, count)
-            if not self._watch_broken_limits(dispatches, loads):
-                return float(self._prices @ solution) + self._fixed_cost, dispatches[0]
-            self._build()
+            broken = self._broken_limits(solution, loads)
+            if not broken:
+                cost = float(self._prices @ solution[: len(self._prices)]) + self._fixed_cost
+                return cost, self._dispatch(solution, _INTACT)
+            # Only the worst few: each outage adds a copy of the dispatch, and one cures others.
+            for _, case, branch in sorted(broken, reverse=True)[:3]:
+                self._watch(case, branch)
 
-    def _watch_broken_limits(self, dispatches: np.ndarray, loads: np.ndarray) -> bool:
-        system, cases = self._system, list(self._watched)
-        failed = self._simulator.failures(dispatches[:1], loads[None], _TOLERANCE_MW, self._outages)
+    def _dispatch(self, solution: np.ndarray, case: int) -> np.ndarray:
+        return solution[self._start.get(case, 0) :][: len(self._system.generators)]
+
+    def _broken_limits(
+        self, solution: np.ndarray, loads: np.ndarray
+    ) -> list[tuple[float, int, int]]:
+        """The excess, case and worst branch of each case that the dispatch does not survive."""
+        dispatch = self._dispatch(solution, _INTACT)
+        failed = self._simulator.failures(dispatch[None], loads[None], _TOLERANCE_MW, self._outages)
         broken = []
-        for case in np.flatnonzero(failed[0, : None if self._outages else 1]) - 1:
-            flows = system.flows(dispatches[cases.index(case) if case in cases else 0], loads)
+        for case in (np.flatnonzero(failed[0, : None if self._outages else 1]) - 1).tolist():
+            flows = self._system.flows(self._dispatch(solution, case), loads)
             excess = np.abs(self._in_case(case, flows)) - self._limits(case)
             excess[self._watched.get(case, [])] = 0
             if excess.max() > 0:
-                broken.append((excess.max(), int(case), int(excess.argmax())))
-        # The worst few: each outage adds a copy of the dispatch, and curing one cures others.
-        for _, case, branch in sorted(broken, reverse=True)[:3]:
-            self._watched.setdefault(case, []).append(branch)
-        return bool(broken)
+                broken.append((float(excess.max()), case, int(excess.argmax())))
+        return broken
 
     def _in_case(self, case: int, flows: np.ndarray) -> np.ndarray:
         return flows if case == _INTACT else self._system.after(case, flows)
@@ -65,47 +87,41 @@ class ExactDispatch:
     def _limits(self, case: int) -> np.ndarray:
         return self._system.limit_mw if case == _INTACT else self._system.limits_after(case)
 
-    def _build(self) -> None:
-        """Columns: a dispatch for each case, then the amounts beyond each kink of a cost curve."""
-        system, count, cases = self._system, len(self._costs), len(self._watched)
-        blocks, by_load, offset, width = [], [], [], []
-        for case, branches in self._watched.items():
-            blocks.append(
-                np.vstack([np.ones(count), self._in_case(case, system.by_generator)[branches]])
-            )
-            by_load += [np.ones(len(system.loads)), -self._in_case(case, system.by_load)[branches]]
-            offset += [[system.shunt_mw], -self._in_case(case, system.offset_mw)[branches]]
-            width += [[0.0], self._limits(case)[branches]]
-        self._by_load = np.vstack(by_load)
-        self._offset, self._width = np.concatenate(offset), np.concatenate(width)
-        self._moving = np.arange(len(self._width), dtype=np.int32)
+    def _watch(self, case: int, branch: int) -> None:
+        system, count = self._system, len(self._system.generators)
+        if case not in self._start:
+            self._start[case], self._watched[case] = self._columns, []
+            self._program.add_columns(system.min_mw, system.max_mw)
+            self._columns += count
+            moves = sparse.eye_array(count, self._columns, k=self._start[case])
+            reach = np.full(count, system.redispatch_mw)
+            self._program.add_rows(moves - sparse.eye_array(count, self._columns), -reach, reach)
+            self._rows += count
+            self._add_balance(case)
+        self._watched[case].append(branch)
+        self._add_row(
+            case,
+            self._in_case(case, system.by_generator)[branch],
+            -self._in_case(case, system.by_load)[branch],
+            -self._in_case(case, system.offset_mw)[branch],
+            self._limits(case)[branch],
+        )
 
-        moves = sparse.kron(np.c_[-np.ones(cases - 1), np.eye(cases - 1)], sparse.eye_array(count))
-        reach = np.full(moves.shape[0], system.redispatch_mw)
-        owner, kink_mw, rise = _kinks(self._costs)
-        matrix = sparse.block_array(
-            [
-                [sparse.block_diag(blocks), None],
-                [moves, None],
-                [
-                    sparse.eye_array(count, count * cases, format="csr")[owner],
-                    -sparse.eye_array(len(owner)),
-                ],
-            ]
-        )
-        first = np.array([lines[0] for lines in self._costs])
-        self._prices = np.r_[first[:, 0], np.zeros(len(reach)), rise]
-        self._fixed_cost = float(first[:, 1].sum())
-        free = np.full(len(owner), np.inf)
-        self._program = LinearProgram(
-            self._prices,
-            matrix,
-            rows=(np.r_[-self._width, -reach, -free], np.r_[self._width, reach, kink_mw]),
-            bounds=(
-                np.r_[np.tile(system.min_mw, cases), np.zeros(len(owner))],
-                np.r_[np.tile(system.max_mw, cases), free],
-            ),
-        )
+    def _add_balance(self, case: int) -> None:
+        system = self._system
+        ones = np.ones(len(system.generators)), np.ones(len(system.loads))
+        self._add_row(case, *ones, system.shunt_mw, 0.0)
+
+    def _add_row(
+        self, case: int, weights: np.ndarray, by_load: np.ndarray, offset: float, width: float
+    ) -> None:
+        """|weights @ the case's dispatch − by_load @ loads − offset| ≤ width."""
+        row = np.r_[np.zeros(self._start[case]), weights]
+        self._program.add_rows(row[None], np.zeros(1), np.zeros(1))
+        self._moving = np.append(self._moving, np.int32(self._rows))
+        self._by_load = np.vstack([self._by_load, by_load])
+        self._offset, self._width = np.append(self._offset, offset), np.append(self._width, width)
+        self._rows += 1
 
 
 def _kinks(costs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -54,10 +54,11 @@ def training_rows(
         rows = yield table(points[: (count + 1) // 2])
         secure = _TARGET.accepted(rows)
         rest = points[len(rows) :]
-        if 0 < secure.mean() < 2 * _USEFUL_SHARE:
-            # The secure set is convex, so short steps from secure points often stay inside it.
-            origins = points[rng.choice(np.flatnonzero(secure), len(rest))]
-            rest = origins + rng.random((len(rest), 1)) ** 2 * (rest - origins)
+        rare = secure if secure.mean() < 0.5 else ~secure
+        if 0 < rare.mean() < 2 * _USEFUL_SHARE:
+            # Balance and the limits are linear, so they hold all the way between two points.
+            origins = points[rng.choice(np.flatnonzero(rare), len(rest))]
+            rest = origins + rng.random((len(rest), 1)) ** 3 * (rest - origins)
         rows = pd.concat([rows, (yield table(rest))], ignore_index=True)
     if not _TARGET.accepted(rows).any():
         raise InputError(_why_none_is_secure(simulator, points[:100]))

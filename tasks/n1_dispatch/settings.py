@@ -43,7 +43,7 @@ class N1Settings(TaskSettings):
     """A pandapower case by name, or the path of a MATPOWER .m or pandapower .json file."""
     line_limit_mw: PositiveFloat | None = None
     """One limit for all lines, in place of their ratings."""
-    branch_limits_mw: dict[str, PositiveFloat] = {}
+    branch_limits_mw: dict[str, PositiveFloat] = Field(default={})
     """Limits of single lines or transformers, as in `16-19: 600`. They override all others."""
     transformer_limits: bool = True
     """Whether transformers must stay within their ratings."""
@@ -53,7 +53,7 @@ class N1Settings(TaskSettings):
     """Whether outages that split the grid count. Every island must then be balanced."""
     exempt: tuple[str, ...] = ()
     """Branches with no limit and no outage, as in `23-36`."""
-    generators: dict[GeneratorName, GeneratorSettings] = {}
+    generators: dict[GeneratorName, GeneratorSettings] = Field(default={})
     """Changes to generators, by bus number. Several at one bus are `30_1` and `30_2`."""
     cost_segments: int = Field(8, ge=1, le=1000)
     """Equal linear pieces that stand in for a curved cost."""
@@ -66,3 +66,5 @@ class N1Settings(TaskSettings):
     """How training dispatches are drawn. `uniform` fills the generators' ranges. `rays` moves
     from a lightly loaded dispatch towards cheap and random ones, within the intact limits.
     `auto` takes `uniform` where a trial of it gives enough of both classes."""
+    timed_instances: int = Field(0, ge=0, le=100_000)
+    """Instances on which to time one MILP against one LP for each accepted leaf of the tree."""

@@ -10,17 +10,21 @@ from orchestrator.task import (
     Asking,
     Decider,
     Features,
+    Findings,
+    Lab,
     LearnedConstraint,
     Problem,
     SolveSettings,
     Target,
     TaskSettings,
+    Trained,
     problem_decider,
 )
 
 from ..network import load_network
 from .costs import cost_lines
 from .exact import ExactDispatch
+from .formulations import compare_formulations
 from .sampling import draw_loads, training_rows
 from .settings import N1Settings
 from .simulator import N1Simulator
@@ -32,6 +36,13 @@ class N1Dispatch:
 
     Settings: ClassVar[type[TaskSettings]] = N1Settings
     target = Target("secure")
+    # The secure region is a polytope, so traced cuts are exact and tiny margins are enough.
+    defaults: ClassVar[dict[str, dict[str, float]]] = {
+        "data": {"samples": 20_000},
+        "refine": {"rounds": 8, "instances": 1000, "margin": 1e-4, "cuts": 64, "neighbours": 5},
+        "margin": {"low": 1e-5, "high": 0.03},
+        "solve": {"batch": 250},
+    }
 
     def __init__(self, settings: N1Settings) -> None:
         self.settings = settings
@@ -65,13 +76,23 @@ class N1Dispatch:
 
     def reference(self, instances: pd.DataFrame) -> np.ndarray:
         exact = ExactDispatch(self.simulator, self._costs())
-        optima = map(exact.solve, instances[list(self.system.loads)].to_numpy(dtype=float))
-        return np.array([np.nan if optimum is None else optimum[0] for optimum in optima])
+        loads = instances[list(self.system.loads)].to_numpy(dtype=float)
+        costs = np.full(len(loads), np.nan)
+        for row in np.argsort(loads.sum(axis=1)):  # neighbours need few simplex steps
+            if optimum := exact.solve(loads[row]):
+                costs[row] = optimum[0]
+        return costs
 
     def decider(
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
         return problem_decider(self.problem(), constraint, margin, solve)
+
+    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+        if trained is None or not self.settings.timed_instances:
+            return Findings()
+        instances = self.instances(self.settings.timed_instances, lab.rng("timing"))
+        return compare_formulations(lab, self, trained.constraint, margin, instances)
 
     def problem(self) -> Problem:
         """The economic dispatch of the intact grid, with the loads as variables to be fixed."""
