@@ -1,0 +1,33 @@
+"""Lower bounds on many linear functions over one polytope within the unit cube."""
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+
+def lowest_values(costs: np.ndarray, matrix: sparse.csr_array, limits: np.ndarray) -> np.ndarray:
+    """For each row ``c``, a bound on ``c @ x`` over ``matrix @ x <= limits`` and ``0 <= x <= 1``.
+
+    Each is the Lagrangian bound of the LP's duals, which holds whatever the solver's tolerances.
+    """
+    height, width = matrix.shape
+    highs = highspy.Highs()
+    for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
+        highs.setOptionValue(option, value)  # the primal simplex keeps its basis feasible
+    highs.setOptionValue("threads", 1)
+    highs.addVars(width, np.zeros(width), np.ones(width))
+    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    highs.addRows(
+        height, np.full(height, -np.inf), limits, matrix.nnz, starts, indices, matrix.data
+    )
+    every = np.arange(width, dtype=np.int32)
+    duals = np.zeros((len(costs), height))
+    for cost, dual in zip(costs, duals, strict=True):
+        highs.changeColsCost(width, every, cost)
+        if highs.run() == highspy.HighsStatus.kError:
+            highs.setOptionValue("threads", 0)  # other code has set the size of this thread's pool
+            highs.run()
+        solution = highs.getSolution()
+        if solution.dual_valid:
+            dual[:] = np.minimum(solution.row_dual, 0)
+    return duals @ limits + np.minimum(costs - duals @ matrix, 0).sum(axis=1)

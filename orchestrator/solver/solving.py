@@ -1,0 +1,153 @@
+"""Solves a Pyomo model, and returns no solution that an embedded model's ``predict`` disputes."""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+
+from orchestrator.errors import InputError
+from orchestrator.solver.highs import Answer, Milp, run
+from orchestrator.solver.result import Result, Status
+from orchestrator.solver.translation import Translation, Translator
+
+DEFAULT_GAP = 1e-6
+_POLISH_S = 2.0  # granted past the deadline, so that a solution found in time is not lost
+_CAUTIONS = (1, 10, 100)  # multiples of the gap at a split, tried in turn while `predict` disputes
+
+Limits: TypeAlias = Mapping[int, tuple[float, float]]
+
+
+class Embedded(Protocol):
+    """What ``embed`` leaves on its block, as ``block.embedded``."""
+
+    def agrees(self, block: Any) -> bool:
+        """Whether ``predict`` confirms the values that the variables hold."""
+
+    def outdated(self, limits: Limits) -> bool:
+        """Whether the block would cut off points that the inputs' present bounds allow."""
+
+    def rebuilt(self, block: Any, limits: Limits, caution: int) -> AbstractContextManager[None]:
+        """The block, for a while, encoded for the present bounds."""
+
+
+class Solver:
+    """Solves one model many times. Between solves, change anything about the model.
+
+    An answer depends on the model as it stands, and never on the solves before it.
+    """
+
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, BlockData) or not model.is_constructed():
+            raise TypeError(f"expected a concrete Pyomo model, not {type(model).__name__}")
+        self._model = model
+        self._translator = Translator(model)
+
+    def solve(self, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Result:
+        """See ``solve``."""
+        if time_limit is not None and not time_limit >= 0:
+            raise InputError(f"time_limit must be 0 or more seconds, not {time_limit}")
+        if not gap >= 0:
+            raise InputError(f"gap must be 0 or more, not {gap}")
+        start = time.monotonic()
+        deadline = math.inf if time_limit is None else start + time_limit
+        blocks = [b for b in self._model.block_data_objects(active=True) if hasattr(b, "embedded")]
+        as_built = self._translator.translate()
+        limits = as_built.limits() if blocks else {}
+
+        for caution in _CAUTIONS:
+            with ExitStack() as stack:
+                changed = False
+                for block in blocks:
+                    embedded: Embedded = block.embedded
+                    if caution > 1 or embedded.outdated(limits):
+                        stack.enter_context(embedded.rebuilt(block, limits, caution))
+                        changed = True
+                translation = self._translator.translate() if changed else as_built
+                answer = _search(translation.milp, deadline, {"mip_rel_gap": float(gap)})
+                if answer.x is None and caution > 1:
+                    break  # with wider gaps, "infeasible" proves nothing about the model
+                if answer.x is None:
+                    return _result(answer, translation, start)
+                x = _load_confirmed(answer.x, translation, blocks, deadline)
+                if x is not None:
+                    return _result(replace(answer, x=x), translation, start)
+        return Result(Status.NO_SOLUTION, None, None, time.monotonic() - start)
+
+
+def solve(model: Any, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Result:
+    """Solve a linear or mixed-integer linear Pyomo model with HiGHS, on one thread.
+
+    ``time_limit`` is in seconds and ``gap`` is relative. Infeasibility and time limits are
+    statuses. The variables change only if there is a solution, and then every embedded model's
+    ``predict`` has confirmed it.
+    """
+    return Solver(model).solve(time_limit, gap)
+
+
+def _search(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
+    """Presolve has called feasible big-M models infeasible, so that verdict gets a second look."""
+    start = time.monotonic()
+    answer = run(milp, deadline, options)
+    failed = answer.status == Status.NO_SOLUTION and time.monotonic() < deadline
+    if not failed and not (answer.status == Status.INFEASIBLE and milp.integer.any()):
+        return answer
+    now, plain = time.monotonic(), {**options, "presolve": "off"}
+    if failed:
+        return run(milp, deadline, plain)
+    patience = min(deadline, now + max(5.0, 3 * (now - start)))
+    second = run(milp, patience, plain)
+    if second.status == Status.FEASIBLE and patience < deadline:
+        third = run(milp, deadline, plain)
+        return third if third.status.solved else second
+    return second if second.status.solved else answer
+
+
+def _load_confirmed(
+    x: np.ndarray, translation: Translation, blocks: list[Any], deadline: float
+) -> np.ndarray | None:
+    """Load the solution and return it, or leave the variables alone if ``predict`` disputes it.
+
+    A binary at 0.999999 opens a big-M row. Fixing the integers and solving again closes it.
+    """
+    milp, variables = translation.milp, translation.variables
+    before = [variable.value for variable in variables]
+
+    def polished() -> np.ndarray | None:
+        limit = max(deadline, time.monotonic() + _POLISH_S)
+        return run(milp.with_integers_of(x), limit, {"primal_feasibility_tolerance": 1e-9}).x
+
+    def rounded() -> np.ndarray:
+        return np.where(milp.integer, np.round(x) + 0.0, x)
+
+    clean = np.abs(x - rounded()).max() < 1e-10
+    for attempt in (rounded, polished) if clean else (polished, rounded):
+        values = attempt()
+        if values is not None:
+            _assign(variables, values.tolist())
+            if all(block.embedded.agrees(block) for block in blocks):
+                return values
+    _assign(variables, before)
+    return None
+
+
+def _assign(variables: list[Any], values: list[Any]) -> None:
+    for variable, value in zip(variables, values, strict=False):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+
+def _result(answer: Answer, translation: Translation, start: float) -> Result:
+    milp, sense = translation.milp, translation.sense
+    cost = None if answer.x is None else float(milp.cost @ answer.x + milp.offset)
+    bound = answer.bound if cost is None or answer.bound is None else min(answer.bound, cost)
+    return Result(
+        answer.status,
+        None if cost is None else sense * cost,
+        None if bound is None else sense * bound,
+        time.monotonic() - start,
+    )
