@@ -1,12 +1,16 @@
 """Power networks: loading, and the DC and AC power flows that the studies share."""
 
+from .ac import AcFlow, AcSolution, Droop
 from .dc import DcFlow, dc_flow, outage_factors
 from .loading import NetworkSource, load_network
 from .model import Cost, Network, Piecewise, Polynomial
 
 __all__ = [
+    "AcFlow",
+    "AcSolution",
     "Cost",
     "DcFlow",
+    "Droop",
     "Network",
     "NetworkSource",
     "Piecewise",

@@ -33,8 +33,7 @@ def dc_flow(network: Network) -> DcFlow:
     if not reactance.all():
         name = branches.name[reactance == 0][0]
         raise InputError(f"{network.name}: branch {name} has no reactance, which a DC flow needs")
-    identity = sparse.eye_array(count, format="csr")
-    incidence = identity[branches.start] - identity[branches.end]
+    incidence = network.incidence
     weighted = sparse.diags_array(1 / reactance) @ incidence
     free = np.delete(np.arange(count), network.slack)
     try:

@@ -110,8 +110,14 @@ class Network:
 
     @property
     def slack(self) -> int:
-        """The position of the first slack bus."""
+        """The position of the first slack bus, or 0 in a part that has none."""
         return int(np.argmax(self.buses.slack))
+
+    @property
+    def incidence(self) -> sparse.csr_array:
+        """Branches by buses: 1 at the start and -1 at the end."""
+        identity = sparse.eye_array(len(self.buses), format="csr")
+        return identity[self.branches.start] - identity[self.branches.end]
 
     @property
     def fingerprint(self) -> str:

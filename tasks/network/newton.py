@@ -1,0 +1,267 @@
+"""The compiled Newton iteration of the AC power flow, in per unit.
+
+Every bus has the unknowns (θ, ln U) and the equations (P, Q), so the Jacobian consists of 2 × 2
+blocks in the pattern of the admittance matrix. A held angle or magnitude replaces its equation
+by "no change", which leaves the pattern the same for all bus types and outages.
+
+With sᵢⱼ = Vᵢ conj(Yᵢⱼ Vⱼ) and Sᵢ = Σⱼ sᵢⱼ:
+
+    ∂Sᵢ/∂θⱼ = −j sᵢⱼ + j Sᵢ δᵢⱼ,        ∂Sᵢ/∂ln Uⱼ = sᵢⱼ + Sᵢ δᵢⱼ
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .elimination import Elimination
+
+compiled = njit(cache=True, error_model="numpy")  # a zero pivot gives NaN, not an exception
+
+
+class Admittance(NamedTuple):
+    """The admittance matrix by rows, with its values in the slots of the elimination."""
+
+    first: np.ndarray
+    column: np.ndarray
+    slot: np.ndarray
+    shunt: np.ndarray
+    branch_slots: np.ndarray
+    branch_values: np.ndarray
+    """For each branch: start-start, start-end, end-start and end-end."""
+
+
+class Cases(NamedTuple):
+    """A row for each power flow. ``participation`` has no columns unless the slack is shared."""
+
+    injection: np.ndarray
+    setpoint: np.ndarray
+    outage: np.ndarray
+    participation: np.ndarray
+    droop_scale: np.ndarray
+    droop_limit: np.ndarray
+
+
+class Curves(NamedTuple):
+    """A row for each unit with a Q(U) curve."""
+
+    bus: np.ndarray
+    voltage: np.ndarray
+    output: np.ndarray
+
+
+@compiled
+def solve_cases(
+    plan: Elimination,
+    matrix: Admittance,
+    fixed_angle: np.ndarray,
+    start_angle: np.ndarray,
+    cases: Cases,
+    curves: Curves,
+    step_limits: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Voltages, injections, the droops' outputs, λ and the steps taken (-1 without convergence)."""
+    rows, n = cases.injection.shape
+    voltages, powers = np.empty((rows, n), np.complex128), np.empty((rows, n), np.complex128)
+    droops, shared, steps = np.empty((rows, len(curves.bus))), np.zeros(rows), np.full(rows, -1)
+    values = np.empty(n + 2 * len(plan.neighbour), np.complex128)
+    blocks, change, response = np.empty((len(values), 4)), np.empty((n, 2)), np.empty((n, 2))
+    angle, magnitude = np.empty(n), np.empty(n)
+    distributed, reference = cases.participation.shape[1] > 0, np.argmax(fixed_angle)
+
+    for row in range(rows):
+        if row == 0 or cases.outage[row] != cases.outage[row - 1]:
+            _assemble(matrix, cases.outage[row], values)
+        voltage, power, setpoint = voltages[row], powers[row], cases.setpoint[row]
+        for bus in range(n):
+            angle[bus] = start_angle[bus]
+            magnitude[bus] = 1.0 if np.isnan(setpoint[bus]) else setpoint[bus]
+
+        for step in range(len(step_limits) + 1):
+            for bus in range(n):
+                voltage[bus] = magnitude[bus] * complex(np.cos(angle[bus]), np.sin(angle[bus]))
+            _linearise(matrix, values, voltage, power, blocks)
+            for bus in range(n):
+                short = cases.injection[row, bus] - power[bus]
+                change[bus, 0], change[bus, 1] = short.real, short.imag
+            for unit, bus in enumerate(curves.bus):
+                scale, limit = cases.droop_scale[row, unit], cases.droop_limit[row, unit]
+                droops[row, unit], slope = _droop(curves, unit, magnitude[bus], scale, limit)
+                change[bus, 1] += droops[row, unit]
+                blocks[bus, 3] -= slope * magnitude[bus]
+            unbalanced = 0.0
+            if distributed:
+                for bus in range(n):
+                    change[bus, 0] += shared[row] * cases.participation[row, bus]
+                    response[bus, 0], response[bus, 1] = cases.participation[row, bus], 0.0
+                unbalanced, response[reference, 0] = change[reference, 0], 0.0
+            worst = _hold(matrix, fixed_angle, setpoint, blocks, change, abs(unbalanced))
+            if worst < tolerance and magnitude.min() > 0:
+                steps[row] = step
+            if not tolerance <= worst < 1e10 or step == len(step_limits):
+                break
+
+            _factorise(plan, blocks)
+            _substitute(plan, blocks, change)
+            extra = 0.0
+            if distributed:
+                # The reference's P equation, left out above, sets the step of λ.
+                _substitute(plan, blocks, response)
+                at = (matrix, values, voltage, power, reference)
+                gain = _active_change(*at, response) - cases.participation[row, reference]
+                extra = (unbalanced - _active_change(*at, change)) / gain
+                for bus in range(n):
+                    change[bus, 0] += extra * response[bus, 0]
+                    change[bus, 1] += extra * response[bus, 1]
+            largest = 0.0
+            for bus in range(n):
+                change[bus, 1] *= magnitude[bus]
+                largest = max(largest, abs(change[bus, 1]))
+            length = step_limits[step] / largest if largest > step_limits[step] else 1.0
+            shared[row] += length * extra
+            for bus in range(n):
+                angle[bus] += length * change[bus, 0]
+                magnitude[bus] += length * change[bus, 1]
+    return voltages, powers, droops, shared, steps
+
+
+@compiled
+def _assemble(matrix: Admittance, outage: int, values: np.ndarray) -> None:
+    values[:] = 0
+    for bus, shunt in enumerate(matrix.shunt):
+        values[bus] = shunt
+    for branch in range(len(matrix.branch_slots)):
+        if branch != outage:
+            for corner in range(4):
+                values[matrix.branch_slots[branch, corner]] += matrix.branch_values[branch, corner]
+
+
+@compiled
+def _linearise(
+    matrix: Admittance,
+    values: np.ndarray,
+    voltage: np.ndarray,
+    power: np.ndarray,
+    blocks: np.ndarray,
+) -> None:
+    """The injections and their Jacobian. A block is (∂P/∂θ, ∂P/∂ln U, ∂Q/∂θ, ∂Q/∂ln U)."""
+    blocks.fill(0.0)
+    for bus in range(len(voltage)):
+        total = 0j
+        for entry in range(matrix.first[bus], matrix.first[bus + 1]):
+            slot = matrix.slot[entry]
+            s = voltage[bus] * (values[slot] * voltage[matrix.column[entry]]).conjugate()
+            blocks[slot, 0], blocks[slot, 1] = s.imag, s.real
+            blocks[slot, 2], blocks[slot, 3] = -s.real, s.imag
+            total += s
+        power[bus] = total
+        blocks[bus, 0] -= total.imag
+        blocks[bus, 1] += total.real
+        blocks[bus, 2] += total.real
+        blocks[bus, 3] += total.imag
+
+
+@compiled
+def _droop(
+    curves: Curves, unit: int, magnitude: float, scale: float, limit: float
+) -> tuple[float, float]:
+    """A unit's reactive output and its slope."""
+    knots, levels = curves.voltage, curves.output
+    level, slope = levels[unit, 0], 0.0
+    for k in range(1, knots.shape[1]):
+        if magnitude >= knots[unit, k]:
+            level = levels[unit, k]
+        elif magnitude > knots[unit, k - 1]:
+            slope = (levels[unit, k] - level) / (knots[unit, k] - knots[unit, k - 1])
+            level += slope * (magnitude - knots[unit, k - 1])
+    if abs(scale * level) >= limit:
+        return np.copysign(limit, scale * level), 0.0
+    return scale * level, scale * slope
+
+
+@compiled
+def _hold(
+    matrix: Admittance,
+    fixed_angle: np.ndarray,
+    setpoint: np.ndarray,
+    blocks: np.ndarray,
+    mismatch: np.ndarray,
+    worst: float,
+) -> float:
+    """Replace the equations of held values. Returns the largest mismatch left, or NaN."""
+    total = worst
+    for bus in range(len(setpoint)):
+        for equation in range(2):
+            if fixed_angle[bus] if equation == 0 else not np.isnan(setpoint[bus]):
+                for entry in range(matrix.first[bus], matrix.first[bus + 1]):
+                    blocks[matrix.slot[entry], 2 * equation] = 0.0
+                    blocks[matrix.slot[entry], 2 * equation + 1] = 0.0
+                blocks[bus, 3 * equation], mismatch[bus, equation] = 1.0, 0.0
+            worst = max(worst, abs(mismatch[bus, equation]))
+            total += mismatch[bus, equation]
+    return worst if np.isfinite(total) else np.nan
+
+
+@compiled
+def _factorise(plan: Elimination, blocks: np.ndarray) -> None:
+    """LU in place, with each diagonal block inverted and divided into the rest of its row."""
+    n, update = len(plan.order), 0
+    for k, bus in enumerate(plan.order):
+        a, b, c, d = blocks[bus, 0], blocks[bus, 1], blocks[bus, 2], blocks[bus, 3]
+        scale = 1 / (a * d - b * c)
+        a, b, c, d = d * scale, -b * scale, -c * scale, a * scale
+        blocks[bus, 0], blocks[bus, 1], blocks[bus, 2], blocks[bus, 3] = a, b, c, d
+        first, last = n + 2 * plan.first[k], n + 2 * plan.first[k + 1]
+        for upper in range(first, last, 2):
+            p, q, r, s = blocks[upper, 0], blocks[upper, 1], blocks[upper, 2], blocks[upper, 3]
+            blocks[upper, 0], blocks[upper, 1] = a * p + b * r, a * q + b * s
+            blocks[upper, 2], blocks[upper, 3] = c * p + d * r, c * q + d * s
+        for lower in range(first + 1, last, 2):
+            a, b, c, d = blocks[lower, 0], blocks[lower, 1], blocks[lower, 2], blocks[lower, 3]
+            for upper in range(first, last, 2):
+                p, q, r, s = blocks[upper, 0], blocks[upper, 1], blocks[upper, 2], blocks[upper, 3]
+                slot = plan.updated[update]
+                blocks[slot, 0] -= a * p + b * r
+                blocks[slot, 1] -= a * q + b * s
+                blocks[slot, 2] -= c * p + d * r
+                blocks[slot, 3] -= c * q + d * s
+                update += 1
+
+
+@compiled
+def _substitute(plan: Elimination, blocks: np.ndarray, vector: np.ndarray) -> None:
+    n = len(plan.order)
+    for k, bus in enumerate(plan.order):
+        x = blocks[bus, 0] * vector[bus, 0] + blocks[bus, 1] * vector[bus, 1]
+        y = blocks[bus, 2] * vector[bus, 0] + blocks[bus, 3] * vector[bus, 1]
+        vector[bus, 0], vector[bus, 1] = x, y
+        for edge in range(plan.first[k], plan.first[k + 1]):
+            lower, other = n + 2 * edge + 1, plan.neighbour[edge]
+            vector[other, 0] -= blocks[lower, 0] * x + blocks[lower, 1] * y
+            vector[other, 1] -= blocks[lower, 2] * x + blocks[lower, 3] * y
+    for k in range(n - 1, -1, -1):
+        bus = plan.order[k]
+        for edge in range(plan.first[k], plan.first[k + 1]):
+            upper, other = n + 2 * edge, plan.neighbour[edge]
+            x, y = vector[other, 0], vector[other, 1]
+            vector[bus, 0] -= blocks[upper, 0] * x + blocks[upper, 1] * y
+            vector[bus, 1] -= blocks[upper, 2] * x + blocks[upper, 3] * y
+
+
+@compiled
+def _active_change(
+    matrix: Admittance,
+    values: np.ndarray,
+    voltage: np.ndarray,
+    power: np.ndarray,
+    bus: int,
+    step: np.ndarray,
+) -> float:
+    """The first-order change of P at a bus whose angle is fixed."""
+    total = power[bus].real * step[bus, 1]
+    for entry in range(matrix.first[bus], matrix.first[bus + 1]):
+        other = matrix.column[entry]
+        s = voltage[bus] * (values[matrix.slot[entry]] * voltage[other]).conjugate()
+        total += s.imag * step[other, 0] + s.real * step[other, 1]
+    return total
