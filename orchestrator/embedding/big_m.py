@@ -1,7 +1,7 @@
 """The disjunction over leaves in big-M form.
 
-From Cremer, Konstantelos, Tindemans and Strbac, "Data-Driven Power System Operation: Exploring the
-Balance Between Cost and Risk". With inputs z in [0, 1], leaf l's box [a, e] and its binary b:
+From Cremer et al., "Sample-Derived Disjunctive Rules for Secure Power System Operation".
+With inputs z in [0, 1], leaf l's box [a, e] and its binary b:
 
     Σ_l b_l = 1                             for each tree
     z_j >= a_lj · b_l                       for each lower rule of each leaf

@@ -1,7 +1,10 @@
-"""A tree with oblique splits and linear leaves, after Rajabdorri and others.
+"""A tree with oblique splits and linear leaves, in big-M and in hull form.
 
-Leaf l has a binary b_l, with Σ b_l = 1. A split's function s(z) lies in [L, U] over the inputs' box,
-and a leaf's prediction is f_l(z). In big-M form:
+The model is that of Rajabdorri et al., "Data-driven Estimation of Under Frequency Load Shedding
+after Outages in Small Power Systems".
+
+Leaf l has a binary b_l, with Σ b_l = 1. A split's function s(z) lies in [L, U] over the inputs'
+box, and a leaf's prediction is f_l(z). In big-M form:
 
     s(z) <= -gap + (U + gap) · (1 - Σ b_l over its left leaves)
     s(z) >=  gap + (L - gap) · (1 - Σ b_l over its right leaves)

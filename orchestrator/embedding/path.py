@@ -1,4 +1,7 @@
-"""The masked path form: Algorithm 1 of Spiegel and Strasser.
+"""The masked path form.
+
+Algorithm 1 of Spiegel and Strasser, "Hybrid Optimization Toward Proactive Resilient Microgrid
+Scheduling".
 
 A split with wanted leaves on both sides gets a binary o, which is 1 for left. A split with wanted
 leaves on one side only is a plain rule. The mask v of a node counts the binaries above it that

@@ -1,4 +1,7 @@
-"""ReLU networks in big-M form, as in Venzke, Qu, Low and Chatzivasileiadis.
+"""ReLU networks in big-M form.
+
+As in Venzke et al., "Neural Networks for Encoding Dynamic Security-Constrained Optimal Power Flow
+to Mixed-Integer Linear Programs".
 
 A neuron whose input a lies in [l, u], with l < 0 < u, has an output y and a binary b:
 
@@ -53,7 +56,7 @@ def relu(
 
         unstable = np.flatnonzero((low < 0) & (high > 0))
         outputs = encoding.variables("neuron", len(unstable))
-        active = encoding.variables("active", len(unstable), binary=True)
+        active = encoding.variables("on", len(unstable), binary=True)
         slope = np.pad(slope, ((0, 0), (0, len(unstable))))
         for place, (neuron, y, b) in enumerate(zip(unstable, outputs, active, strict=True)):
             width = high[neuron] - low[neuron]  # rows are divided by it

@@ -30,7 +30,7 @@ class Learner:
     standardise: bool = False
 
     def check(self, params: Mapping[str, Param]) -> None:
-        """Raise InputError for an unknown or impossible hyperparameter, by a trial on a few rows."""
+        """Raise InputError for an unknown or impossible hyperparameter, by a small trial fit."""
         rounds = {key: params.get(key, self.defaults.get(key)) for key in _ROUNDS}
         brief = {key: min(n, 2) for key, n in rounds.items() if type(n) is int}
         per_feature = [v for k, v in params.items() if k.startswith("monoton")]

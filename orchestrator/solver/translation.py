@@ -1,4 +1,4 @@
-"""From a Pyomo model to matrices. Rows of plain numbers are read once; the others on every solve."""
+"""From a Pyomo model to matrices. Rows of plain numbers are read once, the others each time."""
 
 import math
 from dataclasses import dataclass
