@@ -44,6 +44,7 @@ def new_figure(
 
     Further keywords, such as ``sharex``, go to ``subplots``. No global state is touched, and the
     figure needs no closing. The section's title names the figure, so it needs none of its own.
+    The report shows labels as plain text, so write ε and not a formula.
     """
     from matplotlib.figure import Figure
 

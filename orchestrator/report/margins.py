@@ -133,15 +133,19 @@ def _scale(axes: Any, which: str, values: Sequence[float]) -> None:
         decade = 10.0 ** math.floor(math.log10(min(sizes)))
         set_scale("symlog", linthresh=decade, linscale=0.7)
     if axis.get_scale() != "linear":
-        axis.set_major_formatter(lambda value, _: f"{value:g}")
+        axis.set_major_formatter(lambda value, _: _tick(value))
         axis.set_minor_formatter("")
     axes.margins(0.07)
 
 
+def _tick(value: float) -> str:
+    """Short, so that the labels of five decades fit under a third of the page."""
+    return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 0.01 else f"{value:g}"
+
+
 def _table(trials: Sequence[MarginTrial]) -> pd.DataFrame:
-    varied = sorted(
-        {key for t in trials for key in t.params if any(_differs(t, u, key) for u in trials[:1])}
-    )
+    keys = sorted({key for trial in trials for key in trial.params})
+    varied = [key for key in keys if len({str(trial.params.get(key)) for trial in trials}) > 1]
     rows = [
         {
             "Trial": trial.number,
@@ -158,7 +162,3 @@ def _table(trials: Sequence[MarginTrial]) -> pd.DataFrame:
         for trial in sorted(trials, key=lambda trial: trial.margin)
     ]
     return pd.DataFrame(rows).dropna(axis="columns", how="all")
-
-
-def _differs(one: MarginTrial, other: MarginTrial, key: str) -> bool:
-    return one.params.get(key) != other.params.get(key)

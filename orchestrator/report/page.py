@@ -2,7 +2,6 @@
 
 import base64
 import io
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import pandas as pd
 
 from orchestrator import __version__
 from orchestrator.evidence import Section
+from orchestrator.home import replacing
 from orchestrator.report.numbers import shown
 
 if TYPE_CHECKING:
@@ -86,14 +86,8 @@ def render(page: Page) -> tuple[bytes, dict[str, bytes]]:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Write a file so that a failure leaves the earlier one intact."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
+    with replacing(path) as temporary:
         temporary.write_bytes(content)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _anchors(sections: Sequence[Section]) -> list[str]:
@@ -109,6 +103,9 @@ def _anchors(sections: Sequence[Section]) -> list[str]:
 def _png(figure: "Figure") -> bytes:
     from matplotlib.text import Text
 
+    for axes in figure.axes:
+        axes.get_xticklabels()  # tick labels exist only once they are asked for
+        axes.get_yticklabels()
     # Between two dollar signs matplotlib reads a formula, and fails on a user's "$a_$".
     for text in figure.findobj(Text):
         if "\\mathdefault" not in text.get_text() and text.get_text().count("$") > 1:

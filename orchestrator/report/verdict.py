@@ -24,10 +24,9 @@ def statements(evidence: Evidence) -> list[str]:
             "new instances."
         ]
     claim = (
-        f"With {percent(100 * certificate.confidence, 6)} confidence, at most "
-        f"{bound_percent(certificate.failure_rate_bound)} of instances end without a decision that "
-        f"the simulator confirms. That {'meets' if certificate.met else 'misses'} the target of "
-        f"{percent(100 * certificate.max_failure_rate, 6)}."
+        f"On new instances of the same kind, expect at most "
+        f"{bound_percent(certificate.failure_rate_bound)} to end without a decision that the "
+        f"simulator confirms, with {percent(100 * certificate.confidence, 6)} confidence."
     )
     if (attempts := evidence.study.certify.attempts) > 1:
         claim += (
@@ -52,7 +51,7 @@ def facts(summary: Summary) -> list[Fact]:
     if summary.margin is not None:
         found.append(Fact("Margin ε", shown(summary.margin), "kept by the policy"))
     if total := summary.simulations.new + summary.simulations.cached:
-        note = f"{shown(summary.simulations.new)} new in this run"
+        note = f"{shown(summary.simulations.new)} of them new"
         found.append(Fact("Simulations", shown(total), note))
     if stages := stage_seconds(summary):
         found.append(Fact("Time", duration(sum(stages.values())), "over all stages"))

@@ -1,5 +1,6 @@
 """Sending a journal to MLflow. Any event may be sent twice, and is recorded once."""
 
+import getpass
 import json
 import logging
 from collections.abc import Iterator
@@ -29,16 +30,21 @@ def sync(home: Path) -> int:
     """Send what earlier runs left in the home, and return how many runs that was.
 
     Runs whose driver died end as KILLED. Everything goes to the store that is set now, even if it
-    was written for another. Raises RunError if that store cannot be reached.
+    was written for another. Raises RunError if any of it cannot be sent.
     """
     store = Store.of(home)
-    sent = 0
+    sent, failures = 0, []
     for journal in journals(store.home):
         with _abandoned(journal) as abandoned:
             if abandoned:
                 with store.client() as client:
-                    _send(store, client, journal)
-                sent += 1
+                    try:
+                        _send(store, client, journal)
+                        sent += 1
+                    except Exception as error:
+                        failures.append(f"{journal.folder}: {cause(error)}")
+    if failures:
+        raise RunError("\n".join([f"Sent {sent} runs to {store.name}, but not:", *failures]))
     return sent
 
 
@@ -90,8 +96,8 @@ class Replay:
         header, self._offset = lines[0]
         if header.get("format") != JOURNAL_FORMAT:
             raise RunError(
-                f"{journal.events} has format {header.get('format')}, and this version of "
-                f"grid-orchestrator reads format {JOURNAL_FORMAT}. Upgrade, or delete the folder."
+                f"the journal has format {header.get('format')}, and this release reads format "
+                f"{JOURNAL_FORMAT}. Upgrade grid-orchestrator."
             )
         self.refusals: list[str] = []
         self._client = client
@@ -100,6 +106,7 @@ class Replay:
         self._experiment = _experiment_id(store, client, header["experiment"])
         self._ids: dict[int, str] = {}
         self._statuses: dict[int, str] = {}
+        self._postponed: list[Line] = []
         self._last_ms = lines[-1][0].get("time_ms")
         # Only the first event without a receipt can have reached MLflow before.
         self._repeated = True
@@ -115,34 +122,55 @@ class Replay:
         for event, offset in read(self._journal.events, self._offset):
             receipt = {"offset": offset, "run": event["run"]}
             try:
-                if event["kind"] == "start":
-                    receipt["id"] = self._start(event)
-                elif event["run"] in self._ids:
-                    self._apply(self._ids[event["run"]], event)
-            except Exception as error:
-                if not _is_final(error):
+                with self._unless_refused(event["kind"]):
+                    if event["kind"] == "start":
+                        receipt["id"] = self._start(event)
+                    elif event["run"] in self._ids:
+                        self._apply(event)
+            except Exception:
+                if "files" not in event:
                     raise
-                receipt["refused"] = f"MLflow refused a run's {event['kind']}: {cause(error)}"
-                self.refusals.append(receipt["refused"])
+                # If only the artifact store fails, the metrics and statuses need not wait for it.
+                self._client.get_experiment(self._experiment)
+                receipt["postponed"] = event
             if event["kind"] == "end":
                 receipt["status"] = event["status"]
-            append(self._receipts, receipt)
-            self._note(receipt)
+            self._keep(receipt)
             self._last_ms, self._repeated = event["time_ms"], False
 
     def finish(self) -> None:
         """End the runs that are still open as the top run ended, or as KILLED if it never did."""
+        status = self._statuses.get(0, "KILLED")
         for number in sorted(self._ids.keys() - self._statuses.keys(), reverse=True):
-            try:
-                status = self._statuses.get(0, "KILLED")
+            with self._unless_refused("end"):
                 self._client.set_terminated(self._ids[number], status, self._last_ms)
-            except Exception as error:
-                if not _is_final(error):
-                    raise
-        append(self._receipts, {"offset": self._offset, "complete": True})
+            self._keep({"run": number, "status": status})
+        for event in self._postponed:
+            with self._unless_refused(event["kind"]):
+                self._apply(event)
+        self._keep({"complete": True})
+
+    @contextmanager
+    def _unless_refused(self, kind: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if error_code(error) not in _REFUSALS:
+                raise
+            self._refuse(f"MLflow refused a run's {kind}: {cause(error)}")
+
+    def _refuse(self, message: str) -> None:
+        self.refusals.append(message)
+        self._keep({"refused": message})
+
+    def _keep(self, receipt: Line) -> None:
+        append(self._receipts, receipt)
+        self._note(receipt)
 
     def _note(self, receipt: Line) -> None:
-        self._offset = receipt["offset"]
+        self._offset = receipt.get("offset", self._offset)
+        if "postponed" in receipt:
+            self._postponed.append(receipt["postponed"])
         if "id" in receipt:
             self._ids[receipt["run"]] = receipt["id"]
         if "status" in receipt:
@@ -156,16 +184,19 @@ class Replay:
             if found := self._client.search_runs([self._experiment], query):
                 return str(found[0].info.run_id)
         tags = {KEY_TAG: key, "mlflow.source.name": "orchestrator", "mlflow.source.type": "LOCAL"}
+        with suppress(KeyError, OSError):  # a container's user may have no name
+            tags["mlflow.user"] = getpass.getuser()
         if parent := event.get("parent_id") or self._ids.get(event.get("parent", -1)):
             tags["mlflow.parentRunId"] = parent
         run = self._client.create_run(self._experiment, event["time_ms"], tags, event["name"])
         return str(run.info.run_id)
 
-    def _apply(self, run_id: str, event: Line) -> None:
-        client = self._client
+    def _apply(self, event: Line) -> None:
+        client, run_id = self._client, self._ids[event["run"]]
         files = self._journal.files / event.get("files", "")
         if "files" in event and not files.is_dir():
-            raise FileNotFoundError(f"{files} is gone")
+            self._refuse(f"A run's {event['kind']} cannot be sent: {files} is gone")
+            return
         match event["kind"]:
             case "log":
                 client.log_batch(run_id, **_batch(event), synchronous=True)
@@ -180,10 +211,6 @@ class Replay:
                 publish(client, self._experiment, run_id, files, event["name"])
             case "end":
                 client.set_terminated(run_id, event["status"], event["time_ms"])
-
-
-def _is_final(error: Exception) -> bool:
-    return error_code(error) in _REFUSALS or isinstance(error, FileNotFoundError)
 
 
 def _experiment_id(store: Store, client: "MlflowClient", name: str) -> str:

@@ -18,9 +18,9 @@ def follow(store: Store, journal: Journal) -> None:
     while True:
         try:
             client = store.connect()
+            journal.trouble.unlink(missing_ok=True)
             replay = Replay(store, client, journal)
             replay.advance()
-            journal.trouble.unlink(missing_ok=True)
             send_leftovers(store, client)
             while not replay.ended:
                 time.sleep(POLL_S)

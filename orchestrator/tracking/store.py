@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -66,7 +67,11 @@ class Store:
 
     @property
     def uri(self) -> str:
-        return self.external or _sqlite_uri(self.database)
+        if self.external is None:
+            return _sqlite_uri(self.database)
+        # SQLAlchemy's default driver depends on its version, so name the one that is installed.
+        driver = "psycopg2" if find_spec("psycopg2") else "psycopg"
+        return re.sub("^postgres(ql)?://", f"postgresql+{driver}://", self.external)
 
     @property
     def name(self) -> str:
@@ -100,9 +105,10 @@ class Store:
         (self.home / "tracking").mkdir(parents=True, exist_ok=True)
         with FileLock(self.home / "tracking" / "database.lock"):
             if self.external is None:
-                self._prepare_database()
-            elif not self.uri.startswith("sqlite"):
-                _knock(self.uri)
+                _create_sqlite(self.database, self.artifacts)
+                _relocate(self.database, self.artifacts)
+            else:
+                self._prepare_external()
             return MlflowClient(self.uri, self.uri)
 
     @contextmanager
@@ -115,19 +121,18 @@ class Store:
         except Exception as error:
             raise RunError(f"Cannot use MLflow at {self.name}: {cause(error)}") from error
 
-    def _prepare_database(self) -> None:
-        if not self.database.exists():
-            with tempfile.TemporaryDirectory(dir=self.home / "tracking") as scratch:
-                _empty_database(Path(scratch) / "mlflow.db").replace(self.database)
-        # MLflow stores absolute locations. Its default experiment's tells where the home was.
-        with closing(sqlite3.connect(self.database, timeout=30)) as database, database:
-            query = "SELECT artifact_location FROM experiments WHERE experiment_id = 0"
-            (default,) = database.execute(query).fetchone() or ("",)
-            old, new = default.removesuffix("0"), f"{self.artifacts.as_uri()}/"
-            if old != new and re.fullmatch("file:.*/artifacts/", old):
-                for table, column in _LOCATION_COLUMNS:
-                    change = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
-                    database.execute(change, (old, new))
+    def _prepare_external(self) -> None:
+        import sqlalchemy
+
+        url = sqlalchemy.make_url(self.uri)
+        if url.drivername == "postgresql+psycopg" and not find_spec("psycopg"):
+            raise InputError("PostgreSQL needs a driver: install grid-orchestrator[postgres]")
+        if url.get_backend_name() != "sqlite":
+            # Fails at once on a database that is down, where MLflow would retry for 100 s.
+            sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect().close()
+        elif url.database and not Path(url.database).exists():
+            with FileLock(f"{url.database}.lock"):
+                _create_sqlite(Path(url.database), self.artifacts)
 
 
 def without_secrets(text: str) -> str:
@@ -141,7 +146,7 @@ def without_secrets(text: str) -> str:
 
 def cause(error: BaseException) -> str:
     """One line on the error at the bottom of a chain, which is the one that says what happened."""
-    while deeper := error.__cause__ or error.__context__:
+    while (deeper := error.__cause__ or error.__context__) and isinstance(deeper, Exception):
         error = deeper
     lines = str(error).strip().splitlines()
     return without_secrets(lines[0])[:300] if lines else type(error).__name__
@@ -158,11 +163,25 @@ def _sqlite_uri(path: Path) -> str:
     return sqlalchemy.URL.create("sqlite", database=str(path)).render_as_string()
 
 
-def _knock(uri: str) -> None:
-    """Fail at once on a database that is down, where MLflow would retry for 100 s."""
-    import sqlalchemy
+def _create_sqlite(path: Path, artifacts: Path) -> None:
+    """Create a database if there is none, in one step: MLflow cannot resume half a migration."""
+    if not path.exists() or not path.stat().st_size:
+        with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
+            draft = _empty_database(Path(scratch) / "mlflow.db")
+            _relocate(draft, artifacts)
+            draft.replace(path)
 
-    sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect().close()
+
+def _relocate(path: Path, artifacts: Path) -> None:
+    """Follow a home that has moved. The default experiment's location tells where it was."""
+    with closing(sqlite3.connect(path, timeout=30)) as database, database:
+        query = "SELECT artifact_location FROM experiments WHERE experiment_id = 0"
+        (default,) = database.execute(query).fetchone() or ("",)
+        old, new = default.removesuffix("0"), f"{artifacts.as_uri()}/"
+        if old != new and re.fullmatch("file:.*/artifacts/", old):
+            for table, column in _LOCATION_COLUMNS:
+                moved = f"rtrim(replace({column} || '/', ?, ?), '/')"
+                database.execute(f"UPDATE {table} SET {column} = {moved}", (old, new))
 
 
 def _empty_database(path: Path) -> Path:
