@@ -25,8 +25,12 @@ class Settings(BaseModel):
 
 
 def existing_file(path: Path, info: ValidationInfo) -> Path:
-    """Resolve a path against the study file's folder, given as the context's ``base``."""
-    base = (info.context or {}).get("base", Path.cwd())
+    """Resolve a path against the study file's folder, given as the context's ``base``.
+
+    The context's ``bases`` has the folder of each path that came from elsewhere, such as --set.
+    """
+    context = info.context or {}
+    base = context.get("bases", {}).get(path) or context.get("base", Path.cwd())
     found = (Path(base) / path.expanduser()).resolve()
     if not found.is_file():
         raise ValueError(f"there is no file {found}")

@@ -1,0 +1,77 @@
+"""Commands on what MLflow holds: runs, ui and sync."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from orchestrator.cli import terminal
+from orchestrator.cli.options import AsJson, Home
+from orchestrator.home import resolve_home
+
+_HEADER = ("run", "study", "started", "result", "bound", "cost gap", "time")
+
+
+def runs(
+    study: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only the runs of this study.")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="The most to list.")] = 20,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """List past runs, newest first."""
+    folder = resolve_home(home)
+    with terminal.chatter_to_stderr():
+        from orchestrator import tracking
+
+        found = tracking.list_runs(folder, study=study, limit=limit)
+    if as_json:
+        found = found.assign(met=found["met"].astype("boolean"))
+        terminal.print_json(json.loads(found.to_json(orient="records", date_format="iso")))
+    elif found.empty:
+        terminal.say(f"No runs{f' of {study!r}' if study else ''} in {folder}")
+    else:
+        terminal.print_table(_HEADER, [_row(run) for run in found.itertuples()], _HEADER[4:])
+
+
+def _row(run: Any) -> list[str]:
+    import pandas as pd
+
+    result = run.status.lower()
+    if result == "finished" and pd.notna(run.met):
+        result = "met" if run.met else "missed"
+    percents = (100 * run.failure_rate_bound, run.cost_gap_percent)
+    return [
+        run.id,
+        run.study,
+        f"{run.start.to_pydatetime().astimezone():%Y-%m-%d %H:%M}",
+        result,
+        *("" if pd.isna(percent) else f"{percent:.3f}%" for percent in percents),
+        "" if pd.isna(run.seconds) else terminal.duration(run.seconds),
+    ]
+
+
+def ui(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000,
+    home: Home = None,
+) -> None:
+    """Serve the MLflow UI on loopback, until Ctrl-C."""
+    from orchestrator import tracking
+
+    def ready(address: str) -> None:
+        print(address, flush=True)
+        terminal.say("Open this address in a browser. Ctrl-C stops the server.")
+
+    folder = resolve_home(home)
+    terminal.say(f"Starting the MLflow UI for {folder}")
+    tracking.serve_ui(folder, port, ready)
+
+
+def sync(home: Home = None) -> None:
+    """Send runs that the tracking server missed while it was down."""
+    with terminal.chatter_to_stderr():
+        from orchestrator import tracking
+
+        sent = tracking.sync(resolve_home(home))
+    print(f"Sent {terminal.counted(sent, 'run')}." if sent else "Nothing was waiting to be sent.")

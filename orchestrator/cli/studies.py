@@ -1,0 +1,123 @@
+"""Commands on study files: run, check, list and schema."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from orchestrator.cli import terminal
+from orchestrator.cli.exits import Status
+from orchestrator.cli.options import AsJson, Home, Overrides, StudyArgument
+
+if TYPE_CHECKING:
+    from orchestrator.evidence import Summary
+
+
+def run(
+    study: StudyArgument,
+    overrides: Overrides = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The output folder. By default it is in the home."),
+    ] = None,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """Run a study, reusing finished work.
+
+    Samples, learns, refines, calibrates the margin, certifies, and publishes the policy and the
+    report. The exit status is 3 if the study misses its target.
+    """
+    from orchestrator.cli.progress import showing_progress
+
+    with showing_progress() as progress:
+        from orchestrator.study.loading import load_study
+
+        loaded = load_study(study, overrides or ())  # a mistake shows before the slow imports
+        from orchestrator.study import loop
+
+        summary = loop.run(loaded, home=home, out=out, progress=progress)
+    if as_json:
+        terminal.print_json(summary.to_dict())
+    else:
+        print_summary(summary)
+    if not summary.met:
+        raise typer.Exit(int(Status.MISSED_TARGET))
+
+
+def check(
+    study: StudyArgument,
+    overrides: Overrides = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print every setting, with the defaults filled in.")
+    ] = False,
+    home: Home = None,
+) -> None:
+    """Validate a study and build its task, without running it."""
+    from orchestrator.study.loading import load_study
+
+    with terminal.chatter_to_stderr():
+        loaded = load_study(study, overrides or ())
+        from orchestrator.study import loop
+
+        loop.check(loaded)
+    if as_json:
+        terminal.print_json(loaded.model_dump(mode="json"))
+    else:
+        print(terminal.printable(f"{loaded.name} is a valid study of the task {loaded.task.kind}."))
+
+
+def list_studies(as_json: AsJson = False, home: Home = None) -> None:
+    """List the bundled studies."""
+    from orchestrator.study.loading import bundled
+
+    if as_json:
+        terminal.print_json([{"name": name, "description": text} for name, text in bundled()])
+    else:
+        terminal.print_table(("study", "description"), bundled())
+
+
+def schema(home: Home = None) -> None:
+    """Print the JSON schema of study files, for editors."""
+    with terminal.chatter_to_stderr():
+        from orchestrator.study.schema import study_schema
+
+        document = study_schema()
+    terminal.print_json(document)
+
+
+def print_summary(summary: "Summary") -> None:
+    """The verdict, the key figures, and where the rest is."""
+    from rich.text import Text
+
+    out = terminal.console()
+    if out.is_terminal:
+        out.print()
+    out.print(
+        Text(terminal.printable(summary.verdict), "bold green" if summary.met else "bold red")
+    )
+    out.print()
+    for name, value in _figures(summary):
+        out.print(Text.assemble((f"{name:<13}", "dim"), terminal.printable(value)), soft_wrap=True)
+
+
+def _figures(summary: "Summary") -> list[tuple[str, str]]:
+    figures = []
+    if certificate := summary.certificate:
+        bound = (
+            f"at most {100 * certificate.failure_rate_bound:.3g}% at "
+            f"{100 * certificate.confidence:g}% confidence "
+            f"(target {100 * certificate.max_failure_rate:g}%)"
+        )
+        failures = f"{certificate.failures:,} of {certificate.instances:,} fresh instances"
+        figures += [("Failures", failures), ("Failure rate", bound)]
+    if summary.cost_gap_percent is not None:
+        figures.append(("Cost gap", f"{summary.cost_gap_percent:.3g}%"))
+    if summary.margin is not None:
+        figures.append(("Margin", f"{summary.margin:.3g}"))
+    counts = summary.simulations
+    figures.append(("Simulations", f"{counts.new:,} new, {counts.cached:,} from the cache"))
+    figures.append(("Time", terminal.duration(sum(summary.seconds.values()))))
+    if summary.run_id:
+        figures.append(("MLflow run", summary.run_id))
+    return [*figures, ("Report", str(Path(summary.output) / "report.html"))]

@@ -1,0 +1,88 @@
+"""Users' text files: Unicode in any form is recognised, and a code page is never guessed."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from orchestrator.errors import InputError
+
+CODE_PAGE = "ORCHESTRATOR_ENCODING"
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def first_bytes(path: Path, count: int = 4096) -> bytes:
+    """The start of a user's file, or an error that says why it cannot be read."""
+    try:
+        if not path.exists():
+            raise InputError(f"there is no file {path}")
+        if not path.is_file():
+            raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a stream'}, not a file")
+        with path.open("rb") as stream:
+            return stream.read(count)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Bytes that are not text become surrogates; pass what you keep to ``check_decoded``."""
+    encoding = _encoding(path)
+    try:
+        with path.open(encoding=encoding, errors="surrogateescape") as stream:
+            yield stream
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is damaged or is not {encoding}: {error.reason}") from error
+
+
+def check_decoded(text: str, path: Path, first_line: int = 1) -> None:
+    if text.isascii() or not (found := _UNDECODED.search(text)):
+        return
+    line = first_line + text.count("\n", 0, found.start())
+    raise InputError(
+        f"{path}, line {line}: the byte 0x{ord(found[0]) - 0xDC00:02X} is not UTF-8, and the file "
+        'does not say which encoding it has. Save it as UTF-8 ("CSV UTF-8" in Excel), or name its '
+        f"code page, for example {CODE_PAGE}=cp1252 for Western European Windows."
+    )
+
+
+def _encoding(path: Path) -> str:
+    start = first_bytes(path)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" in start:
+        # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+        for half, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+            if 2 * half.count(0) > len(half) and 10 * half.count(0) > 9 * start.count(0):
+                return encoding
+        raise InputError(f"{path} is not a text file")
+    named = os.environ.get(CODE_PAGE)
+    if not named or _is_utf8(path):
+        return "utf-8"
+    try:
+        "a".encode(named)
+    except LookupError:
+        raise InputError(f"{CODE_PAGE} is {named!r}, which is not a known encoding") from None
+    return named
+
+
+def _is_utf8(path: Path) -> bool:
+    try:
+        with path.open(encoding="utf-8") as stream:
+            while stream.read(1 << 20):
+                pass
+    except UnicodeDecodeError:
+        return False
+    return True
