@@ -1,0 +1,59 @@
+"""The paper's comparison of one MILP with one LP for each accepted leaf."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.plots import BLUE, new_figure
+from orchestrator.task import Decides, Findings, Lab, LearnedConstraint, Section, SolveSettings
+
+_METHODS = {
+    "big_m": "One MILP, big-M",
+    "hull": "One MILP, convex hull",
+    "leaf_lps": "One LP for each leaf",
+    "leaf_search": "Branching on the leaves",
+}
+
+
+@dataclass(frozen=True)
+class _Trial:
+    task: Decides
+    constraint: LearnedConstraint
+    margin: float
+    instances: pd.DataFrame
+
+
+def _time(trial: _Trial, formulation: str) -> tuple[float, np.ndarray]:
+    solve = SolveSettings(formulation=formulation)
+    decider = trial.task.decider(trial.constraint, trial.margin, solve)
+    decider.decide(trial.instances[:1])  # builds the model
+    start = time.process_time()
+    costs = decider.decide(trial.instances)["cost"].to_numpy()
+    return 1000 * (time.process_time() - start) / len(costs), costs
+
+
+def compare_formulations(
+    lab: Lab, task: Decides, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
+) -> Findings:
+    trial = _Trial(task, constraint, margin, instances)
+    timed = lab.keep("formulations", lambda: lab.map(_time, trial, list(_METHODS)))
+    milliseconds, costs = zip(*timed, strict=True)
+    agreeing = int(np.isclose(costs, costs[0], rtol=1e-5, equal_nan=True).all(axis=0).sum())
+
+    figure, axes = new_figure(height_in=2.4)
+    bars = axes.barh(list(_METHODS.values()), milliseconds, color=BLUE)
+    axes.bar_label(bars, fmt="%.3g", padding=3)
+    axes.set_xlabel("CPU time of a decision (ms)")
+    axes.invert_yaxis()
+    text = (
+        f"All four methods reach the same optimum on {agreeing} of {len(instances)} instances. Each "
+        "builds its model once, and the LPs start from the previous basis. The MILP takes "
+        f"{milliseconds[0] / milliseconds[2]:.2g} times as long as one LP for each leaf."
+    )
+    results = {
+        "decision_ms": dict(zip(_METHODS, milliseconds, strict=True)),
+        "same_optimum_share": agreeing / len(instances),
+    }
+    return Findings(results, [Section("One MILP against one LP for each leaf", text, figure)])
