@@ -18,6 +18,7 @@ from .model import (
     Polynomial,
     branch_names,
     generator_names,
+    warn_unsupplied,
 )
 
 MODELLED = (
@@ -30,14 +31,21 @@ def from_pandapower(net: Any, name: str) -> Network:
     from pandapower.converter.pypower import to_ppc
     from pandapower.pypower import idx_brch, idx_bus
 
+    if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
+        raise InputError(f"{name} has no slack: no ext_grid or slack generator is in service")
     net = copy.deepcopy(net)
+    if "tap_dependency_table" not in net.trafo:
+        net.trafo["tap_dependency_table"] = False  # or pandapower warns, even of its own cases
     units = _units(net)
     net.sgen.loc[units.element[units.table == "sgen"], "in_service"] = False  # not as loads too
     case = to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=True)
     bus, branch = case["bus"].real, case["branch"].real
     position = net._pd2ppc_lookups["bus"]  # beyond the table for a bus that is not supplied
-    number = _bus_numbers(net, position, len(bus))
-    supplied = net.bus[position[net.bus.index] < len(bus)]
+    own = _own_numbers(net)
+    number = _bus_numbers(own, position, len(bus))
+    live = (position[net.bus.index] >= 0) & (position[net.bus.index] < len(bus))
+    warn_unsupplied(name, own[net.bus.in_service & ~live].to_numpy())
+    supplied = net.bus[live]
     limits = pd.DataFrame(
         {"low": _column(supplied, "min_vm_pu", 0), "high": _column(supplied, "max_vm_pu", np.inf)}
     ).groupby(position[supplied.index])
@@ -52,16 +60,14 @@ def from_pandapower(net: Any, name: str) -> Network:
         max_pu=limits.high.min().reindex(range(len(bus)), fill_value=np.inf).to_numpy(),
     )
 
-    in_service = case["internal"]["branch_is"]
-
     def extra(key: str) -> np.ndarray:
-        return np.real(case.get(f"branch_{key}", np.zeros(len(in_service))))[in_service]
+        return np.real(case.get(f"branch_{key}", np.zeros(len(branch))))
 
     if extra("r_asym").any() or extra("x_asym").any():
         raise InputError(f"{name}: an impedance that differs by direction is not modelled")
     start, end = (branch[:, at].astype(np.int64) for at in (idx_brch.F_BUS, idx_brch.T_BUS))
     shunt = extra("g") + 1j * branch[:, idx_brch.BR_B]
-    rating, transformer = (values[in_service] for values in _ratings(net))
+    rating, transformer = (values[case["internal"]["branch_is"]] for values in _ratings(net))
     branches = Branches(
         start=start,
         end=end,
@@ -75,7 +81,11 @@ def from_pandapower(net: Any, name: str) -> Network:
         transformer=transformer,
     )
 
-    units = units[position[units.bus] < len(bus)]
+    finite = np.isfinite(branches.impedance_pu + branches.start_shunt_pu + branches.tap)
+    for at in np.flatnonzero(~finite):
+        raise InputError(f"{name}: the data of branch {branches.name[at]} give no impedance")
+
+    units = units[units.bus.isin(supplied.index)]
     at = position[units.bus].astype(np.int64)
     scaling = _column(units, "scaling", 1)
     generators = Generators(
@@ -115,22 +125,28 @@ def _units(net: Any) -> pd.DataFrame:
     fixed = (units.table == "gen") & (_column(units, "controllable", 1) == 0)
     fixed &= _column(units, "slack", 0) == 0
     output = _column(units, "p_mw", 0) * _column(units, "scaling", 1)
+    low = _column(units, "min_p_mw", np.nan)
+    low = np.where(np.isnan(low), np.where(units.table == "ext_grid", -np.inf, 0), low)
     return units.assign(
-        min_p_mw=np.where(fixed, output, _column(units, "min_p_mw", 0)),
+        min_p_mw=np.where(fixed, output, low),
         max_p_mw=np.where(fixed, output, _column(units, "max_p_mw", np.inf)),
     )
 
 
-def _bus_numbers(net: Any, position: np.ndarray, count: int) -> np.ndarray:
-    """The names, where they are a case's bus numbers, and otherwise the index plus one.
+def _own_numbers(net: Any) -> pd.Series:
+    """The names, where they are a case's bus numbers, and otherwise the index plus one."""
+    names = pd.to_numeric(net.bus.name, errors="coerce").astype(float)
+    if names.is_unique and names.between(1, 2**53).all() and (names % 1 == 0).all():
+        return names.astype(np.int64)
+    return net.bus.index.to_series() + 1
 
-    Buses that closed switches join take the lowest of their numbers. The loose end of a branch
-    behind an open switch gets a new one.
+
+def _bus_numbers(own: pd.Series, position: np.ndarray, count: int) -> np.ndarray:
+    """Buses that closed switches join take the lowest of their numbers.
+
+    The loose end of a branch behind an open switch gets a new one.
     """
-    own = pd.to_numeric(net.bus.name, errors="coerce").astype(float)
-    if not (own.is_unique and own.between(1, 2**53).all() and (own % 1 == 0).all()):
-        own = net.bus.index.to_series() + 1
-    number = np.array(own.groupby(position[net.bus.index]).min().reindex(range(count)), dtype=float)
+    number = np.array(own.groupby(position[own.index]).min().reindex(range(count)), dtype=float)
     loose = np.isnan(number)
     number[loose] = own.max() + 1 + np.arange(loose.sum())
     return number.astype(np.int64)
@@ -151,6 +167,9 @@ def _ratings(net: Any) -> tuple[np.ndarray, np.ndarray]:
         circuits = _column(net[kind], "df", 1) * _column(net[kind], "parallel", 1)
         rating[slice(*rows[kind])] = nominal[kind] * share * circuits
         transformer[slice(*rows[kind])] = kind == "trafo"
+    if "impedance" in rows:
+        start_kv, end_kv = (net.bus.vn_kv.loc[net.impedance[at]] for at in ("from_bus", "to_bus"))
+        transformer[slice(*rows["impedance"])] = start_kv.to_numpy() != end_kv.to_numpy()
     return np.where(rating > 0, rating, np.inf), transformer
 
 
@@ -163,6 +182,8 @@ def _cost(net: Any, table: str, element: int) -> Cost | None:
         return Polynomial(tuple(float(_column(found, term, 0)[0]) for term in terms))
     if len(found := own(net.pwl_cost[net.pwl_cost.power_type == "p"])):
         low, high, price = np.array(found.points.iloc[0], dtype=float).T
+        if (high <= low).any() or (low[1:] != high[:-1]).any():
+            raise ValueError(f"the pieces of the cost of {table} {element} do not join up")
         cost = np.cumsum([low[0] * price[0], *((high - low) * price)])
         return Piecewise((float(low[0]), *high.tolist()), tuple(cost.tolist()))
     return None

@@ -5,13 +5,17 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
 from orchestrator.config import existing_file
+from orchestrator.data.encodings import open_text
 from orchestrator.errors import InputError
 
 from .from_pandapower import from_pandapower
-from .model import Network
+from .matpower import read_matpower
+from .model import Network, warn_unsupplied
+from .pandapower_json import read_pandapower_json
 
 CASES = (
     "case4gs", "case5", "case6ww", "case9", "case11_iwamoto", "case14", "case24_ieee_rts",
@@ -20,7 +24,8 @@ CASES = (
     "case2869pegase", "case3120sp", "case6470rte", "case6495rte", "case6515rte", "case9241pegase",
     "GBnetwork", "GBreducednetwork", "iceland",
 )  # fmt: skip
-SUFFIXES = (".m", ".json")
+READERS = {".m": read_matpower, ".json": read_pandapower_json}
+MAX_FILE_MB = 100
 
 
 def _unknown(name: str) -> str:
@@ -34,7 +39,7 @@ def _source(value: Any, info: ValidationInfo) -> str | Path:
         raise ValueError("must be a pandapower case, or the path of a .m or .json file")
     if value in CASES:
         return value
-    if Path(value).suffix.lower() not in SUFFIXES:
+    if Path(value).suffix.lower() not in READERS:
         raise ValueError(_unknown(str(value)))
     return existing_file(Path(value), info)
 
@@ -50,7 +55,22 @@ def load_network(source: str | Path) -> Network:
     """One of pandapower's cases by name, or a MATPOWER ``.m`` or pandapower ``.json`` file."""
     if source in CASES:
         return _named(source)
-    raise InputError(_unknown(str(source)))
+    path = Path(source)
+    if path.suffix.lower() not in READERS:
+        raise InputError(_unknown(str(source)))
+    with open_text(path) as stream:  # an unknown code page can only affect comments and names
+        if path.stat().st_size > MAX_FILE_MB * 10**6:
+            raise InputError(f"{path} is larger than the limit of {MAX_FILE_MB} MB")
+        text = stream.read()
+    return _energised(READERS[path.suffix.lower()](text, str(path)))
+
+
+def _energised(network: Network) -> Network:
+    """Leave out the buses that no slack bus reaches."""
+    island = network.islands()
+    supplied = np.isin(island, island[network.buses.slack])
+    warn_unsupplied(network.name, network.buses.number[~supplied])
+    return network.part(supplied)
 
 
 @cache

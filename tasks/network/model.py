@@ -1,6 +1,7 @@
 """A power network as plain arrays: only what is in service and connected to a slack bus."""
 
 import hashlib
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -164,6 +165,16 @@ class Network:
             buses=take(self.buses, keep),
             branches=replace(branches, start=position[branches.start], end=position[branches.end]),
             generators=replace(generators, bus=position[generators.bus]),
+        )
+
+
+def warn_unsupplied(network: str, numbers: np.ndarray) -> None:
+    if len(numbers):
+        shown = ", ".join(map(str, numbers[:20])) + (", …" if len(numbers) > 20 else "")
+        logging.getLogger(__name__).warning(
+            "%s: buses with no path to a slack bus are left out, with their loads: %s",
+            network,
+            shown,
         )
 
 

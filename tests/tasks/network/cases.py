@@ -2,10 +2,12 @@
 
 import copy
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pytest
 from orchestrator_tasks.network.from_pandapower import from_pandapower
 
 
@@ -37,3 +39,53 @@ def flows(net, quantity="p", unit="mw", ends=("from", "hv")):
             if len(net[table])
         ]
     )
+
+
+# Bus numbers with gaps and out of order, baseKV 0, an isolated bus, equipment switched off,
+# two units at a bus, parallel lines, a tap with a shift, ratings of 0 and Inf, both cost models.
+SMALL = """\
+function mpc = small
+mpc.version = '2';
+mpc.baseMVA = 50;
+mpc.bus = [
+\t10\t3\t0\t0\t0\t0\t1\t1\t0\t0\t1\t1.1\t0.9;
+\t45\t1\t90\t20\t2\t5\t1\t1\t0\t0\t1\t1.1\t0.9;
+\t20\t2\t30\t10\t0\t0\t1\t1\t0\t0\t1\t1.1\t0.9;
+\t99\t4\t70\t0\t0\t0\t1\t1\t0\t0\t1\t1.1\t0.9;
+];
+mpc.gen = [
+\t10\t0\t0\tInf\t-Inf\t1.02\t100\t1\tInf\t0;
+\t20\t25\t0\t50\t-50\t1.01\t100\t1\t60\t10;
+\t45\t10\t0\t50\t-50\t1\t100\t0\t60\t0;
+\t20\t15\t0\t50\t-50\t1.01\t100\t1\t40\t0;
+\t99\t10\t0\t50\t-50\t1\t100\t1\t60\t0;
+];
+mpc.branch = [
+\t10\t20\t0.01\t0.1\t0.02\t45\t0\t0\t0\t0\t1;
+\t20\t10\t0.01\t0.2\t0.02\t0\t0\t0\t0\t0\t1;
+\t20\t45\t0.01\t0.1\t0\tInf\t0\t0\t0\t0\t1;
+\t10\t45\t0\t0.125\t0\t95\t0\t0\t0.96\t-2\t1;
+\t10\t45\t0\t0.1\t0\t95\t0\t0\t0\t0\t0;
+\t45\t99\t0\t0.1\t0\t95\t0\t0\t0\t0\t1;
+];
+mpc.gencost = [
+\t2\t0\t0\t2\t10\t5\t0\t0\t0\t0;
+\t1\t0\t0\t3\t10\t200\t30\t600\t60\t1800;
+\t2\t0\t0\t2\t1\t0\t0\t0\t0\t0;
+\t2\t0\t0\t3\t0.5\t15\t0\t0\t0\t0;
+\t2\t0\t0\t2\t1\t0\t0\t0\t0\t0;
+];
+"""
+
+
+def written(folder, text=SMALL, name="small.m", encoding="utf-8"):
+    path = folder / name
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+def shared(name):
+    path = Path(__file__).parents[4] / "shared" / name
+    if not path.is_file():
+        pytest.skip(f"../shared/{name} is not here")
+    return path

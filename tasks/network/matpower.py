@@ -1,0 +1,197 @@
+"""MATPOWER case files. The columns are those of appendix B of the MATPOWER User's Manual."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from orchestrator.errors import InputError
+
+from .matlab import Matrix, read_fields
+from .model import (
+    Branches,
+    Buses,
+    Cost,
+    Generators,
+    Network,
+    Piecewise,
+    Polynomial,
+    branch_names,
+    generator_names,
+)
+
+_COLUMNS = {
+    "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
+    "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
+    "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
+}
+_MAY_BE_INFINITE = {"Vmax", "Vmin", "Qmax", "Qmin", "Pmax", "Pmin", "rateA"}
+_NOT_MODELLED = {
+    "dcline": "DC lines",
+    "storage": "storage units",
+    "switch": "switches",
+    "if.map": "interface flow limits",
+    "A": "user-defined constraints",
+    "N": "user-defined costs",
+    "bus3p": "three-phase buses",
+    **dict.fromkeys(("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"), "DC grids"),
+}
+_PQ, _PV, _SLACK, _ISOLATED = 1, 2, 3, 4
+
+
+@dataclass(frozen=True)
+class _Table:
+    file: str
+    name: str
+    values: np.ndarray
+    lines: np.ndarray
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        """A column. Only those that are read need to hold usable numbers."""
+        values = self.values[:, _COLUMNS[self.name].split().index(column)]
+        bad = np.isnan(values) if column in _MAY_BE_INFINITE else ~np.isfinite(values)
+        self.refuse(bad, column, values, "is not a usable number")
+        return values
+
+    def refuse(self, bad: np.ndarray, column: str, values: np.ndarray, cause: str) -> None:
+        for row in np.flatnonzero(bad):
+            raise InputError(
+                f"{self.file}, line {self.lines[row]}: {column} {values[row]:.12g} in the "
+                f"{self.name} table {cause}"
+            )
+
+    def where(self, keep: np.ndarray) -> "_Table":
+        return _Table(self.file, self.name, self.values[keep], self.lines[keep])
+
+
+def read_matpower(text: str, file: str) -> Network:
+    fields = read_fields(text, file, {*_COLUMNS, *_NOT_MODELLED, "baseMVA", "gencost"})
+    for name in (*_COLUMNS, "baseMVA"):
+        if name not in fields or not fields[name].rows:
+            raise InputError(f"{file} is not a MATPOWER case: it gives no mpc.{name}")
+    for name in sorted(_NOT_MODELLED.keys() & fields.keys()):
+        for row, line in zip(fields[name].rows, fields[name].lines, strict=True):
+            if not (name == "dcline" and row[2:3] == [0]):  # switched off
+                raise InputError(
+                    f"{file}, line {line}: {_NOT_MODELLED[name]} (mpc.{name}) are not modelled"
+                )
+    base, *more = (value for row in fields["baseMVA"].rows for value in row)
+    if more or not 0 < base < np.inf:
+        raise InputError(
+            f"{file}, line {fields['baseMVA'].line}: baseMVA must be a positive number"
+        )
+    bus, gen, branch = (_table(file, name, fields[name]) for name in _COLUMNS)
+
+    number = bus["bus_i"]
+    whole = (number % 1 == 0) & (number >= 0) & (number < 2**53)
+    bus.refuse(~whole, "bus_i", number, "is not a bus number")
+    first = np.unique(number, return_index=True)[1]
+    bus.refuse(~np.isin(np.arange(len(number)), first), "bus_i", number, "appears twice")
+    bus.refuse(~np.isin(bus["type"], (1, 2, 3, 4)), "type", bus["type"], "must be 1, 2, 3 or 4")
+    for table, column in ((gen, "bus"), (branch, "fbus"), (branch, "tbus")):
+        table.refuse(~np.isin(table[column], number), column, table[column], "is not a known bus")
+
+    bus = bus.where(bus["type"] != _ISOLATED)
+    number = bus["bus_i"].astype(np.int64)
+    running = (gen["status"] > 0) & np.isin(gen["bus"], number)
+    costs = _costs(file, fields.get("gencost"), running)
+    gen = gen.where(running)
+    connected = np.isin(branch["fbus"], number) & np.isin(branch["tbus"], number)
+    branch = branch.where((branch["status"] > 0) & connected)
+    branch.refuse(branch["rateA"] < 0, "rateA", branch["rateA"], "is negative")
+    branch.refuse(branch["ratio"] < 0, "ratio", branch["ratio"], "is negative")
+
+    order = np.argsort(number)
+    at, start, end = (
+        order[np.searchsorted(number, numbers, sorter=order)]
+        for numbers in (gen["bus"], branch["fbus"], branch["tbus"])
+    )
+    buses = Buses(
+        number=number,
+        slack=_slack(file, bus["type"], at),
+        angle_deg=bus["Va"],
+        load_mw=bus["Pd"],
+        load_mvar=bus["Qd"],
+        shunt_pu=(bus["Gs"] + 1j * bus["Bs"]) / base,
+        min_pu=bus["Vmin"],
+        max_pu=bus["Vmax"],
+    )
+    tap, kv = np.where(branch["ratio"] == 0, 1.0, branch["ratio"]), bus["baseKV"]
+    other_level = (kv[start] != kv[end]) & (kv[start] > 0) & (kv[end] > 0)
+    branches = Branches(
+        start=start,
+        end=end,
+        name=branch_names(number[start], number[end]),
+        impedance_pu=branch["r"] + 1j * branch["x"],
+        start_shunt_pu=0.5j * branch["b"],
+        end_shunt_pu=0.5j * branch["b"],
+        tap=tap,
+        shift_deg=branch["angle"],
+        rating_mva=np.where(branch["rateA"] == 0, np.inf, branch["rateA"]),
+        transformer=(tap != 1) | (branch["angle"] != 0) | other_level,
+    )
+    generators = Generators(
+        bus=at,
+        name=generator_names(number[at]),
+        output_mw=gen["Pg"],
+        output_mvar=gen["Qg"],
+        voltage_pu=np.where(bus["type"][at] == _PQ, np.nan, gen["Vg"]),
+        min_mw=gen["Pmin"],
+        max_mw=gen["Pmax"],
+        min_mvar=gen["Qmin"],
+        max_mvar=gen["Qmax"],
+        cost=np.array(costs, dtype=object),
+    )
+    return Network(file, base, buses, branches, generators)
+
+
+def _table(file: str, name: str, matrix: Matrix) -> _Table:
+    needed = len(_COLUMNS[name].split())
+    usual = Counter(map(len, matrix.rows)).most_common(1)[0][0]
+    for row, line in zip(matrix.rows, matrix.lines, strict=True):
+        if len(row) != usual or usual < needed:
+            expected = f"it needs {needed}" if usual < needed else f"the others have {usual}"
+            raise InputError(
+                f"{file}, line {line}: this row of the {name} table has {len(row)} values, "
+                f"but {expected}"
+            )
+    return _Table(file, name, np.array(matrix.rows), np.array(matrix.lines))
+
+
+def _slack(file: str, kind: np.ndarray, generator_buses: np.ndarray) -> np.ndarray:
+    """As in MATPOWER: reference buses with a running generator, or else the first such PV bus."""
+    supplied = np.isin(np.arange(len(kind)), generator_buses)
+    slack = supplied & (kind == _SLACK)
+    if not slack.any():
+        slack[np.flatnonzero(supplied & (kind == _PV))[:1]] = True
+    if not slack.any():
+        raise InputError(f"{file} has no bus of type 2 or 3 with a generator in service")
+    return slack
+
+
+def _costs(file: str, matrix: Matrix | None, running: np.ndarray) -> list[Cost | None]:
+    if matrix is None or not matrix.rows:
+        return [None] * int(running.sum())
+    if len(matrix.rows) not in (len(running), 2 * len(running)):  # the second half prices Mvar
+        raise InputError(
+            f"{file}, line {matrix.line}: the gencost table has {len(matrix.rows)} rows "
+            f"for {len(running)} generators"
+        )
+    return [
+        _cost(matrix.rows[row], f"{file}, line {matrix.lines[row]}")
+        for row in np.flatnonzero(running)
+    ]
+
+
+def _cost(row: list[float], place: str) -> Cost:
+    if len(row) < 4 or row[0] not in (1, 2) or row[3] < 0 or not row[3].is_integer():
+        raise InputError(f"{place}: a cost starts with its model (1 or 2), startup, shutdown and n")
+    needed = int(row[3]) * (2 if row[0] == 1 else 1)
+    values = row[4 : 4 + needed]
+    if len(values) < needed or not np.isfinite(values).all():
+        raise InputError(f"{place}: this cost needs {needed} finite values after n")
+    if row[0] == 2:
+        return Polynomial(tuple(reversed(values)) or (0.0,))
+    if needed < 4 or (np.diff(values[::2]) <= 0).any():
+        raise InputError(f"{place}: a piecewise cost needs two or more points of rising output")
+    return Piecewise(tuple(values[::2]), tuple(values[1::2]))
