@@ -11,7 +11,7 @@ from orchestrator.task import Step
 
 @dataclass
 class Region:
-    """Accepts the points (x, y, z) of which `inside` holds, and counts the rows that it is given."""
+    """Accepts the points of which `inside` holds, and counts the rows that it is given."""
 
     inside: object
     fingerprint: str = "toy"

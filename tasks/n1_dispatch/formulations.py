@@ -48,8 +48,8 @@ def compare_formulations(
     axes.set_xlabel("CPU time of a decision (ms)")
     axes.invert_yaxis()
     text = (
-        f"All four methods reach the same optimum on {agreeing} of {len(instances)} instances. Each "
-        "builds its model once, and the LPs start from the previous basis. The MILP takes "
+        f"All four methods reach the same optimum on {agreeing} of {len(instances)} instances. "
+        "Each builds its model once, and the LPs start from the previous basis. The MILP takes "
         f"{milliseconds[0] / milliseconds[2]:.2g} times as long as one LP for each leaf."
     )
     results = {
