@@ -47,7 +47,7 @@ def _row(run: Any) -> list[str]:
         run.study,
         f"{run.start.to_pydatetime().astimezone():%Y-%m-%d %H:%M}",
         result,
-        *("" if pd.isna(percent) else f"{percent:.3f}%" for percent in percents),
+        *("" if pd.isna(percent) else f"{percent:.3f} %" for percent in percents),
         "" if pd.isna(run.seconds) else terminal.duration(run.seconds),
     ]
 

@@ -4,8 +4,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import progress as bars
-from rich.console import Console
+from rich.console import Console, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.spinner import Spinner
+from rich.table import Table
 from rich.text import Text
 
 from orchestrator.cli.terminal import chatter_to_stderr, console, duration, printable, warn
@@ -19,7 +22,7 @@ def showing_progress() -> Iterator[Progress]:
     """Within the block, standard output also goes to standard error."""
     out = console(stderr=True)
     with chatter_to_stderr():
-        if out.is_interactive:
+        if out.is_interactive and out.file.isatty():  # FORCE_COLOR alone makes no terminal
             progress = Bars(out)
             with progress.display:
                 yield progress
@@ -28,7 +31,7 @@ def showing_progress() -> Iterator[Progress]:
 
 
 def _count(what: str, done: int, total: int | None) -> str:
-    return printable(f"{done:,} {what}" if total is None else f"{done:,}/{total:,} {what}")
+    return printable(f"{what} {done:,}" if total is None else f"{what} {done:,}/{total:,}")
 
 
 class Lines:
@@ -64,47 +67,53 @@ class Bars:
     """A bar for each thing that the current stage counts; a finished stage leaves one line."""
 
     def __init__(self, out: Console) -> None:
-        self._out = out
-        self.display = bars.Progress(
-            bars.SpinnerColumn(finished_text=" "),
-            bars.TextColumn("{task.description:<10}", style="bold", markup=False),
-            bars.BarColumn(bar_width=24),
-            bars.TextColumn("{task.fields[count]}", markup=False),
-            bars.TimeElapsedColumn(),
-            console=out,
-            transient=True,
-            refresh_per_second=4,
-        )
+        self._out, self._unicode = out, out.encoding.startswith("utf")
+        self._spinner = Spinner("dots" if self._unicode else "line", style="green")
         self._begun: dict[str, float] = {}
-        self._rows: dict[str, bars.TaskID] = {}
-        self._restart("starting")
+        self._show("starting")
+        self.display = Live(
+            console=out, transient=True, refresh_per_second=4, get_renderable=self._draw
+        )
 
     def begin(self, stage: str) -> None:
         self._begun[stage] = time.monotonic()
-        self._restart(stage)
+        self._show(stage)
 
     def advance(self, what: str, done: int, total: int | None) -> None:
-        count = _count(what, done, total)
-        if what not in self._rows:
-            self._rows[what] = self.display.add_task("", count=count) if self._rows else self._top
-        elif done == total and self._rows[what] != self._top:
-            self.display.remove_task(self._rows.pop(what))  # an inner count, which comes and goes
-            return
-        self.display.update(self._rows[what], completed=done, total=total, count=count)
+        # Replaced whole, since another thread draws. A finished count gives way to the next.
+        running = {name: count for name, count in self._counts.items() if count[0] != count[1]}
+        if done == total and running.keys() - {what}:
+            running.pop(what, None)
+        else:
+            running[what] = (done, total)
+        self._counts = running
 
     def end(self, stage: str, note: str) -> None:
         took = duration(time.monotonic() - self._begun.pop(stage, time.monotonic()))
-        self._restart(next(reversed(self._begun), ""))
-        tick = "✓" if self._out.encoding.startswith("utf") else "+"
-        name = f" {printable(stage):<10} "
-        line = Text.assemble((tick, "green"), (name, "bold"), (f"{took:>11}  ", "dim"))
-        self._out.print(line.append(printable(note)), soft_wrap=True)
+        self._show(next(reversed(self._begun), ""))
+        tick = ("✓" if self._unicode else "+", "green")
+        line = Text.assemble(tick, " ", _name(stage), " ", (f"{took:>11}", "dim"))
+        self._out.print(line.append(printable(f"  {note}")), soft_wrap=True)
 
     def warn(self, message: str) -> None:
         warn(message, self._out)
 
-    def _restart(self, stage: str) -> None:
-        for row in self.display.task_ids:
-            self.display.remove_task(row)
-        self._rows = {}
-        self._top = self.display.add_task(printable(stage), total=None, count="")
+    def _show(self, stage: str) -> None:
+        self._stage, self._since = stage, self._begun.get(stage, time.monotonic())
+        self._counts: dict[str, tuple[int, int | None]] = {}
+
+    def _draw(self) -> Table:
+        took = Text(f"{duration(time.monotonic() - self._since):>11} ", "dim")
+        start: list[RenderableType] = [self._spinner, _name(self._stage), took]
+        grid = Table.grid(padding=(0, 1))
+        counts = self._counts
+        if not counts:
+            grid.add_row(*start)
+        for what, (done, total) in counts.items():
+            grid.add_row(*start, ProgressBar(total, done, 20), Text(_count(what, done, total)))
+            start = ["", "", ""]
+        return grid
+
+
+def _name(stage: str) -> Text:
+    return Text(f"{printable(stage):<10}", "bold")

@@ -1,5 +1,6 @@
 """Commands on study files: run, check, list and schema."""
 
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +31,7 @@ def run(
     """
     from orchestrator.cli.progress import showing_progress
 
+    start = time.monotonic()
     with showing_progress() as progress:
         from orchestrator.study.loading import load_study
 
@@ -40,7 +42,7 @@ def run(
     if as_json:
         terminal.print_json(summary.to_dict())
     else:
-        print_summary(summary)
+        print_summary(summary, time.monotonic() - start)
     if not summary.met:
         raise typer.Exit(int(Status.MISSED_TARGET))
 
@@ -86,7 +88,7 @@ def schema(home: Home = None) -> None:
     terminal.print_json(document)
 
 
-def print_summary(summary: "Summary") -> None:
+def print_summary(summary: "Summary", seconds: float) -> None:
     """The verdict, the key figures, and where the rest is."""
     from rich.text import Text
 
@@ -97,27 +99,27 @@ def print_summary(summary: "Summary") -> None:
         Text(terminal.printable(summary.verdict), "bold green" if summary.met else "bold red")
     )
     out.print()
-    for name, value in _figures(summary):
+    for name, value in _figures(summary, seconds):
         out.print(Text.assemble((f"{name:<13}", "dim"), terminal.printable(value)), soft_wrap=True)
 
 
-def _figures(summary: "Summary") -> list[tuple[str, str]]:
+def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
     figures = []
     if certificate := summary.certificate:
-        bound = (
-            f"at most {100 * certificate.failure_rate_bound:.3g}% at "
-            f"{100 * certificate.confidence:g}% confidence "
-            f"(target {100 * certificate.max_failure_rate:g}%)"
-        )
-        failures = f"{certificate.failures:,} of {certificate.instances:,} fresh instances"
-        figures += [("Failures", failures), ("Failure rate", bound)]
+        causes = {
+            "rejected by the simulator": certificate.violations,
+            "without a decision": certificate.unsolved,
+            "on which the simulator failed": certificate.unchecked,
+        }
+        counted = [f"{count:,} {cause}" for cause, count in causes.items() if count]
+        figures.append(("Failures", ", ".join(counted) or "none"))
     if summary.cost_gap_percent is not None:
-        figures.append(("Cost gap", f"{summary.cost_gap_percent:.3g}%"))
+        figures.append(("Cost gap", f"{summary.cost_gap_percent:.3g} %"))
     if summary.margin is not None:
         figures.append(("Margin", f"{summary.margin:.3g}"))
     counts = summary.simulations
     figures.append(("Simulations", f"{counts.new:,} new, {counts.cached:,} from the cache"))
-    figures.append(("Time", terminal.duration(sum(summary.seconds.values()))))
+    figures.append(("Time", terminal.duration(seconds)))
     if summary.run_id:
         figures.append(("MLflow run", summary.run_id))
     return [*figures, ("Report", str(Path(summary.output) / "report.html"))]

@@ -67,7 +67,8 @@ def _encoding(path: Path) -> str:
         for half, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
             if 2 * half.count(0) > len(half) and 10 * half.count(0) > 9 * start.count(0):
                 return encoding
-        raise InputError(f"{path} is not a text file")
+        line = start.count(b"\n", 0, start.index(0)) + 1
+        raise InputError(f"{path} is damaged or is not a text file: line {line} has a NUL byte")
     named = os.environ.get(CODE_PAGE)
     if not named or _is_utf8(path):
         return "utf-8"

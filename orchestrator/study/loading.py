@@ -20,7 +20,7 @@ __all__ = ["bundled", "load_study", "parse_overrides", "study_path"]
 Overrides = Sequence[str] | Mapping[str, Any]
 
 _IN_FOLDER = "study.yaml"
-_SECTIONS = ("data", "learn", "refine", "margin", "certify", "solve", "engine")
+_OPTIONAL = ("description", "data", "learn", "refine", "margin", "certify", "solve", "engine")
 
 
 def bundled() -> list[tuple[str, str]]:
@@ -78,7 +78,7 @@ def load_study(
         _assign(content, key, _copy(value))
     overridden = [tuple(key.split(".")) for key in changes]
     task = _task_class(content, source, overridden)
-    for name in _SECTIONS:
+    for name in _OPTIONAL:
         # A section whose lines are all commented out is empty, not wrong.
         if name in content and content[name] is None:
             del content[name]

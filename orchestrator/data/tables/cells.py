@@ -54,6 +54,8 @@ class Cells:
     """What the user's editor calls a line of this file."""
     point_is_usual: bool
     """Whether this kind of file has a decimal point unless it shows otherwise."""
+    defused: bool
+    """Whether this kind of file keeps text from being a formula by an apostrophe."""
 
 
 def filled(row: Sequence[str]) -> int:

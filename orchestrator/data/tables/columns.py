@@ -92,7 +92,7 @@ def conform(
 def _as_text(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    return "" if value is None or value is pd.NA else str(value).strip()
+    return "" if pd.isna(value) is True else str(value).strip()
 
 
 def match_label(values: Any, wanted: object) -> np.ndarray:
@@ -113,4 +113,5 @@ def _label_key(label: object) -> str | float:
     try:
         return float(text)
     except ValueError:
-        return _TRUTH.get(text, text)
+        word = text.removesuffix(".")
+        return _TRUTH.get(word, word)

@@ -62,6 +62,7 @@ def delimited_cells(path: Path, columns: Sequence[str]) -> Cells:
         blocks=lambda: _blocks(layout),
         line_word="line",
         point_is_usual=separator != ";" and not from_spreadsheet,
+        defused=True,
     )
 
 

@@ -8,7 +8,9 @@ _FORMULA = r"('*\s*[=+\-@＝＋－＠])"
 
 
 def defuse(texts: pa.Array) -> pa.Array:
-    """>>> defuse(pa.array(["=1+1", "a=b"])).to_pylist()
+    """Put the apostrophe before each text that needs it.
+
+    >>> defuse(pa.array(["=1+1", "a=b"])).to_pylist()
     ["'=1+1", 'a=b']
     """
     return pc.replace_substring_regex(texts, f"^{_FORMULA}", r"'\1", max_replacements=1)

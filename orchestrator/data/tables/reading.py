@@ -107,7 +107,9 @@ def _is_index(name: str) -> bool:
 
 
 def _typed(cells: Cells, columns: Sequence[str], whole: bool) -> Iterator[pd.DataFrame]:
-    header = restore(pa.array([name.strip() for name in cells.header], pa.string())).to_pylist()
+    header = [name.strip() for name in cells.header]
+    if cells.defused:
+        header = restore(pa.array(header, pa.string())).to_pylist()
     places = {at: name for name, at in match_columns(header, columns, cells.source).items()}
     names = _names(header, places, columns, cells.source)
     if whole:
@@ -120,7 +122,10 @@ def _typed(cells: Cells, columns: Sequence[str], whole: bool) -> Iterator[pd.Dat
     with_gaps = {names[at]: "boolean" for at in kept if _is_boolean_with_gaps(surveys[at])}
     for block in cells.blocks():
         table = pa.table(
-            {names[at]: surveys[at].convert(block.columns[at], marks[at]) for at in kept}
+            {
+                names[at]: surveys[at].convert(block.columns[at], marks[at], cells.defused)
+                for at in kept
+            }
         )
         frame = table.to_pandas(use_threads=False)
         yield frame.astype(with_gaps) if with_gaps else frame

@@ -21,6 +21,9 @@ class Cell:
     line: int
     text: str
 
+    def place(self, line_word: str) -> str:
+        return f"row {self.row} ({line_word} {self.line})" if line_word else f"row {self.row}"
+
 
 @dataclass
 class Survey:
@@ -74,7 +77,7 @@ class Survey:
         self.has_gaps |= bool(blank.any())
         self.boolean = self.boolean and bool((blank | matches(cells, "(?i)^(true|false)$")).all())
         self.whole = self.whole and bool(matches(cells, r"^-?\d+$").all())
-        self.words = self.words or bool(matches(cells, r"^(0\d+|-?\d{19,})$").any())
+        self.words = self.words or bool(matches(cells, r"^(0\d+|-?\d{16,})$").any())
 
     def mixed(self, point_is_usual: bool) -> tuple[Cell, Cell] | None:
         """A cell with a decimal point and one with a decimal comma, if the column has both."""
@@ -91,14 +94,14 @@ class Survey:
             return None if "," in elsewhere or ("," in self.unsure and not elsewhere) else "."
         return next(iter(elsewhere)) if len(elsewhere) == 1 else None
 
-    def convert(self, cells: pa.Array, mark: str | None) -> pa.Array:
+    def convert(self, cells: pa.Array, mark: str | None, defused: bool) -> pa.Array:
         """Typed values; text where there is no ``mark`` to read numbers by."""
         if not self.required:
             present = pc.if_else(pc.equal(cells, ""), None, cells)
             if self.boolean and not self.empty:
                 return pc.equal(pc.utf8_lower(present), "true")
             if mark is None or self.words:
-                return restore(present)
+                return restore(present) if defused else present
             if self.whole:
                 return pc.cast(cells, pa.int64())
         return pa.array(parse_numbers(cells, mark or "."))
@@ -106,7 +109,7 @@ class Survey:
 
 def why_not_a_number(text: str) -> str:
     if not text:
-        return "the cell is empty"
+        return "the value is missing"
     overflows = np.isinf(parse_numbers(pa.array([text]), ".")[0])
     return f"{quoted(text)} is not a {'finite ' * int(overflows or text.lower() == 'nan')}number"
 
@@ -137,15 +140,24 @@ def decimal_marks(
         elif not mixed and marks[-1] is None and id(survey) in counts:
             cell = next(iter(survey.unsure.values()))
             problems.append((cell, name, _ambiguous(cell.text)))
+    if len(problems) > 1 and len(problems) == len(counted) and _only_first_row(counted):
+        cell = problems[0][0]
+        raise InputError(
+            f"{source}, {cell.place(line_word)} has no numbers ({quoted(cell.text)} in column "
+            f"{problems[0][1]!r}). If it holds units or a second header, delete it."
+        )
     if problems:
         texts = [
-            f"row {cell.row}{f' ({line_word} {cell.line})' if line_word else ''}, "
-            f"column {name!r}: {cause}"
+            f"{cell.place(line_word)}, column {name!r}: {cause}"
             for cell, name, cause in sorted(problems, key=lambda problem: problem[0].row)
         ]
         unlisted = sum(survey.bad_count - len(survey.bad) for survey in surveys)
         raise InputError(listed(source, texts, len(texts) + unlisted))
     return marks
+
+
+def _only_first_row(surveys: Sequence[Survey]) -> bool:
+    return all([cell.row for cell in survey.bad] == [1] for survey in surveys)
 
 
 def _mixed(point: Cell, comma: Cell) -> str:

@@ -44,7 +44,7 @@ def workbook_cells(path: Path, columns: Sequence[str]) -> Cells:
     _check_cells(width * len(rows), path)
     block = Block.of_rows(rows[at + 1 :], lines[at + 1 :], width)
     header = rows[at] + [""] * (width - len(rows[at]))
-    return Cells(source, header, lambda: [block], "sheet row", point_is_usual=True)
+    return Cells(source, header, lambda: [block], "sheet row", point_is_usual=True, defused=False)
 
 
 def _check_size(path: Path) -> None:

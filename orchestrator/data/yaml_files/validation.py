@@ -130,7 +130,7 @@ def _cause(errors: Sequence[ErrorDetails], choices: Sequence[str]) -> str:
     wanted = list(dict.fromkeys(filter(None, map(_expected, errors))))
     if not wanted:
         return errors[0]["msg"][0].lower() + errors[0]["msg"][1:]
-    cause = f"must be {' or '.join(wanted)}"
+    cause = f"must be {(', or ' if len(wanted) > 2 else ' or ').join(wanted)}"
     if value is None:
         return f"is empty, and {cause}"
     cause += f", not {_shown(value)}"
@@ -167,7 +167,7 @@ def _unknown(keys: Keys, root: type[BaseModel]) -> str:
         return f"unknown key. Is it the end of a number? {_COMMA}"
     if re.match(r"\w+[:=]", key):
         return "unknown key. Write `key: value`, with a space after the colon."
-    paths = [path for path in _paths([root], depth=2) if path != ".".join(map(str, keys))]
+    paths = list(_paths([root], depth=2))
     if key in paths and "." in key:
         return f"unknown key. In a file, write `{key.replace('.', ': {', 1)}: ...}}`."
     spelt = key.lower().replace("-", "_")
