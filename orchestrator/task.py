@@ -173,6 +173,9 @@ class Step(Generic[S]):
     state: S
     metrics: Mapping[str, float]
     done: bool
+    best: pd.DataFrame | None = None
+    """The best confirmed decisions so far, with a ``cost`` column. Those with the least sum, over
+    all strategies, are kept in the output folder for a run that is stopped."""
 
 
 class Strategy(Protocol[S]):

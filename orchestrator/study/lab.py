@@ -18,6 +18,7 @@ from orchestrator.errors import InputError
 from orchestrator.progress import Progress
 from orchestrator.runtime.engine import Course, Engine
 from orchestrator.seeds import derive_rng
+from orchestrator.study.best_so_far import BestSoFar
 from orchestrator.study.checkpoints import Checkpoints, source_digest
 from orchestrator.study.labelling import Counts, Labeller
 from orchestrator.task import Asking, Step, Strategy, Trace
@@ -36,6 +37,7 @@ class Kept(Generic[T]):
     value: T
     labels: int
     done: bool = True
+    best: pd.DataFrame | None = None
 
 
 @dataclass
@@ -50,9 +52,16 @@ class StudyLab:
     """Implements ``orchestrator.task.Lab``."""
 
     def __init__(
-        self, study: Study, task: Any, home: Path, engine: Engine, run: Run, progress: Progress
+        self,
+        study: Study,
+        task: Any,
+        home: Path,
+        engine: Engine,
+        run: Run,
+        progress: Progress,
+        best: BestSoFar,
     ) -> None:
-        self.study, self.task, self.progress = study, task, progress
+        self.study, self.task, self.progress, self.best = study, task, progress, best
         self.tracker = run  # of the current stage
         self.seconds: dict[str, float] = {}
         self._engine = engine
@@ -154,6 +163,7 @@ class _Follower(Generic[S]):
         kept = lab.checkpoints.load(self._name)
         self.kept: Kept[Trace[S]] = kept or Kept(Trace(strategy.start(), ()), 0, done=False)
         lab.counts.cached += self.kept.labels
+        lab.best.offer(strategy.name, self.kept.best)
         for number, metrics in enumerate(self.kept.value.history, start=1):
             self._track(number, metrics)
 
@@ -161,7 +171,8 @@ class _Follower(Generic[S]):
         metrics = {name: float(value) for name, value in step.metrics.items()}
         history = (*self.kept.value.history, metrics)
         labels = self.kept.labels + self._lab.labels_since_last_step()
-        self.kept = Kept(Trace(step.state, history), labels, bool(step.done))
+        self.kept = Kept(Trace(step.state, history), labels, bool(step.done), step.best)
+        self._lab.best.offer(self.strategy.name, step.best)
         self._lab.checkpoints.save(self._name, self.kept)
         self._track(len(history), metrics)
         self._lab.progress.advance(f"iterations of {self.strategy.name}", len(history), None)

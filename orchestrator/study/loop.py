@@ -21,6 +21,7 @@ from orchestrator.registry import build_task
 from orchestrator.runtime.engine import open_engine
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.study import publishing
+from orchestrator.study.best_so_far import best_so_far
 from orchestrator.study.calibration import calibrate
 from orchestrator.study.certification import Certified, certify
 from orchestrator.study.lab import StudyLab
@@ -66,8 +67,9 @@ def run(
             home, study.name, study.name, settings, tags, parent_run_id, progress.warn
         ) as tracker,
         open_engine(study.engine) as engine,
+        best_so_far(folder, progress) as best,
     ):
-        lab = StudyLab(study, task, home, engine, tracker, progress)
+        lab = StudyLab(study, task, home, engine, tracker, progress, best)
         return _publish(lab, _investigate(lab), folder)
 
 
