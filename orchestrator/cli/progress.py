@@ -70,6 +70,7 @@ class Bars:
         self._out, self._unicode = out, out.encoding.startswith("utf")
         self._spinner = Spinner("dots" if self._unicode else "line", style="green")
         self._begun: dict[str, float] = {}
+        self._counts: dict[str, tuple[int, int | None]] = {}
         self._show("starting")
         self.display = Live(
             console=out, transient=True, refresh_per_second=4, get_renderable=self._draw
@@ -100,7 +101,7 @@ class Bars:
 
     def _show(self, stage: str) -> None:
         self._stage, self._since = stage, self._begun.get(stage, time.monotonic())
-        self._counts: dict[str, tuple[int, int | None]] = {}
+        self._counts = {}
 
     def _draw(self) -> Table:
         took = Text(f"{duration(time.monotonic() - self._since):>11} ", "dim")

@@ -65,7 +65,9 @@ def print_table(
 
 
 def duration(seconds: float) -> str:
-    """>>> duration(3.14), duration(125), duration(7260)
+    """A time span in its two largest units.
+
+    >>> duration(3.14), duration(125), duration(7260)
     ('3.1 s', '2 min 05 s', '2 h 01 min')
     """
     if seconds < 59.95:

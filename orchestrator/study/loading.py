@@ -138,7 +138,7 @@ def _task_class(
             return task_class(section["kind"])
         except InputError as error:
             raise refusal([Problem(("task", "kind"), str(error))], source, overridden) from None
-    keys = ("task", "kind") if isinstance(section, dict) else ("task",)
+    keys: tuple[str, ...] = ("task", "kind") if isinstance(section, dict) else ("task",)
     cause = f"a study needs `task: {{kind: ...}}`, with one of {', '.join(task_kinds())}"
     siblings = [str(key) for key in (section if isinstance(section, dict) else content)]
     if keys[-1] not in siblings and (close := difflib.get_close_matches(keys[-1], siblings, n=1)):

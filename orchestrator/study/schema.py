@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from orchestrator.config import Study
+from orchestrator.config import Settings, Study
 from orchestrator.registry import task_class, task_kinds
 
 __all__ = ["study_schema"]
@@ -13,7 +13,7 @@ __all__ = ["study_schema"]
 def study_schema() -> dict[str, Any]:
     """The schema of a study of any installed task. ``task.kind`` selects the task's own keys."""
     settings = {kind: task_class(kind).Settings for kind in task_kinds()}
-    models = dict.fromkeys([Study, *settings.values()])
+    models: dict[type[Settings], None] = dict.fromkeys([Study, *settings.values()])
     references, shared = models_json_schema([(model, "validation") for model in models])
     definitions = shared["$defs"]
     study = definitions.pop(references[Study, "validation"]["$ref"].rpartition("/")[2])

@@ -21,7 +21,8 @@ _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 def match_columns(header: Iterable[object], columns: Sequence[str], source: str) -> dict[str, int]:
     """The position of each wanted column. An exact name comes before one spelt another way."""
     names = [str(name).strip() for name in header]
-    exact, similar = defaultdict(list), defaultdict(list)
+    exact: dict[str, list[int]] = defaultdict(list)
+    similar: dict[str, list[int]] = defaultdict(list)
     wanted = dict.fromkeys(columns)
     for at, name in enumerate(names):
         (exact[name] if name in wanted else similar[loose(name)]).append(at)

@@ -79,7 +79,7 @@ def lines_of(path: Path, wanted: Sequence[tuple[Any, ...]]) -> dict[tuple[Any, .
     return {keys: _line(root, keys) for keys in wanted}
 
 
-def _line(node: yaml.Node, keys: Sequence[object]) -> int | None:
+def _line(node: yaml.Node | None, keys: Sequence[object]) -> int | None:
     line = None
     for key in keys:
         if isinstance(node, yaml.MappingNode):

@@ -94,7 +94,7 @@ def _explain(
     for error in errors:
         by_key.setdefault(_keys(error, mapping), []).append(error)
     sections = {keys[:depth] for keys in by_key for depth in range(len(keys))}
-    problems = []
+    problems: list[Problem] = []
     for keys, own in by_key.items():
         if keys in sections and all(error["type"].endswith("_type") for error in own):
             continue  # another member of the union got further
