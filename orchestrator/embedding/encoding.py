@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -21,6 +21,16 @@ class Score:
     high: float
 
 
+class Intervals(NamedTuple):
+    """The intervals of one ``z`` among which ``columns`` choose: see ``solver.hints.Partition``."""
+
+    feature: int
+    start: np.ndarray
+    end: np.ndarray
+    columns: np.ndarray
+    cumulative: bool = False
+
+
 class Encoding:
     """Columns are numbered in order of creation. The first are the inputs, as shares of range."""
 
@@ -29,6 +39,11 @@ class Encoding:
         self._columns: list[tuple[float, float, bool]] = []
         self._rows: list[tuple[list[int], list[float], float, float]] = []
         self.z = self.variables("z", n_features)
+        self.intervals: list[Intervals] = []
+
+    @property
+    def binaries(self) -> int:
+        return sum(binary for _, _, binary in self._columns)
 
     def variables(
         self, name: str, count: int, low: Any = 0.0, high: Any = 1.0, binary: bool = False

@@ -12,7 +12,7 @@ So a tree takes two rows a feature, however many leaves it has.
 import numpy as np
 
 from orchestrator.embedding.boxes import Boxes
-from orchestrator.embedding.encoding import Encoding
+from orchestrator.embedding.encoding import Encoding, Intervals
 
 
 def hull(encoding: Encoding, boxes: Boxes) -> np.ndarray:
@@ -23,6 +23,8 @@ def hull(encoding: Encoding, boxes: Boxes) -> np.ndarray:
         encoding.row(chosen[members], low=1, high=1)
         for z, starts, ends in zip(encoding.z, start[members].T, end[members].T, strict=True):
             columns = np.append(chosen[members], z)
+            if (ends - starts < 1).any():
+                encoding.intervals.append(Intervals(z, starts, ends, chosen[members]))
             if (starts > 0).any():
                 encoding.row(columns, np.append(-starts, 1), low=0)
             if (ends < 1).any():  # written with 1 - e, so that a leaf without a rule has no term

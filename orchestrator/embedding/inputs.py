@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
+from orchestrator.embedding.domain import Domain
 from orchestrator.errors import InputError
 from orchestrator.solver.translation import Affine, affine, variable_bounds
 from orchestrator.surrogates import Surrogate
@@ -113,3 +114,20 @@ def refuse_unbounded(
         raise InputError(
             f"no finite bounds on {', '.join(faults)}: bound the variables, or pass bounds="
         )
+
+
+def domain_of(
+    ranges: list[tuple[float, float, bool]],
+    floor: np.ndarray,
+    ceiling: np.ndarray,
+    caution: int = 1,
+) -> Domain:
+    """The inputs' ranges within the imposed limits. It is empty where ``low > high``."""
+    least, most, whole = map(np.array, zip(*ranges, strict=True))
+    low, high = np.maximum(least, floor), np.minimum(most, ceiling)
+    # Bounds that cross by rounding alone mean the input's own value.
+    touching = (low > high) & (low - high <= 1e-9 * np.maximum(np.abs(low), np.abs(high)))
+    nearest = np.clip(low, least, most)
+    return Domain(
+        np.where(touching, nearest, low), np.where(touching, nearest, high), whole, caution
+    )

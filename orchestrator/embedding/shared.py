@@ -16,7 +16,7 @@ link to z is the convex hull of the cells. Both tighten the relaxation.
 import numpy as np
 
 from orchestrator.embedding.boxes import Boxes
-from orchestrator.embedding.encoding import Encoding
+from orchestrator.embedding.encoding import Encoding, Intervals
 
 
 def shared(encoding: Encoding, boxes: Boxes) -> np.ndarray:
@@ -62,4 +62,5 @@ def _cells(encoding: Encoding, boxes: Boxes, feature: int, cuts: np.ndarray) -> 
     starts, ends = axis.shares(start)[:, 0], axis.shares(end)[:, 0]
     encoding.row(columns, np.append(np.diff(starts), 1), low=starts[-1])
     encoding.row(columns, np.append(np.diff(ends), 1), high=ends[-1])
+    encoding.intervals.append(Intervals(feature, starts, ends, below, cumulative=True))
     return below

@@ -12,6 +12,7 @@ from pyomo.core.base.block import BlockData
 
 from orchestrator.errors import InputError
 from orchestrator.solver.highs import Answer, Milp, run
+from orchestrator.solver.hints import hinted
 from orchestrator.solver.result import Result, Status
 from orchestrator.solver.translation import Translation, Translator
 
@@ -55,7 +56,7 @@ class Solver:
             raise InputError(f"gap must be 0 or more, not {gap}")
         start = time.monotonic()
         deadline = math.inf if time_limit is None else start + time_limit
-        blocks = [b for b in self._model.block_data_objects(active=True) if hasattr(b, "embedded")]
+        blocks = self._blocks_with("embedded")
         as_built = self._translator.translate()
         limits = as_built.limits() if blocks else {}
 
@@ -68,7 +69,8 @@ class Solver:
                         stack.enter_context(embedded.rebuilt(block, limits, caution))
                         changed = True
                 translation = self._translator.translate() if changed else as_built
-                answer = _search(translation.milp, deadline, {"mip_rel_gap": float(gap)})
+                milp, options = hinted(translation, [b.hints for b in self._blocks_with("hints")])
+                answer = _search(milp, deadline, {**options, "mip_rel_gap": float(gap)})
                 if answer.x is None and caution > 1:
                     break  # with wider gaps, "infeasible" proves nothing about the model
                 if answer.x is None:
@@ -77,6 +79,10 @@ class Solver:
                 if x is not None:
                     return _result(replace(answer, x=x), translation, start)
         return Result(Status.NO_SOLUTION, None, None, time.monotonic() - start)
+
+    def _blocks_with(self, note: str) -> list[Any]:
+        blocks = self._model.block_data_objects(active=True)
+        return [b for b in blocks if hasattr(b, note) and b.component(note) is None]
 
 
 def solve(model: Any, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Result:
