@@ -3,8 +3,10 @@
 import logging
 import os
 import shutil
+import signal
 import site
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -29,6 +31,7 @@ def connected(settings: EngineSettings) -> Iterator[None]:
         import ray
 
         if not ray.is_initialized():
+            on_sigterm = signal.getsignal(signal.SIGTERM)
             if address is None:
                 folder = quiet.private_folder()
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -37,6 +40,9 @@ def connected(settings: EngineSettings) -> Iterator[None]:
             else:
                 stack.callback(ray.shutdown)
                 _join(address)
+            # Ray has put in a handler of its own, which prints a native stack and skips clean-up.
+            if callable(on_sigterm) and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, on_sigterm)
         yield
 
 

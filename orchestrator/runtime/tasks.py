@@ -17,6 +17,7 @@ S = TypeVar("S")
 Item = TypeVar("Item")
 
 _RETRIES = 3  # after a worker or its node has died; an exception is not retried
+_GRACE_S = 2.0
 _KEPT = 4  # shared objects that a worker keeps unpacked, and a pool keeps in the object store
 _unpacked: dict[bytes, Any] = {}
 
@@ -90,8 +91,11 @@ class TaskPool:
                 "it may have run out of memory"
             ) from error
         finally:
-            for reference in flying:
-                ray.cancel(reference, force=True)
+            if flying:
+                # Ray can abort if a task ends just as it is cancelled, so let short ones end.
+                _, running = ray.wait(list(flying), num_returns=len(flying), timeout=_GRACE_S)
+                for reference in running:
+                    ray.cancel(reference, force=True)
 
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
         results = dict(self.stream(function, shared, items))
