@@ -51,12 +51,14 @@ def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
 
 def verdict(certificate: Certificate | None, gap: float | None, findings: Findings) -> str:
     """The outcome in a few sentences."""
+    from orchestrator.report.numbers import bound_percent
+
     if certificate is None:
         return findings.verdict or "Not certified: no decisions were checked on fresh instances."
     text = (
         f"{'Certified' if certificate.met else 'Not certified'}: {certificate.failures:,} of "
         f"{certificate.instances:,} fresh instances failed, so the failure rate is at most "
-        f"{100 * certificate.failure_rate_bound:.3g} % at {100 * certificate.confidence:g} % "
+        f"{bound_percent(certificate.failure_rate_bound)} at {100 * certificate.confidence:g} % "
         f"confidence (target: {100 * certificate.max_failure_rate:g} %)."
     )
     if gap is not None:
