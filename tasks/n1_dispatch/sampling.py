@@ -1,5 +1,7 @@
 """Draws loads, and balanced training dispatches within the generators' and the intact limits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -18,7 +20,7 @@ from .system import System
 _TRIES = 200  # uniform draws for each point wanted, before giving up
 _TRIAL = 300  # points that decide whether uniform sampling will do
 _USEFUL_SHARE = 0.15  # of each class
-_ANCHORS = 2000  # most loads for which rays solve their two small LPs
+_ANCHORS = 1500  # most loads for which rays solve their two small LPs
 _TARGET = Target("secure")
 
 
@@ -49,8 +51,7 @@ def training_rows(
             )
         rows = yield table(points)
     else:
-        economic = ExactDispatch(simulator, costs, outages=False)
-        points = ray_points(system, economic, settings.loads, count, rng)
+        points = ray_points(system, costs, settings.loads, count, rng)
         rows = yield table(points[: (count + 1) // 2])
         secure = _TARGET.accepted(rows)
         rest = points[len(rows) :]
@@ -95,15 +96,40 @@ def uniform_points(
 
 def ray_points(
     system: System,
-    economic: ExactDispatch,
+    costs: list[np.ndarray],
     settings: LoadSettings,
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Points between a lightly loaded dispatch and a blend of the economic one with a random one.
 
-    Both anchors know only the intact grid. A ray ends where it meets an intact limit.
+    Both anchors are dispatches of the intact grid, and a ray ends where it meets a limit. An
+    overloaded bridge, whose loss splits the grid, would hide every other cause of failure, so most
+    rays keep each bridge near the flow that the generators on its two sides could replace.
     """
+    limits, bridges = system.limit_mw.copy(), system.outages[system.splits]
+    behind = (np.abs(system.by_generator[bridges]) > 0.5).sum(axis=1)
+    replaceable = system.redispatch_mw * np.minimum(behind, len(system.generators) - behind)
+    limits[bridges] = np.minimum(limits[bridges], 1.1 * replaceable + 1)
+    near = _rays(replace(system, limit_mw=limits), costs, settings, count * 9 // 10, rng)
+    points = np.vstack([near, _rays(system, costs, settings, count - len(near), rng)])
+    if not len(points):
+        raise InputError(
+            "no dispatch supplies the loads within the generators' ranges and the intact limits. "
+            "Raise the limits, or lower task.loads"
+        )
+    return rng.permutation(points)
+
+
+def _rays(
+    system: System,
+    costs: list[np.ndarray],
+    settings: LoadSettings,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """``count`` points, or none if the limits leave no dispatch."""
+    economic = ExactDispatch(N1Simulator(system, 0.0), costs, outages=False)
     drawn = draw_loads(system, settings, min(count, _ANCHORS), rng)
     drawn = drawn[np.argsort(drawn.sum(axis=1))]  # neighbours need few simplex steps
     light = _LightLoading(system)
@@ -113,10 +139,7 @@ def ray_points(
         if (centre := light.solve(loads)) is not None and (cheapest := economic.solve(loads))
     ]
     if not anchors:
-        raise InputError(
-            "no dispatch supplies the loads within the generators' ranges and the intact limits. "
-            "Raise the limits, or lower task.loads"
-        )
+        return np.empty((0, len(system.columns)))
     picked = rng.permutation(count) % len(anchors)
     loads, centre, cheapest = (np.array(part)[picked] for part in zip(*anchors, strict=True))
 
@@ -129,7 +152,9 @@ def ray_points(
     flows, change = system.flows(centre, loads), direction @ system.by_generator.T
     headroom = np.maximum(system.limit_mw - np.sign(change) * flows, 0) + 1e-7
     reach = np.min(headroom / np.maximum(np.abs(change), 1e-12), axis=1, initial=1.0)
-    outputs = centre + (reach * np.sqrt(rng.random(count)))[:, None] * direction
+    # Mostly far out, where decisions will lie, but a few near the start, which is often secure.
+    along = rng.random(count) ** np.where(rng.random(count) < 0.1, 4, 0.5)
+    outputs = centre + (reach * along)[:, None] * direction
     return np.hstack([np.clip(outputs, system.min_mw, system.max_mw), loads])
 
 
