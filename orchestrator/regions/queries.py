@@ -1,0 +1,135 @@
+"""The four questions, and the choice of the back end that answers them."""
+
+import math
+import numbers
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from orchestrator.errors import InputError
+from orchestrator.regions import search
+from orchestrator.regions.forest import prepare
+from orchestrator.regions.geometry import COUNT, CUBE, L1, L2, LINF, VOLUME
+from orchestrator.regions.query import Feature, Query, Result, pose
+from orchestrator.surrogates import Trees
+from orchestrator.surrogates.trees import Nodes, join
+
+NORMS = {1: L1, 2: L2, math.inf: LINF, "inf": LINF}
+
+
+class Options(TypedDict, total=False):
+    """What every query takes besides its own arguments."""
+
+    label: Any
+    """The class that ``predict`` must give, or a regressor's range ``(least, most)``."""
+    margin: float
+    """As for ``embed``: a forest's vote above one half, a logit, or a single tree's clearance."""
+    fixed: Sequence[Feature] | Mapping[Feature, float]
+    """Features, by position or name, that keep the start's value or take the one given."""
+    integer: Sequence[Feature]
+    weights: Any
+    """One for each feature, or a mapping for those that differ from 1."""
+    constraints: tuple[Any, Any] | None
+    """``(A, b)``, for ``A @ point <= b``."""
+    time_limit: float | None
+    """In seconds; 60 unless given."""
+    work_limit: float | None
+    """Ends the compiled search at the same place on any machine. A unit is about a second."""
+    method: str
+    """``"search"``, ``"milp"``, or by default ``"auto"``."""
+    threads: int
+    """For the compiled search; 1 unless given."""
+
+
+def closest(
+    model: Any, start: Any, norm: float | str = 1, *, bounds: Any, **options: Unpack[Options]
+) -> Result:
+    """The accepted point nearest to the start, in the norm 1, 2 or inf of shares of each range.
+
+    >>> from sklearn.tree import DecisionTreeClassifier
+    >>> tree = DecisionTreeClassifier().fit([[2.0], [6.0]], ["no", "yes"])
+    >>> round(closest(tree, [1.0], bounds=([0], [10]), label="yes").value, 6)
+    0.3
+    """
+    if isinstance(norm, bool) or np.ndim(norm) or norm not in NORMS:
+        raise InputError(f"norm must be 1, 2 or inf, not {norm!r}")
+    return _ask(model, NORMS[norm], bounds, start=start, **options)
+
+
+def adjust(model: Any, start: Any, *, bounds: Any, **options: Unpack[Options]) -> Result:
+    """An accepted point that differs from the start in the fewest features."""
+    return _ask(model, COUNT, bounds, start=start, **options)
+
+
+def reliable(model: Any, cover: str = "any", *, bounds: Any, **options: Unpack[Options]) -> Result:
+    """The largest accepted cube. Its value is half its side, as a share of each range.
+
+    With ``cover="leaf"`` a tree counts only if one leaf holds the whole cube. With ``"any"`` it
+    counts with the worst leaf that the cube touches, which is never less.
+    """
+    return _ask(model, CUBE, bounds, cover=cover, **options)
+
+
+def volume(model: Any, cover: str = "any", *, bounds: Any, **options: Unpack[Options]) -> Result:
+    """The largest accepted box. Its value is its share of the space; ``cover`` as in reliable."""
+    return _ask(model, VOLUME, bounds, cover=cover, **options)
+
+
+def _ask(
+    model: Any,
+    kind: int,
+    bounds: Any,
+    label: Any = None,
+    time_limit: float | None = 60.0,
+    work_limit: float | None = None,
+    method: str = "auto",
+    threads: int = 1,
+    **terms: Any,
+) -> Result:
+    seconds, work = _limit(time_limit, "time_limit"), _limit(work_limit, "work_limit")
+    if method not in ("auto", "search", "milp"):
+        raise InputError(f"method must be 'auto', 'search' or 'milp', not {method!r}")
+    if not isinstance(threads, numbers.Integral) or threads < 1:
+        raise InputError(f"threads must be 1 or more, not {threads!r}")
+    began = time.monotonic()
+    query = pose(prepare(model, label), kind, bounds, **terms)
+    if method == "search" and len(query.limits):
+        raise InputError("the compiled search takes no constraints; leave the method at 'auto'")
+    loading = time.monotonic()
+    load_kernels(query.space.any_leaf)
+    began += time.monotonic() - loading
+    result = _search(query, began + seconds, work * search.WORK_UNIT, threads)
+    return replace(result, seconds=time.monotonic() - began)
+
+
+def _limit(value: Any, name: str) -> float:
+    if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
+        raise InputError(f"{name} must be a number, 0 or more, not {value!r}")
+    return math.inf if value is None else float(value)
+
+
+def _search(query: Query, deadline: float, work: float, threads: int) -> Result:
+    with ThreadPoolExecutor(threads) as pool:
+
+        def each(function: Callable[..., Any], shared: Query, items: Sequence[Any]) -> list[Any]:
+            return list((pool.map if len(items) > 1 else map)(partial(function, shared), items))
+
+        progress = search.begin(query)
+        while not progress.done and progress.work < work and time.monotonic() < deadline:
+            progress = search.advance(query, progress, each, threads, work - progress.work)
+    return progress.result(query)
+
+
+@cache
+def load_kernels(any_leaf: bool) -> None:
+    """Compile the search, or load it from numba's cache, on a toy and outside any time limit."""
+    split = [np.array(part) for part in ([0, -1, -1], [0.5, 0, 0], [1, -1, -1], [2, -1, -1])]
+    stump = Nodes(*split, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))  # type: ignore[call-arg]
+    toy: Trees = join([stump], n_features=1, base=np.zeros(2), average=True, classes=(False, True))
+    query = pose(prepare(toy), VOLUME, (0, 1), cover="any" if any_leaf else "leaf")
+    _search(query, math.inf, math.inf, 1)
