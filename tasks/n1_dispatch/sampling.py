@@ -134,9 +134,9 @@ def _rays(
     drawn = drawn[np.argsort(drawn.sum(axis=1))]  # neighbours need few simplex steps
     light = _LightLoading(system)
     anchors = [
-        (loads, centre, cheapest[1])
+        (loads, centre, optimum[1])
         for loads in drawn
-        if (centre := light.solve(loads)) is not None and (cheapest := economic.solve(loads))
+        if (centre := light.solve(loads)) is not None and (optimum := economic.solve(loads))
     ]
     if not anchors:
         return np.empty((0, len(system.columns)))

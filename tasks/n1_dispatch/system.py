@@ -142,7 +142,7 @@ def _generator_rules(
         high[at] = high[at] if change.max_mw is None else change.max_mw
         if change.cost_per_mwh is not None:
             costs[at] = Polynomial((0.0, change.cost_per_mwh))
-    for at in np.flatnonzero(low > high):
+    for at in np.flatnonzero(low > high).tolist():
         raise InputError(
             f"task.generators: generator {names[at]} of {network.name} has min_mw {low[at]:g} "
             f"above max_mw {high[at]:g}"
