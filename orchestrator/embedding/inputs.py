@@ -12,6 +12,7 @@ from orchestrator.embedding.domain import Domain
 from orchestrator.errors import InputError
 from orchestrator.solver.translation import Affine, affine, variable_bounds
 from orchestrator.surrogates import Surrogate
+from orchestrator.surrogates.points import keys_for
 
 
 def ordered(inputs: Any, surrogate: Surrogate) -> tuple[Any, ...]:
@@ -21,9 +22,7 @@ def ordered(inputs: Any, surrogate: Surrogate) -> tuple[Any, ...]:
     elif hasattr(inputs, "keys"):
         keys = list(inputs.keys())
         if surrogate.names is not None and any(isinstance(key, str) for key in keys):
-            if missing := [name for name in surrogate.names if name not in keys]:
-                raise InputError(f"the inputs lack the model's features {', '.join(missing)}")
-            keys = list(surrogate.names)
+            keys = keys_for(surrogate.names, keys, "the inputs")
         entries = [inputs[key] for key in keys]
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str | set | frozenset):
         entries = list(inputs)

@@ -64,9 +64,8 @@ def _tightened(translation: Translation, partitions: list[Partition]) -> Milp:
     for part in partitions:
         for distance, found in lines.get(column.get(id(part.variable), -1), {}).items():
             slope, level = np.array([*found, (0.0, milp.low[distance])]).T
-            least = (
-                np.minimum(np.outer(part.start, slope), np.outer(part.end, slope)) + level
-            ).max(1)
+            ends = np.outer(part.start, slope), np.outer(part.end, slope)
+            least = (np.minimum(*ends) + level).max(axis=1)
             floor = least[-1] if part.cumulative else least.min()
             steps = np.diff(least) if part.cumulative else floor - least
             used = np.flatnonzero(steps)

@@ -1,6 +1,6 @@
 """What goes into a surrogate and what comes out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,9 +13,7 @@ Label: TypeAlias = bool | int | float | str
 def as_points(x: Any, n_features: int, names: Sequence[str] | None) -> np.ndarray:
     """Rows of finite floats. A table's columns are matched by name if the model knows names."""
     if names is not None and any(isinstance(c, str) for c in getattr(x, "columns", ())):
-        if missing := [name for name in names if name not in x.columns]:
-            raise InputError(f"the table lacks the features {', '.join(missing)}")
-        x = x[list(names)]
+        x = x[keys_for(names, x.columns, "the table's columns")]
     try:
         points = np.atleast_2d(np.asarray(x, dtype=float))
     except (TypeError, ValueError) as error:
@@ -27,6 +25,15 @@ def as_points(x: Any, n_features: int, names: Sequence[str] | None) -> np.ndarra
         name = repr(names[column]) if names else column
         raise InputError(f"feature {name} is NaN or infinite in row {row + 1}")
     return points
+
+
+def keys_for(names: Sequence[str], keys: Iterable[Any], holder: str) -> list[Any]:
+    """The key of each feature. LightGBM writes the spaces in a name as underscores."""
+    listed = list(keys)
+    known = {str(key).replace(" ", "_"): key for key in listed} | {key: key for key in listed}
+    if missing := [name for name in names if name not in known]:
+        raise InputError(f"{holder} lack the model's features {', '.join(missing)}")
+    return [known[name] for name in names]
 
 
 def outcome(
