@@ -13,9 +13,10 @@ import numpy as np
 
 from orchestrator.errors import InputError
 from orchestrator.regions import search
+from orchestrator.regions.arguments import Feature, pose
 from orchestrator.regions.forest import prepare
 from orchestrator.regions.geometry import COUNT, CUBE, L1, L2, LINF, VOLUME
-from orchestrator.regions.query import Feature, Query, Result, pose
+from orchestrator.regions.query import Answer, Query, Result, best_of
 from orchestrator.surrogates import Trees
 from orchestrator.surrogates.trees import Nodes, join
 
@@ -103,7 +104,17 @@ def _ask(
     loading = time.monotonic()
     load_kernels(query.space.any_leaf)
     began += time.monotonic() - loading
-    result = _search(query, began + seconds, work * search.WORK_UNIT, threads)
+    deadline, work = began + seconds, work * search.WORK_UNIT
+    if method == "milp":
+        result = _by_milp(query, deadline, query.least_cost)
+    elif not len(query.limits):
+        result = _search(query, deadline, work, threads).result(query)
+    else:
+        # The answer without the constraints often keeps them, and always gives a bound.
+        relaxed = _search(query, began + seconds / 4, work, threads)
+        result = relaxed.result(query)
+        if not relaxed.done or (result.point is not None and not query.holds(result.point)):
+            result = _by_milp(query, deadline, relaxed.proved, relaxed.best)
     return replace(result, seconds=time.monotonic() - began)
 
 
@@ -113,7 +124,7 @@ def _limit(value: Any, name: str) -> float:
     return math.inf if value is None else float(value)
 
 
-def _search(query: Query, deadline: float, work: float, threads: int) -> Result:
+def _search(query: Query, deadline: float, work: float, threads: int) -> search.Progress:
     with ThreadPoolExecutor(threads) as pool:
 
         def each(function: Callable[..., Any], shared: Query, items: Sequence[Any]) -> list[Any]:
@@ -122,7 +133,23 @@ def _search(query: Query, deadline: float, work: float, threads: int) -> Result:
         progress = search.begin(query)
         while not progress.done and progress.work < work and time.monotonic() < deadline:
             progress = search.advance(query, progress, each, threads, work - progress.work)
-    return progress.result(query)
+    return progress
+
+
+def _by_milp(query: Query, deadline: float, proved: float, known: Answer | None = None) -> Result:
+    """The levels are refuted from below, so where time runs out a climb supplies the answer."""
+    from orchestrator.regions import schemes  # loads HiGHS
+
+    state = schemes.Iteration(proved)
+    while not state.done and (left := deadline - time.monotonic()) > 0:
+        state = schemes.advance(query, state, left)
+    if state.done:
+        return state.result(query)
+    known = known or _search(query, math.inf, 1, 1).best
+    point = query.result(known, state.proved, False).point
+    if point is not None and query.holds(point):
+        state = replace(state, best=best_of([state.best, known]))
+    return state.result(query)
 
 
 @cache

@@ -6,7 +6,7 @@ import pytest
 from orchestrator import regions
 from tests.regions.brute_force import MODELS, box_points, fitted, largest, nearest
 
-METHODS = ["search"]
+METHODS = ["search", "milp"]
 
 
 def ask(model, start, norm, **options):
