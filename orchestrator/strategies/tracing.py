@@ -23,7 +23,8 @@ from orchestrator.task import Asking
 
 _HALVINGS = 20
 _SPARE_RAYS = 3
-_WAVE = 8  # failures traced at once; most others turn out to lie beyond the same planes
+# Failures traced at once often lie beyond the same plane, so a wave only fills a fair batch.
+_WAVE, _WAVE_RAYS = 8, 128
 _WINDOW = 0.01  # of the ray, on each side of the crossing
 _SHIFT = 0.05  # η as a share of the window, so that the crossing stays inside it
 _CANDIDATES = 1000
@@ -71,7 +72,7 @@ class Tracer:
         centre = self.points[self.accepted].mean(axis=0)
         centre_accepted = (yield from self._accepts(centre[None]))[0] == 1
         while budget > 0 and len(failed := failed[cuts.slack(failed) >= 0]):
-            size = min(_WAVE, budget)
+            size = min(_WAVE, budget, max(1, _WAVE_RAYS // len(self.directions)))
             wave, failed, budget = failed[:size], failed[size:], budget - size
             anchors = np.array([centre if centre_accepted else self._nearest(f) for f in wave])
             for point, cut in zip(wave, (yield from self._trace(anchors, wave)), strict=True):
