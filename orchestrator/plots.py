@@ -47,9 +47,10 @@ def new_figure(
     The report shows labels as plain text, so write ε and not a formula.
     """
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    figure = Figure(figsize=(width_in, height_in or 0.6 + 3.0 * rows), layout="constrained")
-    figure.get_layout_engine().set(wspace=0.06, hspace=0.06)
+    layout = ConstrainedLayoutEngine(wspace=0.06, hspace=0.06)
+    figure = Figure(figsize=(width_in, height_in or 0.6 + 3.0 * rows), layout=layout)
     grid = figure.subplots(rows, columns, **subplots)
     for axes in figure.axes:
         axes.set_prop_cycle(color=PALETTE)

@@ -3,7 +3,6 @@
 import json
 import math
 from decimal import ROUND_CEILING, Context, Decimal
-from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
@@ -24,9 +23,9 @@ def shown(value: Any) -> str:
         return MISSING
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, Integral):
+    if isinstance(value, int):
         return f"{value:,}" if abs(value) >= 10_000 else str(value)
-    if isinstance(value, Real):
+    if isinstance(value, float):
         return shown(round(value)) if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
     return str(value)
 

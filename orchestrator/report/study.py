@@ -30,10 +30,12 @@ _MAX_PANELS = 6
 def write_report(evidence: Evidence, folder: Path) -> None:
     """Write ``report.html``, and each of its plots as a PNG in ``plots/``."""
     summary = evidence.summary
+    badge, tone = verdict.badge(summary)
     page = Page(
         summary.study,
-        summary.verdict,
-        *verdict.badge(summary),
+        summary.verdict.removeprefix(f"{badge}: "),
+        badge,
+        tone,
         sections=list(_sections(evidence)),
         subtitle=evidence.study.description,
         facts=verdict.facts(summary),
@@ -69,9 +71,10 @@ def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
     history = history[[*common, *(name for name in history if name not in common)]]
     for name in common:
         history[name] *= _ROUND_METRICS[name][1]
-    # The failure rate stands for its two parts, and a line of zeros says nothing.
-    parts = ("violations", "unsolved") if "failure_rate" in history else ()
-    drawn = [n for n in history if n == "failure_rate" or (n not in parts and history[n].any())]
+    # The failure rate stands for its two parts, the mean cost follows each round's fresh draw, and
+    # a line of zeros says nothing.
+    hidden = ("violations", "unsolved", "mean_cost") if "failure_rate" in history else ()
+    drawn = [n for n in history if n == "failure_rate" or (n not in hidden and history[n].any())]
     labels = {name: _ROUND_METRICS.get(name, (name.replace("_", " "),))[0] for name in history}
 
     figure = None
@@ -84,6 +87,7 @@ def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
             axes.plot(history[name], marker="o" if len(history) <= 40 else "", ms=4, color=colour)
             axes.set(xlabel="Round", ylabel=labels[name])
             axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+            axes.yaxis.get_major_locator().set_params(integer=name in ("rows", "cuts"))
             axes.ticklabel_format(axis="y", useOffset=False)
         for axes in grid.flat[len(drawn) :]:
             axes.remove()

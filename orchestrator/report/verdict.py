@@ -65,8 +65,13 @@ def stage_seconds(summary: Summary) -> dict[str, float]:
 def _counts(certificate: Certificate) -> str:
     text = (
         f"The policy was tried on {shown(certificate.instances)} fresh instances, which played no "
-        f"part in training or tuning. The simulator rejected {shown(certificate.violations)} of "
-        f"its decisions, and {shown(certificate.unsolved)} of the instances got no decision."
+        f"part in training or tuning. "
+    )
+    if not certificate.failures:
+        return f"{text}Each got a decision, and the simulator confirmed them all."
+    text += (
+        f"The simulator rejected {shown(certificate.violations or 'none')} of its decisions, and "
+        f"{shown(certificate.unsolved or 'none')} of the instances went without one."
     )
     if certificate.unchecked:
         text += (

@@ -14,6 +14,7 @@ from orchestrator.errors import RunError
 from orchestrator.tracking.journal import JOURNAL_FORMAT, Journal, Line, append, journals, read
 from orchestrator.tracking.model import publish
 from orchestrator.tracking.store import Store, cause, error_code
+from orchestrator.tracking.views import experiment_tags
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -218,10 +219,8 @@ def _experiment_id(store: Store, client: "MlflowClient", name: str) -> str:
     if experiment is None:
         # A server chooses the place itself. A database's client would choose ./mlruns.
         location = None if store.is_server else store.artifacts.as_uri()
-        # Without this tag the UI opens in its view for generative models.
-        tags = {"mlflow.experimentKind": "custom_model_development"}
         try:
-            return str(client.create_experiment(name, location, tags))
+            return str(client.create_experiment(name, location, experiment_tags()))
         except Exception:
             # Another run may have been quicker.
             if (experiment := client.get_experiment_by_name(name)) is None:

@@ -26,8 +26,8 @@ Values: TypeAlias = Mapping[str, Any]
 
 # MLflow cuts parameters at 6000 characters and tags at 8000, without a word.
 MAX_VALUE = 6000
-# The UI loads a whole table into the browser.
-MAX_TABLE_ROWS = 10_000
+# A table of ten thousand rows freezes the UI for minutes.
+MAX_TABLE_ROWS = 1000
 
 
 class Run:

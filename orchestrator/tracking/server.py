@@ -13,6 +13,7 @@ from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.child import spawn, stop
 from orchestrator.tracking.replay import send_leftovers
 from orchestrator.tracking.store import QUIET, Store, without_secrets
+from orchestrator.tracking.views import landing_page
 
 HOST = "127.0.0.1"
 
@@ -26,9 +27,10 @@ def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) 
     with suppress(KeyboardInterrupt):
         with store.client() as client:
             send_leftovers(store, client)
+            page = landing_page(client)
         with serving(store, port) as process:
             if ready is not None:
-                ready(f"http://{HOST}:{port}")
+                ready(f"http://{HOST}:{port}{page}")
             process.wait()
             raise _stopped(store, port)
 
@@ -39,6 +41,7 @@ def serving(store: Store, port: int) -> Iterator["subprocess.Popen[bytes]"]:
     path = [folder for folder in os.get_exec_path() if not (Path(folder) / "docker").exists()]
     environment = {
         **QUIET,
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
         "PATH": os.pathsep.join(path),
         # Not an argument, which would show a password to every user of the machine.
         "MLFLOW_BACKEND_STORE_URI": store.uri,
