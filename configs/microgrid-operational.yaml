@@ -1,0 +1,10 @@
+name: microgrid-operational
+description: Resilient schedule of the 33-bus microgrid, with one storage unit and operating rules
+task:
+  kind: microgrid    # microgrid-complete spells out the assets and scenarios
+  rules:
+    must_run:
+      - {generator: 3, hours: [8, 9, 10, 11, 12, 13, 14, 15, 16], min_mw: 0.5}
+    max_charging_starts: 1
+    reserve: true
+    idle_storage: [2]

@@ -1,0 +1,9 @@
+"""Days built from the bundled studies' settings."""
+
+from orchestrator.study.loading import load_study
+from orchestrator_tasks.microgrid import Microgrid
+
+
+def day_of(case="complete", **changes):
+    overrides = {f"task.{key.replace('__', '.')}": value for key, value in changes.items()}
+    return Microgrid(load_study(f"microgrid-{case}", overrides).task).day
