@@ -1,0 +1,128 @@
+"""The iteration that linearises the losses around each MILP's solution, until they settle."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.task import LearnedConstraint, SolveSettings
+
+from .guessing import guesses
+from .milp import DispatchMilp
+from .settings import LossSettings
+from .system import System
+
+# How the losses of an instance stand.
+OPEN, SETTLED, UNSETTLED, DIVERGED, UNSOLVED = (
+    "open",
+    "settled",
+    "unsettled",
+    "diverged",
+    "unsolved",
+)
+
+_LEAST_LOSS_MW = 1e-4  # the tolerance of a grid without losses
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One instance between rounds."""
+
+    prices: np.ndarray
+    tangents: np.ndarray
+    """A row for each so far: the level at P = 0, then the gradient."""
+    dispatch: np.ndarray
+    slack_mw: float = np.nan
+    """By the power flow."""
+    mismatch_mw: float = np.nan
+    """Between the MILP's losses and the power flow's."""
+    status: str = "no_solution"
+    losses: str = OPEN
+    rounds: int = 0
+
+
+@dataclass(frozen=True)
+class LossDecider:
+    """Decides from the learned constraint and the intact power flow alone: no outage, no mode."""
+
+    system: System
+    settings: LossSettings
+    constraint: LearnedConstraint
+    margin: float
+    solve: SolveSettings
+
+    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
+        iterates = self.begin(instances)
+        while any(iterate.losses == OPEN for iterate in iterates):
+            iterates = self.advance(iterates)
+        return self.table(iterates)
+
+    def begin(self, instances: pd.DataFrame) -> list[Iterate]:
+        """Linearise at a guess of the solution, so that one round is mostly enough."""
+        prices = instances[list(self.system.prices)].to_numpy(dtype=float)
+        iterates = []
+        for row, guess in zip(prices, guesses(self.system, self.constraint, prices), strict=True):
+            tangent = self._tangent(guess)
+            losses = DIVERGED if np.isnan(tangent).any() else OPEN
+            iterates.append(Iterate(row, tangent[None], np.full_like(guess, np.nan), losses=losses))
+        return iterates
+
+    def advance(self, iterates: list[Iterate]) -> list[Iterate]:
+        """One round for each instance that is still open."""
+        return [self._round(it) if it.losses == OPEN else it for it in iterates]
+
+    def table(self, iterates: list[Iterate]) -> pd.DataFrame:
+        """The decisions, priced with the power flow's slack."""
+        system = self.system
+        width = len(system.prices)
+        prices = np.reshape([it.prices for it in iterates], (-1, width))
+        outputs = np.reshape([[it.slack_mw, *it.dispatch] for it in iterates], (-1, width))
+        table = pd.DataFrame(
+            np.hstack([prices, outputs[:, 1:]]), columns=[*system.prices, *system.inputs]
+        )
+        return table.assign(
+            status=[it.status for it in iterates],
+            cost=(prices * outputs).sum(axis=1),
+            slack_mw=outputs[:, 0],
+            loss_outcome=[it.losses for it in iterates],
+            loss_rounds=[it.rounds for it in iterates],
+            loss_mismatch_mw=[it.mismatch_mw for it in iterates],
+        )
+
+    def _round(self, before: Iterate) -> Iterate:
+        status, dispatch, assumed_mw = self._milp.solve(before.prices, before.tangents)
+        after = replace(before, rounds=before.rounds + 1)
+        if dispatch is None:
+            return self._given_up(after, UNSOLVED, status)
+        tangent = self._tangent(dispatch)
+        if np.isnan(tangent).any():
+            return self._given_up(after, DIVERGED, "no_solution")
+        losses_mw = float(tangent[0] + tangent[1:] @ dispatch)
+        after = replace(
+            after,
+            tangents=np.vstack([before.tangents, tangent]),
+            dispatch=dispatch,
+            slack_mw=self.system.load_mw + losses_mw - float(dispatch.sum()),
+            mismatch_mw=abs(assumed_mw - losses_mw),
+            status=status,
+        )
+        if after.mismatch_mw <= max(self.settings.tolerance * losses_mw, _LEAST_LOSS_MW):
+            return replace(after, losses=SETTLED)
+        if after.rounds >= self.settings.rounds:
+            return replace(after, losses=UNSETTLED, status="feasible")
+        return after
+
+    def _given_up(self, iterate: Iterate, why: str, status: str) -> Iterate:
+        nothing = np.full_like(iterate.dispatch, np.nan)
+        unknown = {"slack_mw": np.nan, "mismatch_mw": np.nan}
+        return replace(iterate, dispatch=nothing, status=status, losses=why, **unknown)
+
+    def _tangent(self, dispatch: np.ndarray) -> np.ndarray:
+        losses_mw, gradient = self.system.losses(dispatch)
+        return np.r_[losses_mw - gradient @ dispatch, gradient]
+
+    @cached_property
+    def _milp(self) -> DispatchMilp:
+        rounds = self.settings.rounds
+        return DispatchMilp(self.system, self.constraint, self.margin, self.solve, rounds)
