@@ -21,19 +21,6 @@ _FOR_LINEAR_TREES = {"hull": oblique_hull, "big_m": oblique_big_m}
 _EXACT_STEP = 2.0**-10  # sums of multiples of this are free of rounding, so their ties are real
 _FEW_TREES = 40  # up to here a hull for each tree is the faster, and beyond it shared thresholds
 
-# On embedded models, HiGHS spends more on restarts, sub-MIPs and strong branching than they save.
-_NETWORK_OPTIONS = {"mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False}
-_ENSEMBLE_OPTIONS = {
-    **_NETWORK_OPTIONS,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 0,
-    "mip_detect_symmetry": False,
-    "presolve_rule_off": 1 << 15,  # probing
-}
-
 
 def formulations(surrogate: Surrogate) -> tuple[str, ...]:
     """The names that suit this surrogate, the default first."""
@@ -62,13 +49,6 @@ class Promise:
         """By how much the winner's score must exceed every other."""
         vote = isinstance(self.surrogate, Trees) and self.surrogate.average
         return 2 * self.margin if vote else self.margin
-
-    @property
-    def solver_options(self) -> dict[str, bool | int]:
-        if isinstance(self.surrogate, Network):
-            return _NETWORK_OPTIONS
-        ensemble = isinstance(self.surrogate, Trees) and not self.surrogate.single
-        return _ENSEMBLE_OPTIONS if ensemble else {}
 
     def encode(self, encoding: Encoding, domain: Domain) -> Score | None:
         """Add the rows. For a regressor, return its value."""

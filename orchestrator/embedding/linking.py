@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from orchestrator.embedding.domain import Domain
 from orchestrator.embedding.encoding import Encoding, Score, linear
 from orchestrator.embedding.formulations import Promise
+from orchestrator.embedding.options import solver_options
 from orchestrator.embedding.trust import within_hull
 from orchestrator.solver.hints import Hints, Partition
 from orchestrator.solver.translation import affine
@@ -26,7 +27,7 @@ def linked(
         within_hull(encoding, hull, domain)
     block, variables = encoding.to_block()
     partitions = _partitions(encoding, variables, entries, domain)
-    block.hints = Hints(partitions, encoding.binaries, promise.solver_options)
+    block.hints = Hints(partitions, encoding.binaries, solver_options(promise, encoding.binaries))
 
     # Each link is in the units of its larger side, so that a tolerance is small in both.
     block.links = pyo.ConstraintList()

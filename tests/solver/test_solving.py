@@ -59,7 +59,7 @@ def test_named_expressions_and_products_with_a_fixed_variable_are_read_afresh():
     m = pyo.ConcreteModel()
     m.x, m.gain = pyo.Var(bounds=(0, 100)), pyo.Var()
     m.side = pyo.Expression(expr=m.x / 2)
-    m.limit = pyo.Constraint(expr=(1, -(-m.side) * m.gain + m.x - m.x, 12))
+    m.limit = pyo.Constraint(expr=(1, -(m.x - m.side * m.gain) + m.x, 12))
     m.cost = pyo.Objective(expr=m.x, sense=pyo.maximize)
     solver = Solver(m)
     m.gain.fix(2)
