@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -72,6 +73,13 @@ def publish(
         if error_code(error) != "RESOURCE_ALREADY_EXISTS":
             raise
     client.create_model_version(name, model.artifact_location, run_id, model_id=model.model_id)
+
+
+def rehearse(parent: Path) -> None:
+    """Save an empty model. MLflow's first save scans every installed package; later ones do not."""
+    with suppress(Exception), tempfile.TemporaryDirectory(dir=parent) as scratch:
+        (Path(scratch) / "policy").mkdir()
+        _save(Path(scratch), Path(scratch) / "model", "", "")
 
 
 def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from orchestrator.tracking.child import bind_to_parent
 from orchestrator.tracking.journal import Journal
+from orchestrator.tracking.model import rehearse
 from orchestrator.tracking.replay import Replay, send_leftovers
 from orchestrator.tracking.store import Store, cause
 
@@ -22,6 +23,8 @@ def follow(store: Store, journal: Journal) -> None:
             replay = Replay(store, client, journal)
             replay.advance()
             send_leftovers(store, client)
+            if not replay.ended:
+                rehearse(journal.files)  # now, while nobody waits for it
             while not replay.ended:
                 time.sleep(POLL_S)
                 replay.advance()
