@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from orchestrator.embedding.boxes import is_classification_tree
 from orchestrator.embedding.domain import Domain
 from orchestrator.embedding.formulations import Promise
-from orchestrator.embedding.inputs import domain_of, present_range, refuse_unbounded
+from orchestrator.embedding.inputs import domain_of, present_range, present_value, refuse_unbounded
 from orchestrator.embedding.linking import linked
 from orchestrator.surrogates import Trees
 
@@ -31,7 +30,7 @@ class Embedded:
     output_range: tuple[float, float]
 
     def agrees(self, block: Any) -> bool:
-        point = np.array([pyo.value(entry) for entry in self.inputs], dtype=float)
+        point = np.array([present_value(entry) for entry in self.inputs])
         if self.promise.winner is not None:
             return self.promise.predicts_label(point)
         surrogate, (low, high) = self.promise.surrogate, self.output_range

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
 
 from orchestrator.embedding.domain import Domain
 from orchestrator.errors import InputError
@@ -17,7 +20,9 @@ from orchestrator.surrogates.points import keys_for
 
 def ordered(inputs: Any, surrogate: Surrogate) -> tuple[Any, ...]:
     """One entry per feature. Entries keyed by strings are matched to the model's feature names."""
-    if hasattr(inputs, "is_indexed") and not inputs.is_indexed():
+    if isinstance(inputs, IndexedComponent_slice):
+        entries = list(inputs)
+    elif hasattr(inputs, "is_indexed") and not inputs.is_indexed():
         entries = [inputs]
     elif hasattr(inputs, "keys"):
         keys = list(inputs.keys())
@@ -79,6 +84,15 @@ def present_range(
     if terms is None:
         raise InputError(f"an embedded model's input is no longer affine: {entry}")
     return _range(terms, limits)
+
+
+def present_value(entry: Any) -> float:
+    value = pyo.value(entry, exception=False)
+    if value is None:  # a variable whose coefficient is zero has not been solved for
+        terms = generate_standard_repn(entry)
+        pairs = zip(terms.linear_coefs, terms.linear_vars, strict=True)
+        value = terms.constant + sum(coefficient * v.value for coefficient, v in pairs)
+    return float(value)
 
 
 def _range(terms: Affine, limits: Mapping[int, tuple[float, float]]) -> tuple[float, float, bool]:

@@ -128,8 +128,9 @@ def _catalogue(regression: bool) -> list[Learner]:
             space={
                 "max_leaf_nodes": Integers(2, 12),
                 "min_samples_leaf": Integers(10, 500, log=True),
+                "first_cut": Choice((None, *(tenths / 10 for tenths in range(1, 9)))),
             },
-            defaults={"max_leaf_nodes": 3, "min_samples_leaf": 200},
+            defaults={"max_leaf_nodes": 3, "min_samples_leaf": 200, "first_cut": None},
             control=("max_leaf_nodes",),
             max_margin=_LOGIT,
         ),

@@ -15,7 +15,7 @@ from orchestrator.surrogates import Surrogate, constant, read
 from orchestrator.surrogates.scaling import Scaling, scale_inputs, unscale_output
 
 _FIXED = {"n_jobs": 1, "random_state": 0}  # the study's seed and Ray decide these
-_ROUNDS = ("n_estimators", "max_iter", "epochs")
+_COUNTS = ("n_estimators", "max_iter", "epochs", "max_samples")  # cut down for a trial fit
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Learner:
 
     def check(self, params: Mapping[str, Param]) -> None:
         """Raise InputError for an unknown or impossible hyperparameter, by a small trial fit."""
-        rounds = {key: params.get(key, self.defaults.get(key)) for key in _ROUNDS}
-        brief = {key: min(n, 2) for key, n in rounds.items() if type(n) is int}
+        counts = {key: {**self.defaults, **params}.get(key) for key in _COUNTS}
+        brief = {key: min(n, 10) for key, n in counts.items() if type(n) is int}
         per_feature = [v for k, v in params.items() if k.startswith("monoton")]
         width = len(per_feature[0]) if per_feature and isinstance(per_feature[0], list) else 2
         x = np.random.default_rng(0).random((60, width))
@@ -73,7 +73,7 @@ class Learner:
                 if not isinstance(error, ValueError | TypeError) and not _from_booster(error):
                     raise
                 cause = str(error).strip().partition("\nStack trace")[0]
-                raise InputError(f"{self.name} with {dict(params)}: {cause}") from error
+                raise InputError(f"cannot fit the {self.name} model: {cause}") from error
         if self.standardise:
             surrogate = scale_inputs(surrogate, inputs)
             surrogate = unscale_output(surrogate, output) if self.regression else surrogate

@@ -5,38 +5,18 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from orchestrator.errors import RunError
+from orchestrator.solver.milp import Milp, rescale
 from orchestrator.solver.result import Status
 
 _MODEL = highspy.HighsModelStatus
 _GRACE_S = 2.0  # HiGHS looks at its clock only now and then; this long after the limit we leave it
-_SMALL = 1 / 16  # columns and rows of at least this size are left in their own units
 _OPTIONS = {"output_flag": False, "threads": 1, "mip_abs_gap": 1e-9}
-
-
-@dataclass(frozen=True, eq=False)
-class Milp:
-    """Minimise ``cost @ x + offset`` with ``row_low <= matrix @ x <= row_high``."""
-
-    cost: np.ndarray
-    offset: float
-    matrix: sparse.csr_array
-    row_low: np.ndarray
-    row_high: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    integer: np.ndarray
-
-    def with_integers_of(self, x: np.ndarray) -> Self:
-        """The linear program that is left once the integer columns are fixed at ``x``."""
-        low, high = (np.where(self.integer, np.round(x), side) for side in (self.low, self.high))
-        return replace(self, low=low, high=high, integer=np.zeros_like(self.integer))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,70 +30,19 @@ def run(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
     """``deadline`` is on the clock of ``time.monotonic``. No run depends on an earlier one."""
     if np.any(milp.low > milp.high) or np.any(milp.row_low > milp.row_high):
         return Answer(Status.INFEASIBLE)
-    scaled, unit, cost_unit = _scaled(milp)
-    highs = _loaded(scaled, {**_OPTIONS, **options})
+    scaled = rescale(milp)
+    highs = _loaded(scaled.milp, {**_OPTIONS, **options})
     status, x, bound = _run_until(highs, deadline, milp.integer.any())
     if status in (_MODEL.kUnboundedOrInfeasible, _MODEL.kUnbounded) and milp.cost.any():
         any_point = run(replace(milp, cost=np.zeros_like(milp.cost)), deadline, options)
         return Answer(Status.UNBOUNDED if any_point.status.solved else any_point.status)
     if status in (_MODEL.kInfeasible, _MODEL.kUnboundedOrInfeasible):
         return Answer(Status.INFEASIBLE)
-    limit = bound * cost_unit if math.isfinite(bound) else None
+    limit = bound * scaled.cost_unit if math.isfinite(bound) else None
     if x is None:
         return Answer(Status.NO_SOLUTION, None, limit)
     found = Status.OPTIMAL if status == _MODEL.kOptimal else Status.FEASIBLE
-    return Answer(found, np.clip(x * unit, milp.low, milp.high), limit)
-
-
-def _scaled(milp: Milp) -> tuple[Milp, np.ndarray, float]:
-    """Blow up small columns, rows and costs, because the tolerances of HiGHS are absolute.
-
-    To a variable between 0 and 1e-5 they would be a tenth of its range. The factors are powers of
-    two, so they round nothing. Fixed columns move to the right-hand side.
-    """
-    fixed = milp.low == milp.high
-    held = np.where(fixed, milp.low, 0.0)
-    matrix = milp.matrix.copy()
-    moved = matrix @ held
-    matrix.data[fixed[matrix.indices]] = 0
-    matrix.eliminate_zeros()
-    row, column = np.repeat(np.arange(len(moved)), np.diff(matrix.indptr)), matrix.indices
-    size = np.abs(matrix.data)
-
-    # An unbounded column, such as a distance, is as large as the bounded terms beside it.
-    span = np.where(milp.integer | fixed, 1.0, milp.high - milp.low)
-    free = ~np.isfinite(span)
-    span[free] = 0
-    beside = _largest(size * span[column], row, len(moved))
-    span[free] = _largest(beside[row] / size, column, len(span))[free]
-
-    unit = _unit(span)
-    row_unit = _unit(_largest(size * unit[column], row, len(moved)))
-    matrix.data *= unit[column] / row_unit[row]
-    cost = np.where(fixed, 0.0, milp.cost) * unit
-    cost_unit = float(_unit(np.abs(cost).max(keepdims=True))[0])
-    scaled = Milp(
-        cost / cost_unit,
-        (milp.offset + milp.cost @ held) / cost_unit,
-        matrix,
-        (milp.row_low - moved) / row_unit,
-        (milp.row_high - moved) / row_unit,
-        milp.low / unit,
-        milp.high / unit,
-        milp.integer,
-    )
-    return scaled, unit, cost_unit
-
-
-def _largest(values: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    largest = np.zeros(count)
-    np.maximum.at(largest, group, values)
-    return largest
-
-
-def _unit(size: np.ndarray) -> np.ndarray:
-    small = (size > 0) & (size < _SMALL)
-    return np.where(small, np.ldexp(1.0, np.maximum(np.frexp(size)[1], -40)), 1.0)
+    return Answer(found, np.clip(scaled.origin + x * scaled.unit, milp.low, milp.high), limit)
 
 
 def _loaded(milp: Milp, options: Mapping[str, Any]) -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from orchestrator.solver.highs import Milp
+from orchestrator.solver.milp import Milp
 from orchestrator.solver.translation import Translation
 
 _SHORT_ROW = 3  # enough for x - s = above - below

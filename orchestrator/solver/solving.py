@@ -11,8 +11,9 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from orchestrator.errors import InputError
-from orchestrator.solver.highs import Answer, Milp, run
+from orchestrator.solver.highs import Answer, run
 from orchestrator.solver.hints import hinted
+from orchestrator.solver.milp import Milp
 from orchestrator.solver.result import Result, Status
 from orchestrator.solver.translation import Translation, Translator
 

@@ -14,7 +14,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from orchestrator.errors import InputError
-from orchestrator.solver.highs import Milp
+from orchestrator.solver.milp import Milp
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 

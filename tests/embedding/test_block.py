@@ -194,3 +194,13 @@ def test_a_mistake_is_refused_with_its_cause(inputs, options, message):
 def test_a_regressor_takes_no_label():
     with pytest.raises(InputError, match="regressor takes no label"):
         embed(SUM, [0, 0], label=1)
+
+
+def test_inputs_may_be_a_slice_or_have_a_coefficient_of_zero():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), range(2), bounds=(1, 2))
+    m.weight = pyo.Param(mutable=True, initialize=0)
+    m.first = embed(SUM, m.x[0, :])
+    m.second = embed(SUM, [m.x[1, 0], m.weight * m.x[1, 1]])
+    m.cost = pyo.Objective(expr=m.first.output + m.second.output)
+    assert solve(m).objective == pytest.approx(3)

@@ -183,3 +183,21 @@ def test_what_highs_cannot_solve_is_refused_by_name(component, message):
     m.extra = component(m)
     with pytest.raises(InputError, match=message):
         solve(m)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_variables_of_very_different_sizes_are_each_solved_to_their_own_scale(offset):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(offset, offset + 1e-6))
+    m.far = pyo.Var(domain=pyo.Binary)
+    m.distance, m.large, m.total = pyo.Var(bounds=(0, None)), pyo.Var(), pyo.Var()
+    m.rows = pyo.ConstraintList()
+    m.rows.add(m.x >= offset + 7e-7 * m.far)
+    m.rows.add(m.x <= offset + 1e-7 + 9e-7 * m.far)
+    m.rows.add(m.distance >= m.x - (offset + 5e-7))
+    m.rows.add(m.distance >= (offset + 5e-7) - m.x)
+    m.rows.add(m.total == m.large + m.x - offset)
+    m.rows.add(m.large == 1e6)
+    m.cost = pyo.Objective(expr=m.distance)
+    assert solve(m).objective == pytest.approx(2e-7, abs=1e-11)
+    assert m.total.value == pytest.approx(1e6)

@@ -168,3 +168,12 @@ def test_plain_weights_are_checked():
         relu_network([[[np.nan]]], [[0]])
     with pytest.raises(TypeError, match="relu_network"):
         read([np.ones((2, 1))])
+
+
+def test_a_subclass_with_its_own_predict_is_refused():
+    class Cautious(ensemble.RandomForestClassifier):
+        def predict(self, X):
+            return self.predict_proba(X)[:, 1] > 0.9
+
+    with pytest.raises(InputError, match="Cautious: its predict does not follow"):
+        read(Cautious(5, max_depth=2, random_state=0).fit(X, Y > 0.6))
