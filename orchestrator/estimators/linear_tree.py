@@ -4,7 +4,7 @@ After Rajabdorri et al., "Data-driven Estimation of Under Frequency Load Sheddin
 Small Power Systems".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,6 +48,8 @@ class LinearTreeRegressor(RegressorMixin, BaseEstimator):
         floor: If the least target is this value, the root separates ``y > floor`` and its
             negative side predicts exactly the floor. None for an ordinary root.
         alpha: L2 penalty of the logistic regressions, on standardised features.
+        first_cut: Fixes the first ``c`` that would be searched for, as a share of the target's
+            range. The search looks one split ahead; a tuner can judge ``c`` by the whole tree.
 
     After fitting, ``cuts_`` holds each split's ``c`` in order, and ``surrogate_`` the tree.
     """
@@ -59,17 +61,21 @@ class LinearTreeRegressor(RegressorMixin, BaseEstimator):
         step: float | None = None,
         floor: float | None = 0.0,
         alpha: float = 1.0,
+        first_cut: float | None = None,
     ) -> None:
         self.max_leaf_nodes = max_leaf_nodes
         self.min_samples_leaf = min_samples_leaf
         self.step = step
         self.floor = floor
         self.alpha = alpha
+        self.first_cut = first_cut
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         require("max_leaf_nodes", self.max_leaf_nodes, 1, whole=True)
         require("min_samples_leaf", self.min_samples_leaf, 1, whole=True)
         require("alpha", self.alpha, 1e-9)
+        if self.first_cut is not None:
+            require("first_cut", self.first_cut, 0, 1)
         if self.floor is not None:
             require("floor", self.floor, -np.finfo(float).max)
         x, y = validate_data(self, X, y, y_numeric=True, dtype=float)
@@ -77,11 +83,15 @@ class LinearTreeRegressor(RegressorMixin, BaseEstimator):
         design, scaling = standardised(x, weights)
         data = _Rows(design, y, weights, self.alpha, self.min_samples_leaf, self._candidates(y))
 
+        first = data
+        if self.first_cut is not None:
+            first = replace(data, candidates=np.array([y.min() + self.first_cut * np.ptp(y)]))
+
         everything = np.arange(len(y))
         planes, left, right = [data.least_squares(everything)[0]], [-1], [-1]
         at_floor = self.floor is not None and y.min() == self.floor < y.max()
         root = data.split(everything, y > y.min(), y.min()) if at_floor else None
-        splits = {0: root or data.best_split(everything)} if self.max_leaf_nodes > 1 else {}
+        splits = {0: root or first.best_split(everything)} if self.max_leaf_nodes > 1 else {}
         self.cuts_ = []
         while options := {node: split for node, split in splits.items() if split}:
             node = max(options, key=lambda node: options[node].gain)
@@ -97,7 +107,7 @@ class LinearTreeRegressor(RegressorMixin, BaseEstimator):
                 break
             if split is not root:
                 splits[left[node]] = data.best_split(split.sides[0])
-            splits[right[node]] = data.best_split(split.sides[1])
+            splits[right[node]] = (first if split is root else data).best_split(split.sides[1])
 
         table = np.array(planes)
         tree = LinearTree(table[:, :-1], table[:, -1], np.array(left), np.array(right))

@@ -56,6 +56,12 @@ def test_the_linear_tree_recovers_oblique_pieces_and_an_exact_zero():
     np.testing.assert_allclose(model.surrogate_.weights[0], root.coef_[0] / spread, 1e-4)
 
 
+def test_a_given_first_cut_replaces_the_search_below_the_root():
+    x = np.linspace(-1, 1, 2001)[:, None]
+    model = LinearTreeRegressor(first_cut=0.8).fit(x, np.maximum(x[:, 0], 0) ** 2)
+    assert model.cuts_ == [0, 0.8]
+
+
 def test_pruning_reaches_its_sparsity_and_keeps_the_accuracy():
     x, y = make_circles(1200, noise=0.08, factor=0.5, random_state=0)
     x = x * [1e-4, 300] + [0, 1000]
