@@ -1,0 +1,89 @@
+"""The load-shedding task."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.config import Study
+from orchestrator.task import (
+    Asking,
+    Decider,
+    Features,
+    Findings,
+    InputError,
+    Lab,
+    LearnedConstraint,
+    SolveSettings,
+    Target,
+    TaskSettings,
+    Trained,
+)
+
+from .commitments import check_hours
+from .comparison import compare
+from .estimation import estimate
+from .findings import findings
+from .problem import Method
+from .refits import Refits
+from .sampling import scheduling_rows
+from .scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages
+from .settings import LoadSheddingSettings
+from .simulator import FEATURES, FrequencySimulator
+from .system import load_days, load_fleet, load_relays
+
+
+class LoadShedding:
+    """Rajabdorri et al.'s estimate of the shedding after a trip, priced in a unit commitment."""
+
+    Settings: ClassVar[type[TaskSettings]] = LoadSheddingSettings
+    target = Target("shed_mw", None)
+    features = Features.identity(FEATURES)
+    instance_columns = HOUR_COLUMNS
+    defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        "data": {"samples": 30_000},
+        "learn": {"model": "linear_tree", "trials": 12, "folds": 1},
+        "refine": {"rounds": 8, "instances": 8},
+        "solve": {"gap": 1e-4},
+    }
+
+    def __init__(self, settings: LoadSheddingSettings) -> None:
+        self.settings = settings
+        self.fleet = load_fleet(settings)
+        self.simulator = FrequencySimulator(self.fleet, load_relays(settings), settings)
+        self.days, self._days_source = load_days(settings)
+        # Units that are only used for labelling need not be able to serve La Palma's days.
+        if settings.days is not None:
+            self._check_days()
+
+    def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
+        self._check_days()
+        return scheduling_rows(self.fleet, self.settings.dispatches, count, rng)
+
+    def refinement(self, study: Study, trained: Trained, name: str) -> Refits:
+        price = self.settings.price_per_mw
+        return Refits(name, self.fleet, self.settings, self.days, study, trained, price)
+
+    def decider(
+        self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
+    ) -> Decider:
+        """An estimate has no safe side, as the reserve and the price pull apart: so no margin."""
+        surrogate = constraint.surrogate if constraint else None
+        method = Method(surrogate, self.settings.price_per_mw)
+        return Scheduler(self.fleet, self.settings, method, solve)
+
+    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+        labels = yield from label_outages(self.fleet, decisions)
+        return judged(self.settings, decisions, labels)
+
+    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+        assert trained is not None
+        estimation = estimate(lab, self.fleet, self.settings.dispatches)
+        comparison = compare(lab, self.fleet, self.settings, self.days, trained)
+        return findings(lab.study, self.settings, self.simulator, estimation, comparison)
+
+    def _check_days(self) -> None:
+        try:
+            check_hours(self.fleet, self.days, reserve=True)
+        except InputError as error:
+            raise InputError(f"{self._days_source}: {error}") from error
