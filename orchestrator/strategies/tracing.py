@@ -25,7 +25,9 @@ _HALVINGS = 20
 _SPARE_RAYS = 3
 # Failures traced at once often lie beyond the same plane, so a wave only fills a fair batch.
 _WAVE, _WAVE_RAYS = 8, 128
-_WINDOW = 0.01  # of the ray, on each side of the crossing
+# Shares of the ray on each side of the crossing. A narrow window seldom straddles two facets;
+# the wide one is the second try, for a simulator whose boundary is rough at that scale.
+_WINDOWS = (1e-4, 1e-2)
 _SHIFT = 0.05  # η as a share of the window, so that the crossing stays inside it
 _CANDIDATES = 1000
 _FLATNESS = 2e-3  # largest misfit of a plane, as a share of the spread of t
@@ -103,22 +105,29 @@ class Tracer:
         """The plane between each anchor and its failed point, where the boundary is flat there."""
         cuts: list[Cuts | None] = [None] * len(failed)
         t = yield from self._bisect(anchors, failed)
-        crossed = np.flatnonzero(np.isfinite(t))
-        if not len(crossed):
-            return cuts
-        t, ray = t[crossed, None], (failed - anchors)[crossed]
-        crossing = anchors[crossed] + t * ray
-        window = np.minimum(np.minimum(t, 1 - t), _WINDOW)
-        share = (_SHIFT * window)[:, None]
+        rays = failed - anchors
+        crossings = anchors + t[:, None] * rays
+        for window in _WINDOWS:
+            left = [k for k, cut in enumerate(cuts) if cut is None and np.isfinite(t[k])]
+            if left:
+                windows = np.minimum(np.minimum(t, 1 - t), window)[left, None]
+                found = yield from self._shifted(crossings[left], rays[left], windows)
+                for k, shares in zip(left, found, strict=True):
+                    cuts[k] = self._plane(shares, crossings[k])
+        return cuts
+
+    def _shifted(
+        self, crossings: np.ndarray, rays: np.ndarray, windows: np.ndarray
+    ) -> Asking[np.ndarray]:
+        """Where in its window each ray crosses, when it is moved towards each direction."""
+        share = (_SHIFT * windows)[:, None]
         inside, outside = (
-            (1 - share) * (crossing + side * window * ray)[:, None] + share * self.directions
+            (1 - share) * (crossings + side * windows * rays)[:, None] + share * self.directions
             for side in (-1, 1)
         )
         width = len(self.columns)
         found = yield from self._bisect(inside.reshape(-1, width), outside.reshape(-1, width))
-        for k, shares in enumerate(found.reshape(len(crossed), -1)):
-            cuts[crossed[k]] = self._plane(shares, crossing[k])
-        return cuts
+        return found.reshape(len(crossings), -1)
 
     def _plane(self, shares: np.ndarray, crossing: np.ndarray) -> Cuts | None:
         if not np.isfinite(shares).all() or np.ptp(shares) == 0:

@@ -45,3 +45,9 @@ def test_a_ball_gets_tangent_planes():
 def test_no_cut_is_kept_where_it_would_reject_accepted_points():
     around_a_hole = Region(lambda values: np.linalg.norm(values - 0.5, axis=1) > 0.3)
     assert len(traced(around_a_hole, cube(500))) == 0
+
+
+def test_a_boundary_that_is_rough_at_a_small_scale_is_still_traced():
+    rough = Region(lambda values: values.sum(axis=1) + 2e-7 * np.sin(1e9 * values[:, 0]) < 1.5)
+    cuts = traced(rough, cube(500), budget=8)
+    assert cuts.normals[0] / cuts.limits[0] == pytest.approx(1 / 1.5, rel=0.01)
