@@ -65,6 +65,7 @@ class _ProblemDecider:
     def _build(self) -> _Method:
         from orchestrator.deciding.leaf_search import leaf_search
         from orchestrator.deciding.milp import Milp
+        from orchestrator.embedding.formulations import formulations
 
         name = self._solve.formulation
         if name in (None, LEAF_SEARCH, LEAF_LPS):
@@ -77,4 +78,9 @@ class _ProblemDecider:
                     f"solve.formulation: {name} needs a single tree, and a linear program with "
                     "bounded, continuous variables"
                 )
+        elif name not in (suitable := formulations(self._constraint.surrogate)):
+            raise InputError(
+                f"solve.formulation: {name} does not suit this model, which takes "
+                f"{', '.join(suitable)}"
+            )
         return Milp(self._problem, self._constraint, self._margin, self._solve)

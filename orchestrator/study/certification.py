@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 
+import numpy as np
 import pandas as pd
 
 from orchestrator.certificate import Certificate
@@ -17,6 +18,8 @@ class Certified:
     cost_gap_percent: float | None
     ranges: dict[str, tuple[float, float]]
     """The extremes of each instance column."""
+    impossible: int
+    """Failed instances that have no acceptable decision at all, by the exact reference."""
 
 
 def certify(lab: StudyLab, constraint: LearnedConstraint, margin: float, attempt: int) -> Certified:
@@ -39,6 +42,7 @@ def _attempt(
     checked = lab.decide(constraint, margin, instances)
     reference = reference_costs(lab, lab.task, instances)
     tally = Tally.of(checked)
+    impossible = 0 if reference is None else np.sum(np.isnan(reference) & ~checked["verified"])
     return Certified(
         certificate=Certificate.issue(
             settings, tally.instances, tally.unsolved, tally.violations, tally.unchecked, attempt
@@ -49,4 +53,5 @@ def _attempt(
             name: (float(instances[name].min()), float(instances[name].max()))
             for name in lab.task.instance_columns
         },
+        impossible=int(impossible),
     )

@@ -76,6 +76,8 @@ def run(
 def check(study: Study) -> Task:
     """Build the task, and refuse settings that cannot work with it."""
     task = build_task(study.task)
+    if task.simulator is not None:
+        _ = task.simulator.fingerprint  # a program or module that is not installed shows here
     if isinstance(task, Learns):
         try:
             learner(study.learn.model, task.target.regression).check(study.learn.params)
@@ -96,7 +98,8 @@ def _investigate(lab: StudyLab) -> _Found:
             calibrated = calibrate(lab, trained, attempt, at_least=found.margin)
             found.trained = trained = calibrated.trained
             found.margin, found.trials = calibrated.margin, calibrated.trials
-            if not study.certify.instances:
+            # Where nothing varies between instances, there is no rate to bound.
+            if not study.certify.instances or not getattr(task, "instance_columns", True):
                 break
             found.certified = certify(lab, trained.constraint, found.margin, attempt)
             if found.certified.certificate.met or _cannot_be_met(lab):
@@ -159,10 +162,9 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     study, certified, findings, start = lab.study, found.certified, found.findings, time.time()
     certificate = certified.certificate if certified else None
     constraint = found.trained.constraint if found.trained else None
-    ranges = certified.ranges if certified else {}
-    policy = Policy(
-        study.name, study.task, constraint, found.margin, study.solve, certificate, ranges
-    )
+    ranges = certified.ranges if certified else findings.ranges
+    kept = findings.policy_settings or study.task
+    policy = Policy(study.name, kept, constraint, found.margin, study.solve, certificate, ranges)
     decisions, gap = findings.decisions, findings.cost_gap_percent
     if decisions is None:
         none = pd.DataFrame(columns=["status", "cost", "verified"])
@@ -176,7 +178,7 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             study=study.name,
             run_id=lab.tracker.id(),
             met=bool(findings.met) and (certificate is None or certificate.met),
-            verdict=publishing.verdict(certificate, gap, findings),
+            verdict=publishing.verdict(certified, gap, findings),
             output=str(folder),
             simulations=Simulations(lab.counts.new, lab.counts.cached),
             margin=found.margin if constraint else None,

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import Certificate
 from orchestrator.errors import InputError
 from orchestrator.evidence import Evidence, Findings, Summary
 from orchestrator.home import file_name
 from orchestrator.policy import Policy
+from orchestrator.study.certification import Certified
 from orchestrator.tracking import Run
 
 _PACKAGES = (
@@ -49,18 +49,24 @@ def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
     return folder
 
 
-def verdict(certificate: Certificate | None, gap: float | None, findings: Findings) -> str:
+def verdict(certified: Certified | None, gap: float | None, findings: Findings) -> str:
     """The outcome in a few sentences."""
     from orchestrator.report.numbers import bound_percent
 
-    if certificate is None:
+    if certified is None:
         return findings.verdict or "Not certified: no decisions were checked on fresh instances."
+    certificate = certified.certificate
     text = (
         f"{'Certified' if certificate.met else 'Not certified'}: {certificate.failures:,} of "
         f"{certificate.instances:,} fresh instances failed, so the failure rate is at most "
         f"{bound_percent(certificate.failure_rate_bound)} at {100 * certificate.confidence:g} % "
         f"confidence (target: {100 * certificate.max_failure_rate:g} %)."
     )
+    if certified.impossible:
+        text += (
+            f" The exact reference finds no acceptable decision for {certified.impossible:,} of "
+            "them either, so the task's limits are too tight for its instances."
+        )
     if gap is not None:
         side = "above" if gap >= 0 else "below"
         text += f" The mean cost is {abs(gap):.3g} % {side} the reference optimum."

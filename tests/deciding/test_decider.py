@@ -74,3 +74,8 @@ def test_integer_variables_go_to_the_milp():
     assert len(decisions) and set(decisions["x"]) <= {0, 1}
     with pytest.raises(InputError, match="continuous"):
         decide(constraint, instances, "leaf_search", domain=pyo.Binary)
+
+
+def test_a_formulation_for_another_kind_of_model_is_refused_by_name():
+    with pytest.raises(InputError, match="interval does not suit"):
+        decide(learned(0), cube(1)[["z"]], "interval")

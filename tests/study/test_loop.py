@@ -101,6 +101,12 @@ def test_an_accurate_tree_without_refinement_or_margin_misses_in_both_attempts(r
     assert not plain.met and plain.verdict.startswith("Not certified")
 
 
+def test_the_verdict_tells_when_instances_have_no_secure_decision_at_all(run):
+    tight = run("tight", task__generators__31__max_mw=300, refine__rounds=0, margin__value=0.0)
+    impossible = decisions_of(tight)["reference_cost"].isna().sum()
+    assert impossible and f"no acceptable decision for {impossible} of them" in tight.verdict
+
+
 def test_data_of_one_class_is_refused_and_the_earlier_results_stay(first, run, place):
     before = {path: path.read_bytes() for path in (place / "first").rglob("*") if path.is_file()}
     with pytest.raises(InputError, match="only one class: all of the"):
