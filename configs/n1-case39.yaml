@@ -21,6 +21,6 @@ task:
     39: {min_mw: 0, max_mw: 1100, cost_per_mwh: 48}
 data:    {samples: 20000}
 learn:   {model: tree, trials: 8, folds: 3}
-refine:  {rounds: 8, instances: 2000, cuts: 64}
+refine:  {rounds: 6, instances: 2000, cuts: 64}
 margin:  {trials: 12, instances: 2000}
 certify: {instances: 10000, max_failure_rate: 0.01, confidence: 0.95}
