@@ -142,6 +142,10 @@ class EngineSettings(Settings):
     """A Ray cluster to join; by default a private one is started."""
     workers: int | None = Field(None, ge=1, le=100_000)
     """Workers of the private cluster; by default one for each core."""
+    max_concurrent_simulations: int | None = Field(None, ge=1)
+    """Most simulations under way at once, over all workers, as for a number of licences."""
+    max_simulations: int | None = Field(None, ge=0)
+    """The run stops after simulating this many points. Cached ones are free."""
 
 
 class Study(Settings):

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,10 @@ class Counts:
         return self.new + self.cached
 
 
-def _timed_batch(simulator: Simulator, points: np.ndarray) -> tuple[pa.Table, float]:
+_Timed = tuple[pa.Table, float]
+
+
+def _timed_batch(simulator: Simulator, points: np.ndarray) -> _Timed:
     start = time.perf_counter()
     return simulate(simulator, points), time.perf_counter() - start
 
@@ -53,6 +57,8 @@ class Labeller:
         self.counts = Counts()
         self._simulator, self._engine, self._progress = simulator, engine, progress
         self._max_error_rate = study.data.max_error_rate
+        self._cap = study.engine.max_concurrent_simulations
+        self._budget = study.engine.max_simulations
         outputs = {name: kind.__name__ for name, kind in simulator.outputs.items()}
         key = digest(study.task.kind, simulator.fingerprint, simulator.inputs, outputs)
         self._store = LabelStore(home / "labels" / key, simulator.inputs)
@@ -71,7 +77,14 @@ class Labeller:
         parts = [(distinct[at], rows) for at, rows in self._store.find(values[distinct])]
         missing = np.setdiff1d(distinct, np.concatenate([distinct[:0], *(p[0] for p in parts)]))
         self.counts.cached += len(values) - len(missing)
-        parts += self._simulate(values, missing)
+        allowed = missing if self._budget is None else missing[: self._budget - self.counts.new]
+        parts += self._simulate(values, allowed)
+        if len(allowed) < len(missing):
+            raise RunError(
+                f"the budget of {self._budget:,} simulations (engine.max_simulations) is spent, "
+                f"and this step needs {len(missing) - len(allowed):,} more. The labels are kept: "
+                "run again, with this budget or a larger one, to go on from here."
+            )
         table = pa.concat_tables(
             [label_schema(self._simulator).empty_table(), *(p[1] for p in parts)]
         )
@@ -93,9 +106,7 @@ class Labeller:
                 yield values[sent[-1]]
 
         parts, done = [], 0
-        for position, (table, seconds) in self._engine.stream(
-            _timed_batch, self._simulator, batches()
-        ):
+        for position, (table, seconds) in self._stream(batches()):
             self._store.add(values[sent[position]], table)
             self._row_s, self._last_size = seconds / len(table), max(self._last_size, len(table))
             self._count(table)
@@ -105,13 +116,22 @@ class Labeller:
                 self._progress.advance("labels", done, len(rows))
         return parts
 
+    def _stream(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[int, _Timed]]:
+        """Under a cap the batches go out in waves, so that it holds on a cluster of any size."""
+        for number, first in enumerate(batches):
+            wave = chain([first], islice(batches, self._cap and self._cap - 1))
+            for position, result in self._engine.stream(_timed_batch, self._simulator, wave):
+                yield number * (self._cap or 0) + position, result
+
     def _batch_size(self, left: int, total: int) -> int:
         """Grows from one row to the aimed time, and shrinks so that the workers end together."""
         row_s = max(self._row_s, 1e-9)
-        shared_out = max(
-            math.ceil(max(left, total / 8) / self._engine.size), _SHORTEST_BATCH_S / row_s
-        )
-        return max(1, int(min(_BATCH_S / row_s, shared_out, 16 * self._last_size, _LARGEST_BATCH)))
+        workers = min(self._engine.size, self._cap or self._engine.size)
+        shared_out = max(math.ceil(max(left, total / 8) / workers), _SHORTEST_BATCH_S / row_s)
+        size = int(min(_BATCH_S / row_s, shared_out, 16 * self._last_size, _LARGEST_BATCH))
+        # A program that is slow to start would otherwise never be given more than one row.
+        full_call = min(getattr(self._simulator, "rows_per_call", 1), math.ceil(total / workers))
+        return max(size, full_call)
 
     def _count(self, table: pa.Table) -> None:
         counts, failures = self.counts, table.filter(pc.not_equal(table[OUTCOME], "ok"))
