@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from orchestrator.certificate import Certificate
-from orchestrator.config import Param, Study
+from orchestrator.config import Param, Study, TaskSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +40,10 @@ class Findings:
     """A sentence or two, after the certificate's."""
     cost_gap_percent: float | None = None
     """Replaces the gap that the certification measured."""
+    policy_settings: TaskSettings | None = None
+    """Replaces the task's settings in the policy, to leave out a file that only training needs."""
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """Where nothing is certified, the ends of each instance column for the policy's `in_range`."""
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,10 @@ Asking: TypeAlias = Generator[pd.DataFrame, pd.DataFrame, T]
 
 
 class Simulator(Protocol):
-    """Numbers in, typed outputs out. A row's result must not depend on the rest of its batch."""
+    """Numbers in, typed outputs out. A row's result must not depend on the rest of its batch.
+
+    One whose calls are slow to start may have ``rows_per_call``, the batch size that it prefers.
+    """
 
     @property
     def inputs(self) -> tuple[str, ...]: ...

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from orchestrator import __version__
-from orchestrator.cli import history, rows, studies
+from orchestrator.cli import history, init, rows, studies
 from orchestrator.cli.exits import exit_status
 
 __all__ = ["main"]
@@ -26,6 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("run")(studies.run)
+app.command("init")(init.init)
 app.command("check")(studies.check)
 app.command("list")(studies.list_studies)
 app.command("schema")(studies.schema)

@@ -1,0 +1,147 @@
+"""The process that runs a user's simulator, so that a hang or a crash takes nothing else along.
+
+It is started by path and needs only the standard library, so that it starts at once. It answers
+each request with ``(True, value)`` or ``(False, message)``.
+"""
+
+import faulthandler
+import importlib
+import importlib.util
+import inspect
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+
+def load_function(file: Path | None, module: str | None, name: str) -> Callable[..., Any]:
+    """A file's folder must be on ``sys.path``, for what the file imports."""
+    if file is None:
+        loaded = importlib.import_module(str(module))
+    else:
+        # Under its own name, unless that would hide a module that is in use.
+        alias = file.stem if file.stem not in sys.modules else f"_user_{file.stem}"
+        loader = importlib.machinery.SourceFileLoader(alias, str(file))
+        spec = importlib.machinery.ModuleSpec(alias, loader, origin=str(file))
+        spec.has_location = True
+        loaded = sys.modules[alias] = importlib.util.module_from_spec(spec)
+        loader.exec_module(loaded)
+    if not callable(function := getattr(loaded, name, None)):
+        raise LookupError(f"there is no function {name!r}")
+    return function  # type: ignore[no-any-return]
+
+
+def describe(error: BaseException, folder: Path) -> str:
+    """An exception, with the last line of the user's files that it passed through."""
+    text = f"{type(error).__name__}: {error}".replace(f"{folder}{os.sep}", "")
+    frames = traceback.extract_tb(error.__traceback__)
+    if own := [frame for frame in frames if Path(frame.filename).parent == folder]:
+        text += f" ({Path(own[-1].filename).name}, line {own[-1].lineno})"
+    if isinstance(error, ModuleNotFoundError | FileNotFoundError):
+        text += ". If it is a file of yours, list it under task.files and use its bare name."
+    return text
+
+
+def _plain(value: Any, wanted: list[str] | None = None) -> Any:
+    """Built-in values only. Of a result's entries, those that are not wanted keep just a name."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif hasattr(value, "__dataclass_fields__"):
+        value = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    if wanted is not None and hasattr(value, "keys"):
+        names = value.keys()
+        return {str(name): _plain(value[name]) if name in wanted else None for name in names}
+    if isinstance(value, Mapping):
+        return {}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item, wanted) for item in value]
+    value = getattr(value, "value", value)  # an enum's member
+    if value is None or type(value).__name__ == "NAType":
+        return None
+    for kind in (bool, int, float, str):
+        if isinstance(value, kind):
+            return kind(value)
+    return float(value)
+
+
+class Server:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def load(
+        self, code: tuple[Any, ...], path: list[str], inputs: list[str] | None, outputs: list[str]
+    ) -> None:
+        """``inputs`` is None for a function that takes a table."""
+        file, module, name = code
+        sys.path[:] = [str(self.folder), *path, *sys.path]
+        self.function = load_function(file and self.folder / file, module, name)
+        self.outputs = outputs
+        if inputs is None:
+            importlib.import_module("pandas")  # here, where it counts against no call's time
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # compiled functions need not have one
+            return
+        try:
+            signature.bind(None) if inputs is None else signature.bind(**dict.fromkeys(inputs))
+        except TypeError as error:
+            given = "one table" if inputs is None else f"the keyword arguments {', '.join(inputs)}"
+            raise TypeError(f"it is called with {given}: {error}") from None
+
+    def point(self, point: dict[str, float]) -> Any:
+        return _plain(self.function(**point), self.outputs)
+
+    def table(self, points: list[dict[str, float]]) -> Any:
+        return _plain(self.function(sys.modules["pandas"].DataFrame(points)), self.outputs)
+
+    def run(self, arguments: list[str], folder: Path, stdin: Path, stdout: Path) -> int:
+        with stdin.open("rb") as source, stdout.open("wb") as sink:
+            return subprocess.call(arguments, cwd=folder, stdin=source, stdout=sink)
+
+
+def _guard(lifeline: int, scratch: Path) -> None:
+    """Wait for the parent to end, in whatever way, and then end this process group.
+
+    It takes a process of its own, since native code that hangs can stop every thread.
+    """
+    try:
+        os.read(lifeline, 1)
+        shutil.rmtree(scratch, ignore_errors=True)
+    finally:
+        os.killpg(0, signal.SIGKILL)
+
+
+def main() -> None:
+    requests, lifeline, scratch = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+    del sys.argv[1:]
+    if os.fork() == 0:
+        os.close(requests)
+        _guard(lifeline, scratch)
+    os.close(lifeline)
+    os.set_inheritable(requests, False)
+    faulthandler.enable(all_threads=False)
+    connection, server = Connection(requests), Server(Path.cwd())
+    while True:
+        try:
+            method, arguments = connection.recv()
+        except EOFError:
+            return
+        try:
+            reply = (True, getattr(server, method)(*arguments))
+        except Exception as error:
+            reply = (False, describe(error, server.folder))
+        except SystemExit as stop:
+            reply = (False, f"it called sys.exit({stop.code!r})")
+        connection.send(reply)
+
+
+if __name__ == "__main__":
+    main()

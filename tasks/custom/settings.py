@@ -1,0 +1,258 @@
+"""The settings of a custom task."""
+
+import keyword
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pandas as pd
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from orchestrator.config import existing_file
+from orchestrator.task import InputError, InputFile, Settings, TaskSettings
+
+from .acceptance import conditions
+from .linear import Reader
+
+_NOT_OUTPUTS = ("outcome", "message", "verified", "weight")
+_NOT_INPUTS = (*_NOT_OUTPUTS, "status", "cost", "bound", "objective", "margin", "in_range")
+
+OutputType = Literal["float", "int", "bool", "str"]
+
+
+class Code(Settings):
+    """A Python function, written `file.py:name` or `package.module:name`."""
+
+    file: InputFile | None = None
+    module: str | None = None
+    name: str
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if (self.file is None) == (self.module is None):
+            raise ValueError("give either file or module")
+        return self
+
+    def __str__(self) -> str:
+        return f"{self.file.name if self.file else self.module}:{self.name}"
+
+
+def _code(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str):
+        return value
+    place, _, name = (part.strip() for part in value.rpartition(":"))
+    if name.isidentifier() and place.lower().endswith(".py"):
+        return {"file": existing_file(Path(place), info), "name": name}
+    if name.isidentifier() and all(part.isidentifier() for part in place.split(".")):
+        return {"module": place, "name": name}
+    raise ValueError(f"write file.py:function or package.module:function, not {value!r}")
+
+
+def _in_a_file(code: Code) -> Code:
+    if code.file is None:
+        raise ValueError("write file.py:function, since the policy keeps a copy of this code")
+    return code
+
+
+Function = Annotated[Code, BeforeValidator(_code, json_schema_input_type=str | Code)]
+FileFunction = Annotated[Function, AfterValidator(_in_a_file)]
+
+
+class Input(Settings):
+    """One number of the problem. `[low, high]` is short for `{low: ..., high: ...}`."""
+
+    low: float
+    high: float
+    integer: bool = False
+    """Whole numbers only."""
+    simulated: bool = True
+    """With false the simulator does not get it, as suits a price or a slack generator."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"low ({self.low:g}) is above high ({self.high:g})")
+        if self.integer and (self.low % 1 or self.high % 1):
+            raise ValueError("the bounds of an integer must be whole numbers")
+        return self
+
+
+def require_whole(rows: pd.DataFrame, inputs: Mapping[str, Input]) -> None:
+    for name in (name for name, item in inputs.items() if item.integer):
+        for row, value in rows[name][rows[name] % 1 != 0].items():
+            raise InputError(f"row {row + 1}: {name} is {value:g}, not a whole number")
+
+
+def _input(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        if len(value) != 2 or not all(type(end) in (int, float) for end in value):
+            raise ValueError(f"write two numbers, [low, high], not {list(value)}")
+        return {"low": value[0], "high": value[1]}
+    return value
+
+
+Range = Annotated[
+    Input, BeforeValidator(_input, json_schema_input_type=tuple[float, float] | Input)
+]
+
+
+class SimulatorSettings(Settings):
+    function: Function | None = None
+    """Takes the inputs as keyword arguments and returns a dict of the outputs."""
+    command: list[str | Path] | None = Field(None, min_length=1)
+    """A program and its arguments, run without a shell. `{input}` and `{output}` stand for the
+    files to exchange, in place of standard input and output, and `{python}` for this Python."""
+    format: Literal["json", "csv"] = "json"
+    """What a program reads and writes."""
+    outputs: dict[str, OutputType] = Field({})
+    """Outputs to keep, and their types. Those that `accept` names are kept anyway."""
+    batch: int | None = Field(None, ge=1, le=20_000)
+    """Pass a table of up to this many points to each call, in place of one point."""
+    timeout_s: float = Field(600.0, gt=0, le=2_000_000)
+    """A call that takes longer is ended."""
+    retries: int = Field(0, ge=0, le=100)
+    """Further calls for a point whose call failed."""
+    idle_s: float = Field(60.0, ge=0, le=2_000_000)
+    """The simulator's process ends after so long without work. With 0 it holds no licence
+    between batches."""
+    version: str | int | None = None
+    """Change it to discard the cached labels, after a change that the files don't show."""
+
+    @field_validator("command", mode="before", json_schema_input_type=list[str | float] | None)
+    @classmethod
+    def _find_files(cls, command: Any, info: ValidationInfo) -> Any:
+        """An argument that names a file becomes a Path, and so travels with the task."""
+        if isinstance(command, str):
+            raise ValueError("write a list, such as [solver, --fast]: there is no shell")
+        if not isinstance(command, list):
+            return command
+        return [_argument(word, place == 0, info) for place, word in enumerate(command)]
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.function is None) == (self.command is None):
+            raise ValueError("give either function or command")
+        return self
+
+
+def _argument(word: Any, program: bool, info: ValidationInfo) -> Any:
+    if type(word) in (int, float):
+        return str(word)
+    if isinstance(word, Path):
+        return existing_file(word, info)
+    if not isinstance(word, str):
+        raise ValueError(f'an argument is text, not {word!r}. Put "{{input}}" in quotes.')
+    if program:  # an installed one stays where it is
+        carried = "/" in word and not word.startswith(("/", "~"))
+        return existing_file(Path(word), info) if carried else word
+    try:
+        return existing_file(Path(word), info)
+    except (ValueError, OSError, RuntimeError):
+        return word
+
+
+class SamplingSettings(Settings):
+    method: Literal["latin_hypercube", "sobol", "grid"] = "latin_hypercube"
+    """How the training points fill the ranges."""
+    boundary_share: float = Field(0.5, ge=0, lt=1)
+    """Share of the samples that are drawn later, between accepted and rejected neighbours."""
+
+
+def _reader(info: ValidationInfo) -> Reader | None:
+    """None where the names themselves were refused."""
+    known = "decisions" in info.data and "instances" in info.data
+    return Reader(info.data["decisions"], info.data["instances"]) if known else None
+
+
+def _expression(text: str, info: ValidationInfo) -> str:
+    if reader := _reader(info):
+        reader.expression(text)
+    return text
+
+
+def _constraint(text: str, info: ValidationInfo) -> str:
+    if reader := _reader(info):
+        reader.constraint(text)
+    return text
+
+
+class CustomSettings(TaskSettings):
+    simulator: SimulatorSettings
+    accept: str
+    """Conditions on the outputs, joined by `and`: `secure`, `state == stable`, `loading <= 100`."""
+    decisions: dict[str, Range] = Field(min_length=1, max_length=2000)
+    """What the policy chooses."""
+    instances: dict[str, Range] = Field({}, max_length=2000)
+    """What is given, and differs from one instance to the next."""
+    minimise: Annotated[str, AfterValidator(_expression)] | None = None
+    """A linear cost."""
+    maximise: Annotated[str, AfterValidator(_expression)] | None = None
+    """A linear gain. The cost is its negative."""
+    constraints: list[Annotated[str, AfterValidator(_constraint)]] = Field([])
+    """Linear constraints, such as `a + b == load`."""
+    model: FileFunction | None = None
+    """Returns a Pyomo model with an objective, and a component named like each input."""
+    draw: FileFunction | None = None
+    """`(count, rng)` to a table of independent instances. By default each is uniform."""
+    files: list[InputFile] = Field([])
+    """Other files that your code or program reads or imports."""
+    sampling: SamplingSettings = SamplingSettings()
+
+    @field_validator("accept", mode="before", json_schema_input_type=str | list[str])
+    @classmethod
+    def _conditions(cls, value: Any) -> Any:
+        if isinstance(value, list) and all(isinstance(part, str) for part in value):
+            value = " and ".join(value)
+        if isinstance(value, str):
+            conditions(value)
+        return value
+
+    @field_validator("decisions", "instances")
+    @classmethod
+    def _usable_names(cls, inputs: dict[str, Input], info: ValidationInfo) -> dict[str, Input]:
+        for name in inputs:
+            if not name.isidentifier():
+                raise ValueError(f"{name!r}: a name is a letter, then letters, digits and _")
+            if keyword.iskeyword(name) or name in _NOT_INPUTS:
+                raise ValueError(f"the name {name!r} is reserved; choose another")
+            if name in info.data.get("decisions", ()):
+                raise ValueError(f"{name!r} is a decision too")
+        return inputs
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if sum(way is not None for way in (self.minimise, self.maximise, self.model)) != 1:
+            raise ValueError("give one of minimise, maximise and model")
+        if not any(item.simulated for item in self.decisions.values()):
+            raise ValueError("the simulator gets none of the decisions")
+        if self.draw and not self.instances:
+            raise ValueError("draw needs instances")
+        for name in self.output_types():
+            if name in _NOT_OUTPUTS or name in self.inputs:
+                taken = "an input" if name in self.inputs else "reserved"
+                raise ValueError(f"{name!r} cannot be an output of the simulator: it is {taken}")
+        return self
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        return {**self.decisions, **self.instances}
+
+    @property
+    def simulated(self) -> dict[str, Input]:
+        return {name: item for name, item in self.inputs.items() if item.simulated}
+
+    def output_types(self) -> dict[str, str]:
+        """The declared outputs, and those whose type follows from their condition."""
+        types: dict[str, str] = dict(self.simulator.outputs)
+        for condition in conditions(self.accept):
+            kind = types.setdefault(condition.output, type(condition.value).__name__)
+            if isinstance(condition.value, float) and kind not in ("float", "int"):
+                raise ValueError(f"accept compares {condition.output}, a {kind}, with a number")
+        return types

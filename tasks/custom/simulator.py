@@ -1,0 +1,126 @@
+"""A user's function or program as a simulator. Whatever goes wrong is one point's outcome."""
+
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from orchestrator.data.features import MESSAGE, OUTCOME
+from orchestrator.home import digest
+from orchestrator.task import InputError
+
+from .process import KEEPER, CallFailed, Child
+from .program import program_digest, run_program
+from .results import split, typed
+from .settings import CustomSettings, require_whole
+from .user_files import UserFiles, check_syntax, module_digest
+
+_TYPES = {"float": float, "int": int, "bool": bool, "str": str}
+_LOAD_S = 300.0  # the least time that imports get, which is no part of a call's
+_LONGEST_MESSAGE = 1000
+
+Point = dict[str, float]
+
+
+class UserSimulator:
+    def __init__(self, task: CustomSettings) -> None:
+        self._settings = settings = task.simulator
+        self.inputs = tuple(task.simulated)
+        self.outputs = {name: _TYPES[kind] for name, kind in task.output_types().items()}
+        self.rows_per_call = settings.batch or 1
+        self._ranges = task.simulated
+        self._integers = [name for name, item in task.simulated.items() if item.integer]
+        own = [word for word in settings.command or () if isinstance(word, Path)]
+        if settings.function and settings.function.file:
+            check_syntax(settings.function.file)
+            own.append(settings.function.file)
+        self._files = UserFiles.read([*own, *task.files])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Found on first use, since a policy must decide where the simulator is not installed."""
+        settings, function = self._settings, self._settings.function
+        if function is not None:
+            code = [str(function), function.module and module_digest(function.module)]
+        else:
+            command = settings.command or []
+            words = [word.name if isinstance(word, Path) else word for word in command]
+            code = [*words, settings.format, program_digest(command[0])]
+        return digest(code, self._files.digests(), settings.version, self._integers)
+
+    def check(self, points: pd.DataFrame) -> None:
+        require_whole(points, self._ranges)
+
+    def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
+        table = points[list(self.inputs)].astype(float)
+        table[self._integers] = table[self._integers].round().astype(int)
+        rows, size = table.to_dict("records"), self.rows_per_call
+        key = digest(self.fingerprint, self.inputs, list(self.outputs), self._settings.batch)
+        results = []
+        with KEEPER.borrow(key, self._start, self._settings.idle_s) as child:
+            for first in range(0, len(rows), size):
+                results += self._label(child, rows[first : first + size], self._settings.retries)
+        return pd.DataFrame(results, columns=[*self.outputs, OUTCOME, MESSAGE], dtype=object)
+
+    def _label(
+        self, child: Callable[[], Child], points: list[Point], retries: int
+    ) -> list[dict[str, Any]]:
+        """A batch that fails is halved, down to the point that is the cause."""
+        try:
+            results = self._call(child(), points)
+        except CallFailed as failure:
+            if half := len(points) // 2:
+                halves = (points[:half], points[half:])
+                return [row for part in halves for row in self._label(child, part, retries)]
+            results = [failure]
+        labels = []
+        for point, result in zip(points, results, strict=True):
+            label = self._record(result)
+            again = retries and label[OUTCOME] != "ok"
+            labels += self._label(child, [point], retries - 1) if again else [label]
+        return labels
+
+    def _record(self, result: Any) -> dict[str, Any]:
+        try:
+            if isinstance(result, CallFailed):
+                raise result
+            return {**typed(result, self.outputs), OUTCOME: "ok", MESSAGE: None}
+        except CallFailed as failure:
+            message = str(failure)[:_LONGEST_MESSAGE].encode(errors="replace").decode()
+            return {OUTCOME: failure.outcome, MESSAGE: message}
+
+    def _call(self, child: Child, points: list[Point]) -> list[Any]:
+        settings, single = self._settings, self._settings.batch is None
+        if settings.command:
+            result = run_program(child, settings, self._files, points, list(self.outputs))
+        else:
+            request = ("point", points[0]) if single else ("table", points)
+            try:
+                result = child.call(*request, timeout_s=settings.timeout_s)
+            finally:
+                sys.stderr.write(child.printed)
+        return [result] if single else split(result, len(points), self.outputs)
+
+    def _start(self) -> Child:
+        """No point is to blame for a function that cannot be loaded, so that stops the run."""
+        settings, function = self._settings, self._settings.function
+        if function is None:
+            return Child(self._files)
+        code = (function.file and function.file.name, function.module, function.name)
+        path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
+        inputs = None if settings.batch else list(self.inputs)
+        for _ in range(settings.retries + 1):
+            child = Child(self._files)
+            try:
+                limit_s = max(settings.timeout_s, _LOAD_S)
+                child.call("load", code, path, inputs, list(self.outputs), timeout_s=limit_s)
+            except CallFailed as failure:
+                child.close()
+                cause = failure
+            else:
+                sys.stderr.write(child.printed)
+                return child
+        raise InputError(f"the simulator {function} cannot be loaded: {cause}")
