@@ -13,12 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandapower
 import pandapower.networks
+from orchestrator_tasks.microgrid import Microgrid, methods
 
 import orchestrator
 from benchmarks._measure import target, timed
 from orchestrator.strategies.partitioned import solve_alone
 from orchestrator.study.loading import load_study
-from orchestrator_tasks.microgrid import Microgrid, methods
 
 BEST_KNOWN = {"simplified": 2729.91, "operational": 2839.01, "complete": 2818.48}
 

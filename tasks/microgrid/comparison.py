@@ -47,13 +47,11 @@ def compare(lab: Lab, day: Day) -> Findings:
         ignore_index=True,
     )
 
-    # Feasible before infeasible; then the cheapest, or the least violating.
-    def rank(method: str) -> tuple[float, float, bool]:
+    def rank(method: str) -> tuple[int, float, bool]:
+        """The cheapest feasible schedule, or else the one that fails least."""
         result = results[method]
-        missed = (
-            0 if result["feasible"] else result["violation"] + day.breaches(plans[method]).sum()
-        )
-        return missed, round(result["cost"], 2), method != settings.strategy
+        figure = round(result["cost"], 2) if result["feasible"] else result["violation"]
+        return result["failing_hours"], figure, method != settings.strategy
 
     chosen = min(plans, key=rank)
     failures = methods.failures(day, plans[chosen])
@@ -176,7 +174,9 @@ def _overview(results: Mapping[str, Mapping[str, Any]]) -> Section:
 def _failures(method: str, failures: Sequence[methods.Failure]) -> Section:
     rows = [(f.limit, ", ".join(map(str, f.hours)), "; ".join(f.scenarios)) for f in failures]
     table = pd.DataFrame(rows, columns=["Limit", "Hours", "Scenarios"])
-    return Section("What fails", f"In the least violating schedule, from “{method}”.", table=table)
+    return Section(
+        "What fails", f"In the schedule that comes nearest, from “{method}”.", table=table
+    )
 
 
 def _over_seeds(statistics: Mapping[str, Mapping[str, Any]]) -> Section:

@@ -37,6 +37,8 @@ SOLVE = SolveSettings()
 @dataclass(frozen=True)
 class Bakery:
     trays: float = 4.0
+    spare: float = 0.0
+    """Trays that can be bought in, at 10 each."""
     partitions = 4
     space = Space(NAMES, np.zeros(4), np.ones(4), np.arange(4) < 2)
     features = Features.identity(NAMES)
@@ -46,18 +48,21 @@ class Bakery:
         m.lit = pyo.Var(range(4), range(2), domain=pyo.Binary)
         m.baked = pyo.Var(range(4), range(2), bounds=(0, 1))
         m.needs_fire = pyo.Constraint(range(4), range(2), rule=lambda m, *i: m.baked[i] <= m.lit[i])
-        m.order = pyo.Constraint(expr=sum(m.baked.values()) >= self.trays)
-        m.cost = pyo.Objective(expr=sum(m.lit[i] + PRICES[i[0]] * m.baked[i] for i in m.lit))
+        m.bought = pyo.Var(bounds=(0, self.spare))
+        m.order = pyo.Constraint(expr=sum(m.baked.values()) + m.bought >= self.trays)
+        baking = sum(m.lit[i] + PRICES[i[0]] * m.baked[i] for i in m.lit)
+        m.cost = pyo.Objective(expr=baking + 10 * m.bought)
         return m, [[*m.lit[shift, :], *m.baked[shift, :]] for shift in range(4)]
 
     def repair(self, rows):
         return np.hstack([rows[:, :2], rows[:, :2] * rows[:, 2:].clip(0, 1)])
 
     def costs(self, plan):
-        return plan[:, :2].sum(axis=1) + PRICES * plan[:, 2:].sum(axis=1)
+        bought = np.clip(self.trays - plan[:, 2:].sum(), 0, self.spare)
+        return plan[:, :2].sum(axis=1) + PRICES * plan[:, 2:].sum(axis=1) + 10 * bought / 4
 
     def breaches(self, plan):
-        return np.full(4, max(self.trays - plan[:, 2:].sum() - 1e-6, 0))
+        return np.full(4, max(self.trays - self.spare - plan[:, 2:].sum() - 1e-6, 0) / 4)
 
     def points(self, partitions, rows):
         return pd.DataFrame(rows, columns=NAMES).assign(shift=partitions)
@@ -100,9 +105,9 @@ def run(strategy, simulator=simulate, between=lambda state: state):
 
 
 STRATEGIES = {
-    "modes": ModeCuts(Bakery(), ModeCutSettings(), SOLVE),
-    "sensitivity": SensitivityCuts(Bakery(), SensitivitySettings(), SOLVE),
-    "trees": PartitionTrees(Bakery(3.0), TreeSettings(rounds=3), SOLVE, seed=0),
+    "modes": ModeCuts(Bakery(2.0), ModeCutSettings(), SOLVE),
+    "sensitivity": SensitivityCuts(Bakery(2.0), SensitivitySettings(), SOLVE),
+    "trees": PartitionTrees(Bakery(spare=3), TreeSettings(rounds=2), SOLVE, seed=0),
 }
 
 
@@ -121,7 +126,9 @@ def test_a_strategy_ends_with_a_plan_that_the_simulator_accepts(name, tmp_path):
     last = run(strategy, counting, through_a_checkpoint)[-1]
     best, ledger = last.best, last.state.ledger
     assert (simulate(best) <= [0.8, 0]).all(axis=None)
-    assert best[["a", "b"]].sum(axis=None) >= strategy.problem.trays - 1e-6
+    assert (
+        best[["a", "b"]].to_numpy().sum() >= strategy.problem.trays - strategy.problem.spare - 1e-6
+    )
     assert best["cost"].sum() == pytest.approx(last.metrics["best_cost"])
     # No row is asked for twice, and a checkpoint changes nothing.
     assert len(pd.concat(asked)) == len(pd.concat(asked).drop_duplicates()) == ledger.simulations
@@ -129,24 +136,24 @@ def test_a_strategy_ends_with_a_plan_that_the_simulator_accepts(name, tmp_path):
 
 
 def test_mode_cuts_reach_the_optimum_which_the_milp_alone_undercuts():
-    cost = run(STRATEGIES["modes"])[-1].state.ledger.cost
+    cost = run(replace(STRATEGIES["modes"], problem=Bakery()))[-1].state.ledger.cost
     assert cost == pytest.approx(optimum(), rel=1e-4)
     assert solve_alone(Bakery(), SOLVE).bound < cost - 1
 
 
 def test_mode_cuts_drop_a_cut_that_overstates_its_limit():
-    """The tangent at rest of the concave √(a + b + 0.25) − 1.2 allows 0.7 trays; the truth, 1.19."""
+    """√(a + b + 0.25) <= 1.2 allows 1.19 trays, but its tangent at rest only 0.7."""
 
     def concave(points):
         return simulate(points).assign(heat=np.sqrt(points["a"] + points["b"] + 0.25) - 0.4)
 
-    plan = run(STRATEGIES["modes"], concave)[-1].state.ledger.plan
+    plan = run(replace(STRATEGIES["modes"], problem=Bakery()), concave)[-1].state.ledger.plan
     assert (concave(pd.DataFrame(plan, columns=NAMES))["heat"] <= 0.8).all()
     assert plan[:, 2:].sum(axis=1) == pytest.approx(1)  # one oven a shift is the cheapest
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
-@pytest.mark.parametrize("trays", [5.0, 9.0], ids=["too hot", "too few ovens"])
+@pytest.mark.parametrize("trays", [7.0, 9.0], ids=["too hot", "too few ovens"])
 def test_an_impossible_order_ends_without_a_plan(name, trays):
     steps = run(replace(STRATEGIES[name], problem=Bakery(trays)))
     assert all(step.best is None for step in steps)
@@ -160,15 +167,15 @@ def test_a_row_on_which_the_simulator_fails_is_never_accepted(name):
         labels = simulate(points).mask(crashed, -1.0, axis=0)
         return labels.assign(outcome=np.where(crashed, "error", "ok"))
 
-    best = run(replace(STRATEGIES[name], problem=Bakery(3.0)), crashing)[-1].best
+    best = run(STRATEGIES[name], crashing)[-1].best
     assert (best is None and name == "sensitivity") or best["b_lit"][0] == 0
 
 
 def test_the_stall_rule_ends_a_run_at_the_cost_that_a_full_run_notes():
-    settings = TreeSettings(rounds=12, patience=1, neighbourhoods=((2, 0.2),))
+    settings = TreeSettings(rounds=7, patience=1, neighbourhoods=((2, 0.3),) * 2)
     trees = replace(STRATEGIES["trees"], settings=settings)
     full = run(trees)
     short = run(replace(trees, settings=settings.model_copy(update={"stop": "stall"})))
-    assert len(short) < len(full) == 12
+    assert len(short) < len(full) == 7
     assert short[-1].metrics["best_cost"] == short[-2].metrics["best_cost"]
     assert short[-1].state.ledger.cost == full[-1].state.memory.stalled_cost

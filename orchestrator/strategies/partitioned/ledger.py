@@ -107,6 +107,11 @@ class Bookkeeper:
                 self._improvements.append(Improvement(self.samples, len(self._known), self.cost))
         return trial
 
+    def ever_accepted(self) -> np.ndarray:
+        """Which partitions have had an accepted row."""
+        accepted = [key[0] for key, verdict in self._known.items() if verdict[0] == 0]
+        return np.isin(np.arange(self._problem.partitions), accepted)
+
     def note(self, solved: Solved) -> Solved:
         self._timeouts += solved.status in ("feasible", "no_solution")
         return solved

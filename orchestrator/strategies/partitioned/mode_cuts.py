@@ -3,25 +3,26 @@
 A limit jumps when a binary flips, but within a mode it is nearly linear. So every mode of every
 partition is linearised once, and the MILP picks one mode for each partition (see ``mode_model``).
 A round then holds these modes and linearises again at each new plan until the simulator accepts
-it. A cut that overstates its limit at a simulated point is dropped, so an early error does not
-last. The search ends when the MILP promises nothing cheaper than the best accepted plan.
+it. Cuts that overstate a limit are dropped, both at these plans and where the best plan is tried
+in the other modes. The search ends when the MILP promises nothing cheaper than that plan.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from pydantic import Field
 
 from orchestrator.config import Settings, SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
-from orchestrator.strategies.partitioned.mode_model import Modes, Request, Tangent, solve_modes
+from orchestrator.strategies.partitioned.mode_model import Cuts, Modes, Request, solve_modes
 from orchestrator.strategies.partitioned.problem import Partitioned
 from orchestrator.strategies.partitioned.slopes import linearise
 from orchestrator.task import Asking, Step, Workers
 
 _CORRECTIONS = 8  # most plans in a round; as in Newton's method, three or four are usual
-_STALE_ROUNDS = 3  # without a feasible plan, and with under 1 % less violation
+_CLOSE = 0.01  # a cut within this share of a limit's excess is right, and a gain this small is none
+_PATIENCE = 2  # rounds in which the cuts allow no plan and the violation does not fall
 
 
 class ModeCutSettings(Settings):
@@ -34,14 +35,9 @@ class ModeCutSettings(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Tangents:
-    """A row for each cut, as arrays for a small checkpoint: offset + slopes · x + margin <= 0."""
-
-    place: np.ndarray
-    """Partition, mode and limit."""
-    offset: np.ndarray
-    slopes: np.ndarray
-    stale_rounds: int = 0
+class Knowledge:
+    cuts: Cuts
+    idle_rounds: int = 0
 
 
 @dataclass(frozen=True)
@@ -51,69 +47,83 @@ class ModeCuts:
     solve: SolveSettings
     name: str = "mode cuts"
 
-    def start(self) -> Search[Tangents]:
+    def start(self) -> Search[Knowledge]:
         width = len(self.problem.space.names)
-        none = Tangents(np.empty((0, 3), dtype=int), np.empty(0), np.empty((0, width)))
-        return Search(Ledger(), 0, none)
+        none = Cuts(np.empty((0, 3), dtype=int), np.empty(0), np.empty((0, width)))
+        return Search(Ledger(), 0, Knowledge(none))
 
-    def iterate(self, state: Search[Tangents], workers: Workers) -> Asking[Step[Search[Tangents]]]:
-        books, cuts = Bookkeeper(self.problem, state.ledger), state.memory
+    def iterate(
+        self, state: Search[Knowledge], workers: Workers
+    ) -> Asking[Step[Search[Knowledge]]]:
+        books, cuts = Bookkeeper(self.problem, state.ledger), state.memory.cuts
         modes, every = Modes.of(self.problem), np.arange(self.problem.partitions)
         if not state.iterations:
-            at_rest = np.tile(np.clip(0, modes.low, modes.high), (len(every), 1))
-            books.samples += len(at_rest)
-            cuts = yield from self._add(books, cuts, np.repeat(every, len(modes.low)), at_rest)
+            at_rest = np.zeros((len(every), len(modes.binary)))
+            cuts = yield from self._add(books, cuts, *_in_every_mode(books, modes, at_rest))
 
         def solve(held: np.ndarray | None, elastic: bool) -> np.ndarray | None:
-            request = Request(_listed(cuts), self.settings.margin, self.solve, held, elastic)
+            hopeful = books.ever_accepted() if elastic else None
+            request = Request(cuts, self.settings.margin, self.solve, held, hopeful)
             return books.note(workers.map(solve_modes, self.problem, [request])[0]).plan
 
         plan = solve(None, elastic=False)
-        elastic = plan is None
-        if elastic and books.violation:
+        if elastic := plan is None and books.violation > 0:
             plan = solve(None, elastic=True)
-        if plan is None:
-            return books.step(state, cuts, True, cuts=len(cuts.offset))
-        promised = math.inf if elastic else float(self.problem.costs(plan).sum())
-        loosened = False
+        promised = math.inf if plan is None or elastic else float(self.problem.costs(plan).sum())
+        given, loosened = cuts, False
         for _ in range(_CORRECTIONS):
-            trial = yield from books.try_plan(plan)
+            if plan is None:
+                break
+            yield from books.try_plan(plan)
             before = cuts
-            cuts, dropped = yield from self._correct(books, cuts, plan, trial.violations > 0)
+            cuts, dropped = yield from self._correct(books, cuts, every, plan, rejected_too=True)
             loosened |= dropped
-            if cuts is before or (not trial.violations.any() and not dropped):
-                break
-            if (plan := solve(modes.find(plan), elastic)) is None:
-                break
+            plan = None if cuts is before else solve(modes.find(plan), elastic)
 
-        stale = books.violation > 0.99 * state.ledger.violation
-        cuts = replace(cuts, stale_rounds=cuts.stale_rounds + 1 if stale else 0)
-        close = books.cost - promised <= self.solve.gap * abs(books.cost) + 1e-9
-        done = (books.violation == 0 and close and not loosened) or (
-            state.iterations + 1 >= self.settings.rounds or cuts.stale_rounds >= _STALE_ROUNDS
-        )
-        return books.step(state, cuts, done, cuts=len(cuts.offset), milp_cost=promised)
+        close = books.cost - promised <= self.solve.gap * abs(books.cost)
+        done = cuts is given or (books.violation == 0 and close and not loosened)
+        if done and books.plan is not None:
+            others = _in_every_mode(books, modes, books.plan)
+            cuts, loosened = yield from self._correct(books, cuts, *others, rejected_too=False)
+            done = not loosened
+        idle = elastic and books.violation > (1 - _CLOSE) * state.ledger.violation
+        known = Knowledge(cuts, state.memory.idle_rounds + 1 if idle else 0)
+        done |= state.iterations + 1 >= self.settings.rounds or known.idle_rounds >= _PATIENCE
+        return books.step(state, known, done, cuts=len(cuts.offset), milp_cost=promised)
 
     def _correct(
-        self, books: Bookkeeper, cuts: Tangents, plan: np.ndarray, failing: np.ndarray
-    ) -> Asking[tuple[Tangents, bool]]:
-        """New cuts where the plan fails or a cut holds it back for nothing; and if one did so."""
-        margin, (partition, mode, limit) = self.settings.margin, cuts.place.T
-        verdicts = yield from books.verdicts(np.arange(len(plan)), plan)
-        claimed = cuts.offset + (cuts.slopes * plan[partition]).sum(axis=1)
-        here = mode == Modes.of(self.problem).find(plan)[partition]
-        wrong = here & (claimed > verdicts[partition, 1 + limit] + margin)
-        binding = wrong & (claimed > -2 * margin)
-        again = np.union1d(np.flatnonzero(failing), partition[binding])
-        if not len(again):
+        self,
+        books: Bookkeeper,
+        cuts: Cuts,
+        partitions: np.ndarray,
+        rows: np.ndarray,
+        rejected_too: bool,
+    ) -> Asking[tuple[Cuts, bool]]:
+        """Linearise again where the cuts misjudge a row; and whether one held it back unduly."""
+        verdicts = yield from books.verdicts(partitions, rows)
+        accepted, excess = verdicts[:, 0] == 0, np.nan_to_num(verdicts[:, 1:], nan=1.0)
+        here = np.column_stack([partitions, Modes.of(self.problem).find(rows)])
+        row_at = {(partition, mode): at for at, (partition, mode) in enumerate(here.tolist())}
+        row = np.array([row_at.get((p, m), -1) for p, m, _ in cuts.place.tolist()], dtype=int)
+        limit, margin = cuts.place[:, 2], self.settings.margin
+        claim = np.where(row < 0, -math.inf, cuts.offset + (cuts.slopes * rows[row]).sum(axis=1))
+        claimed = np.full(excess.shape, -math.inf)
+        np.maximum.at(claimed, (row, limit), claim)
+
+        allowed = excess + _CLOSE * np.abs(excess) + margin
+        overstated = ((claimed > allowed) & (claimed > -2 * margin)).any(axis=1)
+        understated = ~accepted & ((excess > 0) & (claimed < (1 - _CLOSE) * excess)).any(axis=1)
+        again = (overstated | understated) & (accepted | rejected_too)
+        if not again.any():
             return cuts, False
-        kept = ~(wrong & np.isin(partition, again))
-        cuts = Tangents(cuts.place[kept], cuts.offset[kept], cuts.slopes[kept], cuts.stale_rounds)
-        return (yield from self._add(books, cuts, again, plan[again])), bool(binding.any())
+        kept = ~(again[row] & (claim > allowed[row, limit]))
+        cuts = Cuts(cuts.place[kept], cuts.offset[kept], cuts.slopes[kept])
+        cuts = yield from self._add(books, cuts, partitions[again], rows[again])
+        return cuts, bool((overstated & again).any())
 
     def _add(
-        self, books: Bookkeeper, cuts: Tangents, partitions: np.ndarray, rows: np.ndarray
-    ) -> Asking[Tangents]:
+        self, books: Bookkeeper, cuts: Cuts, partitions: np.ndarray, rows: np.ndarray
+    ) -> Asking[Cuts]:
         """Linearise at these rows, and keep the cuts that some point of the mode would break."""
         modes = Modes.of(self.problem)
         excess, slopes = yield from linearise(
@@ -125,16 +135,17 @@ class ModeCuts:
         offset = excess - (slopes * rows[:, None]).sum(axis=2)
         corner = np.where(slopes > 0, modes.high[mode, None], modes.low[mode, None])
         at, limit = np.nonzero(offset + (slopes * corner).sum(axis=2) > 0)
-        return Tangents(
+        return Cuts(
             np.vstack([cuts.place, np.column_stack([partitions[at], mode[at], limit])]),
             np.r_[cuts.offset, offset[at, limit]],
             np.vstack([cuts.slopes, slopes[at, limit]]),
-            cuts.stale_rounds,
         )
 
 
-def _listed(cuts: Tangents) -> dict[tuple[int, int], list[Tangent]]:
-    by_mode: dict[tuple[int, int], list[Tangent]] = {}
-    for place, offset, slopes in zip(cuts.place.tolist(), cuts.offset, cuts.slopes, strict=True):
-        by_mode.setdefault((place[0], place[1]), []).append((float(offset), slopes))
-    return by_mode
+def _in_every_mode(
+    books: Bookkeeper, modes: Modes, plan: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The partitions and rows of a plan, moved into each mode's bounds. Each counts as a sample."""
+    rows = np.clip(plan[:, None], modes.low, modes.high).reshape(-1, plan.shape[1])
+    books.samples += len(rows)
+    return np.repeat(np.arange(len(plan)), len(modes.low)), rows

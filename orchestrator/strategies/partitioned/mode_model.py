@@ -8,10 +8,11 @@ Mode m has a binary y_m and its own share u_m of the variables, measured from it
 The elastic form lets each mode exceed its cuts, and minimises that excess in place of the cost.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,7 +24,9 @@ from orchestrator.strategies.partitioned.problem import Partitioned, Solved, sol
 
 MAX_BINARIES = 6  # of one partition; each doubles the simulations and the MILP
 
-Tangent: TypeAlias = tuple[float, np.ndarray]  # offset and slopes
+_ELASTIC_GAP = 0.01
+_COST_WEIGHT = 1e-3
+_HOPEFUL_WEIGHT = 100  # so that one partition's trouble is not spread over others that are sound
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,54 +52,77 @@ class Modes:
 
 
 @dataclass(frozen=True, eq=False)
+class Cuts:
+    """A row for each cut: offset + slopes · x <= 0."""
+
+    place: np.ndarray
+    """Partition, mode and limit."""
+    offset: np.ndarray
+    slopes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Request:
-    cuts: Mapping[tuple[int, int], Sequence[Tangent]]
-    """By partition and mode."""
+    cuts: Cuts
     margin: float
     solve: SolveSettings
     held: np.ndarray | None
     """The only mode allowed in each partition."""
-    elastic: bool
+    hopeful: np.ndarray | None
+    """Asks for the elastic form, and tells which partitions have had an accepted row."""
 
 
 def solve_modes(problem: Partitioned, request: Request) -> Solved:
-    modes = Modes.of(problem)
+    modes, given, elastic = Modes.of(problem), request.cuts, request.hopeful is not None
+    by_mode = defaultdict(list)
+    for place, offset, slopes in zip(given.place.tolist(), given.offset, given.slopes, strict=True):
+        by_mode[place[0], place[1]].append((offset + request.margin, slopes))
     model, terms = problem.formulate()
     block = model.modes = pyo.Block()
     block.chosen = pyo.VarList(domain=pyo.Binary)
     block.share = pyo.VarList(domain=pyo.NonNegativeReals)
     block.excess = pyo.VarList(domain=pyo.NonNegativeReals)
     block.rows = pyo.ConstraintList()
+    excesses = []
     for partition, row in enumerate(terms):
         options = []
         for mode in range(len(modes.low)) if request.held is None else [request.held[partition]]:
             low, high = modes.low[mode], modes.high[mode]
-            cuts = [(o + request.margin, s) for o, s in request.cuts.get((partition, mode), ())]
-            possible = all(offset + s @ np.where(s > 0, low, high) <= 0 for offset, s in cuts)
-            if possible or request.elastic:
-                options.append(_add_mode(block, low, high, cuts, request.elastic))
+            cuts = by_mode[partition, mode]
+            if request.hopeful is not None:
+                excess = block.excess.add()
+                excesses.append(_HOPEFUL_WEIGHT * excess if request.hopeful[partition] else excess)
+                options.append(_add_mode(block, low, high, cuts, excess))
+            elif all(offset + s @ np.where(s > 0, low, high) <= 0 for offset, s in cuts):
+                options.append(_add_mode(block, low, high, cuts, 0))
         if not options:
             return Solved(Status.INFEASIBLE, None, None)
         block.rows.add(sum(chosen for chosen, _ in options) == 1)
         for variable, term in enumerate(row):
             if problem.space.high[variable] > problem.space.low[variable]:
                 block.rows.add(sum(parts[variable] for _, parts in options) == term)
-    if request.elastic:
+    settings = request.solve
+    if elastic:
         model.cost.deactivate()
-        # The constant keeps the relative gap meaningful where the excess is near 0.
-        block.total = pyo.Objective(expr=1 + 100 * sum(block.excess.values()))
-    return solve_plan(problem, model, terms, request.solve)
+        # Without a trace of the cost, sound partitions would wander from one solve to the next.
+        usual = np.abs(problem.costs(np.tile(modes.low[-1], (len(terms), 1)))).sum() or 1.0
+        block.total = pyo.Objective(expr=sum(excesses) + _COST_WEIGHT / usual * model.cost.expr)
+        settings = settings.model_copy(update={"gap": _ELASTIC_GAP})
+    return solve_plan(problem, model, terms, settings)
 
 
 def _add_mode(
-    block: Any, low: np.ndarray, high: np.ndarray, cuts: Sequence[Tangent], elastic: bool
+    block: Any,
+    low: np.ndarray,
+    high: np.ndarray,
+    cuts: Sequence[tuple[float, np.ndarray]],
+    excess: Any,
 ) -> tuple[Any, list[Any]]:
     """The mode's binary, and its part of each variable."""
     chosen = block.chosen.add()
     shares = {variable: block.share.add() for variable in np.flatnonzero(high > low).tolist()}
     for variable, share in shares.items():
         block.rows.add(share <= float(high[variable] - low[variable]) * chosen)
-    excess = block.excess.add() if elastic else 0
     for offset, slopes in cuts:
         size = float(np.abs(slopes).max()) or 1.0  # the solver's tolerance is then in units of x
         moved = sum(float(slopes[variable]) / size * share for variable, share in shares.items())

@@ -1,7 +1,8 @@
 """Days built from the bundled studies' settings."""
 
-from orchestrator.study.loading import load_study
 from orchestrator_tasks.microgrid import Microgrid
+
+from orchestrator.study.loading import load_study
 
 
 def day_of(case="complete", **changes):

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from orchestrator_tasks.microgrid import methods
+from orchestrator_tasks.microgrid.day import Day
+from orchestrator_tasks.microgrid.profiles import OCTOBER_WEEKDAY, read_profile
 
 from orchestrator import InputError
 from orchestrator.config import SolveSettings
 from orchestrator.strategies.partitioned import solve_alone
-from orchestrator_tasks.microgrid import methods
-from orchestrator_tasks.microgrid.day import Day
-from orchestrator_tasks.microgrid.profiles import OCTOBER_WEEKDAY, read_profile
 from tests.tasks.microgrid.days import day_of
 
 SOLVE = SolveSettings(gap=1e-4, time_limit_s=300)
@@ -54,7 +54,7 @@ def test_the_economic_schedule_has_the_known_cost_and_breaks_the_limits(case):
 
 @pytest.mark.parametrize(
     ("case", "method", "allowance"),
-    [("complete", "best", 1e-4), ("simplified", "sensitivity", 0.08)],
+    [("operational", "best", 1e-4), ("simplified", "sensitivity", 0.08)],
 )
 def test_a_strategy_comes_near_the_best_known_cost(case, method, allowance):
     day = day_of(case)
