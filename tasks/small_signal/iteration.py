@@ -34,7 +34,7 @@ class LossIteration:
         return Rounds()
 
     def iterate(self, state: Rounds, workers: Workers) -> Asking[Step[Rounds]]:
-        size, cpu_s = self.decider.solve.batch, state.cpu_s
+        size, cpu_s = self.decider.milp.settings.batch, state.cpu_s
         iterates = list(state.iterates)
         if not iterates:
             tables = [self.instances[i : i + size] for i in range(0, len(self.instances), size)]

@@ -1,26 +1,19 @@
 """The iteration that linearises the losses around each MILP's solution, until they settle."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.task import LearnedConstraint, SolveSettings
-
-from .guessing import guesses
 from .milp import DispatchMilp
 from .settings import LossSettings
-from .system import System
 
 # How the losses of an instance stand.
-OPEN, SETTLED, UNSETTLED, DIVERGED, UNSOLVED = (
-    "open",
-    "settled",
-    "unsettled",
-    "diverged",
-    "unsolved",
-)
+OPEN = "open"
+SETTLED = "settled"
+UNSETTLED = "unsettled"  # the rounds ran out; the last solution stands, as merely feasible
+DIVERGED = "diverged"  # the intact power flow did, at a solution; there is no decision
+UNSOLVED = "unsolved"  # a MILP had no solution
 
 _LEAST_LOSS_MW = 1e-4  # the tolerance of a grid without losses
 
@@ -46,11 +39,8 @@ class Iterate:
 class LossDecider:
     """Decides from the learned constraint and the intact power flow alone: no outage, no mode."""
 
-    system: System
+    milp: DispatchMilp
     settings: LossSettings
-    constraint: LearnedConstraint
-    margin: float
-    solve: SolveSettings
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         iterates = self.begin(instances)
@@ -60,12 +50,14 @@ class LossDecider:
 
     def begin(self, instances: pd.DataFrame) -> list[Iterate]:
         """Linearise at a guess of the solution, so that one round is mostly enough."""
-        prices = instances[list(self.system.prices)].to_numpy(dtype=float)
-        iterates = []
-        for row, guess in zip(prices, guesses(self.system, self.constraint, prices), strict=True):
-            tangent = self._tangent(guess)
-            losses = DIVERGED if np.isnan(tangent).any() else OPEN
-            iterates.append(Iterate(row, tangent[None], np.full_like(guess, np.nan), losses=losses))
+        system, iterates = self.milp.system, []
+        middle = self._tangent(system.bounds_mw.mean(axis=0))
+        for prices in instances[list(system.prices)].to_numpy(dtype=float):
+            # Where a power flow diverges, the first round takes the grid to have no losses.
+            tangent = np.nan_to_num(middle)
+            if (guess := self.milp.guess(prices, tangent[None])) is not None:
+                tangent = np.nan_to_num(self._tangent(guess))
+            iterates.append(Iterate(prices, tangent[None], np.full(len(system.inputs), np.nan)))
         return iterates
 
     def advance(self, iterates: list[Iterate]) -> list[Iterate]:
@@ -74,7 +66,7 @@ class LossDecider:
 
     def table(self, iterates: list[Iterate]) -> pd.DataFrame:
         """The decisions, priced with the power flow's slack."""
-        system = self.system
+        system = self.milp.system
         width = len(system.prices)
         prices = np.reshape([it.prices for it in iterates], (-1, width))
         outputs = np.reshape([[it.slack_mw, *it.dispatch] for it in iterates], (-1, width))
@@ -91,7 +83,7 @@ class LossDecider:
         )
 
     def _round(self, before: Iterate) -> Iterate:
-        status, dispatch, assumed_mw = self._milp.solve(before.prices, before.tangents)
+        status, dispatch, assumed_mw = self.milp.solve(before.prices, before.tangents)
         after = replace(before, rounds=before.rounds + 1)
         if dispatch is None:
             return self._given_up(after, UNSOLVED, status)
@@ -103,7 +95,7 @@ class LossDecider:
             after,
             tangents=np.vstack([before.tangents, tangent]),
             dispatch=dispatch,
-            slack_mw=self.system.load_mw + losses_mw - float(dispatch.sum()),
+            slack_mw=self.milp.system.load_mw + losses_mw - float(dispatch.sum()),
             mismatch_mw=abs(assumed_mw - losses_mw),
             status=status,
         )
@@ -119,10 +111,5 @@ class LossDecider:
         return replace(iterate, dispatch=nothing, status=status, losses=why, **unknown)
 
     def _tangent(self, dispatch: np.ndarray) -> np.ndarray:
-        losses_mw, gradient = self.system.losses(dispatch)
+        losses_mw, gradient = self.milp.system.losses(dispatch)
         return np.r_[losses_mw - gradient @ dispatch, gradient]
-
-    @cached_property
-    def _milp(self) -> DispatchMilp:
-        rounds = self.settings.rounds
-        return DispatchMilp(self.system, self.constraint, self.margin, self.solve, rounds)

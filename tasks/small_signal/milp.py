@@ -2,71 +2,90 @@
 
 After Venzke et al. With L the intact grid's losses and P° the last solution:
 
-    minimise  c₁ (slack + excess) + Σ cᵢ Pᵢ
-    slack + Σ Pᵢ = load + T°(P),    T°(P) = L(P°) + ∇L(P°)·(P − P°)
-    excess ≥ 0,  excess ≥ T(P) − T°(P) for each earlier tangent T
-    the learned constraint accepts P
+    minimise  c₁ slack + Σ cᵢ Pᵢ
+    slack + Σ Pᵢ = load + L(P°) + ∇L(P°)·(P − P°)
+    each generator is within its range, and the learned constraint accepts P
 
-The paper has no excess, and its rounds then alternate for ever between two corners when the optimum
-lies on the edge between them. Losses are close to convex, so old tangents stay valid and end that.
+The paper's rounds alternate for ever between two corners when the optimum lies on the edge between
+them. Losses are close to convex, so earlier tangents stay valid: here the cost is the largest that
+any tangent gives, which ends the alternation.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
 
-from orchestrator.solver import Solver
+from orchestrator.solver import Status, solve
+from orchestrator.surrogates import Network
 from orchestrator.task import LearnedConstraint, SolveSettings
 
+from .narrowing import Narrowed, narrow
+from .networks import compact
 from .system import System
 
+_HALVINGS, _GUESS_HALVINGS = 9, 5
 
+
+@dataclass(frozen=True)
 class DispatchMilp:
-    """Built once; the prices and the tangents are parameters."""
+    """``tangents`` are affine functions of P, the latest last: a constant, then the gradient."""
 
-    def __init__(
-        self,
-        system: System,
-        constraint: LearnedConstraint,
-        margin: float,
-        solve: SolveSettings,
-        most_rounds: int,
-    ) -> None:
-        self._settings = solve
-        bounds = [
-            tuple(b if np.isfinite(b) else None for b in ends) for ends in system.mw.T.tolist()
-        ]
-        units, rounds = range(len(bounds)), range(most_rounds)
-        m = self._model = pyo.ConcreteModel()
-        m.mw = pyo.Var(units, bounds=lambda _, unit: bounds[unit])
-        m.excess_mw = pyo.Var(bounds=(0, None))
-        m.price = pyo.Param(units, initialize=0.0, mutable=True)
-        m.excess_price = pyo.Param(initialize=0.0, mutable=True)
-        m.tangent = pyo.Param(rounds, units, initialize=0.0, mutable=True)
-        latest, *earlier = (
-            m.tangent[k, 0] + sum(m.tangent[k, unit] * m.mw[unit] for unit in units[1:])
-            for k in rounds
-        )
-        m.balance = pyo.Constraint(expr=sum(m.mw.values()) == system.load_mw + latest)
-        m.memory = pyo.ConstraintList()
-        for tangent in earlier:
-            m.memory.add(m.excess_mw >= tangent - latest)
-        dispatch = {name: m.mw[unit] for unit, name in enumerate(system.inputs, start=1)}
-        m.secure = constraint.embed(dispatch, margin, solve.formulation)
-        m.cost = pyo.Objective(expr=pyo.sum_product(m.price, m.mw) + m.excess_price * m.excess_mw)
-        self._solver = Solver(m)
+    system: System
+    constraint: LearnedConstraint
+    margin: float
+    settings: SolveSettings
+    narrowing: bool
+
+    def guess(self, prices: np.ndarray, tangents: np.ndarray) -> np.ndarray | None:
+        """A point near the solution, if there is a quick way to one."""
+        return self._narrowed(prices, tangents, _GUESS_HALVINGS).cheapest
 
     def solve(
         self, prices: np.ndarray, tangents: np.ndarray
     ) -> tuple[str, np.ndarray | None, float]:
         """The status, the dispatch, and the losses that the MILP assumed for it."""
-        m = self._model
-        m.price.store_values(dict(enumerate(prices.tolist())))
-        m.excess_price = max(float(prices[0]), 0.0)
-        for (k, unit), entry in m.tangent.items():
-            entry.set_value(float(tangents[-1 - k if k < len(tangents) else -1, unit]))
-        result = self._solver.solve(self._settings.time_limit_s, self._settings.gap)
+        bounds = self._narrowed(prices, tangents, _HALVINGS).bounds
+        if bounds is None:
+            return Status.INFEASIBLE.value, None, np.nan
+        inputs, costs = self.system.inputs, self._costs(prices, tangents)
+
+        m = pyo.ConcreteModel()
+        m.mw = pyo.Var(inputs, bounds=dict(zip(inputs, map(tuple, bounds.T.tolist()), strict=True)))
+        m.cost = pyo.Var()
+        m.rows = pyo.ConstraintList()
+        for functions, limit in ((costs, m.cost), (self._slack_limits(tangents), 0)):
+            for constant, *weights in functions.tolist():
+                terms = zip(weights, m.mw.values(), strict=True)
+                m.rows.add(constant + sum(weight * mw for weight, mw in terms) <= limit)
+        m.secure = self.constraint.embed(m.mw, self.margin, self.settings.formulation)
+        m.objective = pyo.Objective(expr=m.cost)
+
+        result = solve(m, self.settings.time_limit_s, self.settings.gap)
         if not result.solved:
-            return str(result.status), None, np.nan
-        dispatch = np.array([variable.value for variable in m.mw.values()][1:])
-        assumed = tangents[:, 0] + tangents[:, 1:] @ dispatch
-        return str(result.status), dispatch, float(assumed.max() if prices[0] > 0 else assumed[-1])
+            return result.status.value, None, np.nan
+        point = np.array([1.0, *(mw.value for mw in m.mw.values())])
+        assumed_mw = tangents[-1 - (costs @ point)[::-1].argmax()] @ point
+        return result.status.value, point[1:], float(assumed_mw)
+
+    def _slack(self, tangents: np.ndarray) -> np.ndarray:
+        return tangents + np.r_[self.system.load_mw, -np.ones(len(self.system.inputs))]
+
+    def _costs(self, prices: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+        """Where the slack is paid to run, old tangents would not bound the cost from below."""
+        used = tangents if prices[0] > 0 else tangents[-1:]
+        return prices[0] * self._slack(used) + np.r_[0, prices[1:]]
+
+    def _slack_limits(self, tangents: np.ndarray) -> np.ndarray:
+        """Affine functions that must not be positive."""
+        rows = np.outer([-1, 1], self._slack(tangents[-1]))
+        rows[:, 0] += [1, -1] * self.system.mw[:, 0]
+        return rows[np.isfinite(rows[:, 0])]
+
+    def _narrowed(self, prices: np.ndarray, tangents: np.ndarray, halvings: int) -> Narrowed:
+        constraint, bounds = self.constraint, self.system.bounds_mw
+        if not self.narrowing or not isinstance(constraint.surrogate, Network):
+            return Narrowed(bounds, None)
+        cuts = np.column_stack([-constraint.cut_limits(self.margin), constraint.cuts.normals])
+        rows, costs = np.vstack([self._slack_limits(tangents), cuts]), self._costs(prices, tangents)
+        return narrow(compact(constraint.surrogate), self.margin, bounds, costs, rows, halvings)

@@ -14,6 +14,7 @@ from orchestrator.surrogates import Network
 from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
 from orchestrator.training import WEIGHT
 
+from .networks import logits
 from .sharpening import sharpen
 
 _SPREADS = (0.002, 0.06)  # of the moves around a decision, as shares of each range
@@ -49,8 +50,8 @@ class NetworkRefinement:
             added = yield from self._lessons(trained.constraint, labels[0], rng)
             train = pd.concat([trained.train, added], ignore_index=True)
             trained = replace(trained, train=train)
-        # A fresh start can leave a poor local minimum; late in the day it would only unsettle.
-        seeds = [None, int(rng.integers(2**31))][: 2 if 2 * rounds <= settings.rounds else 1]
+        # Once the corners have their rows, one fresh start can put more neurons there.
+        seeds = [None, int(rng.integers(2**31))] if rounds == settings.rounds // 3 else [None]
         constraint, loss = min(workers.map(_train, trained, seeds), key=lambda fit: fit[1])
         tally = Tally.of(checked)
         metrics = {
@@ -81,16 +82,13 @@ class NetworkRefinement:
         spread = np.exp(rng.uniform(*np.log(_SPREADS), (*shape, 1))) * (high - low)
         moves = spread * rng.standard_normal((*shape, len(inputs)))
         clouds = np.clip(rows[inputs].to_numpy(dtype=float)[:, None] + moves, low, high)
-        distance = np.abs(logits(constraint, clouds.reshape(-1, len(inputs)))).reshape(shape)
+        distance = np.abs(logits(constraint.surrogate, clouds.reshape(-1, len(inputs)))).reshape(
+            shape
+        )
         order = ((4 + distance) ** 2 * rng.exponential(size=shape)).argsort(axis=1)
         chosen = np.take_along_axis(clouds, order[:, : settings.neighbours, None], axis=1)
         around = yield pd.DataFrame(chosen.reshape(-1, len(inputs)), columns=inputs)
         return pd.concat([rows, around[answered(around)]], ignore_index=True)
-
-
-def logits(constraint: LearnedConstraint, dispatches: np.ndarray) -> np.ndarray:
-    """A network's z, which is positive where it accepts."""
-    return np.diff(constraint.surrogate.scores(dispatches), axis=1)[:, 0]
 
 
 def _train(trained: Trained, seed: int | None) -> tuple[LearnedConstraint, float]:

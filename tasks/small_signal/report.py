@@ -20,7 +20,7 @@ from .comparison import (
     Attempt,
 )
 from .losses import DIVERGED, UNSETTLED
-from .refinement import logits
+from .networks import logits
 
 _TITLES = {
     INTACT_OPTIMUM: "Intact optimum",
@@ -137,7 +137,7 @@ def _classification(trained: Trained, highest: float, margin: float) -> Section:
     constraint, rows = trained.constraint, trained.test
     points, truth = constraint.features.values(rows), constraint.target.accepted(rows)
     margins = np.linspace(0, 1.25 * highest, 101)
-    z, slack = logits(constraint, points), constraint.cuts.slack(points)
+    z, slack = logits(constraint.surrogate, points), constraint.cuts.slack(points)
     right = ((z > margins[:, None]) & (slack >= 0)) == truth
     figure, axes = new_figure(height_in=3.4)
     for among, colour, label in (

@@ -133,6 +133,8 @@ class SmallSignalSettings(TaskSettings):
     """Every generator of the case, by bus number."""
     outputs: Literal["all", "verdict"] = "all"
     """`verdict` leaves out `min_damping`, and skips the eigenvalues that cannot change `secure`."""
+    narrowing: bool = True
+    """Whether each MILP is first confined to a box that provably holds its optimum."""
     prices: PriceSettings = PriceSettings()
     losses: LossSettings = LossSettings()
     sampling: SamplingSettings = SamplingSettings()

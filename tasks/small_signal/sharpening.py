@@ -6,24 +6,26 @@ ReLU, so the kinks start rounded and are sharpened in stages.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit
 
 from orchestrator.surrogates import Network
 
+from .networks import compact
+
 Layers = list[np.ndarray]  # each inputs × outputs, with the biases as a last row
 
 _DECAY = 3e-3
-_ROUNDINGS = (0.1, 0.03, 0.01, 0.001)
-_STEPS = 25  # at each rounding
-_RELEVANT = 1e-5  # a row that is classified with less error than this adds nothing to a step
+_ROUNDINGS = (0.05, 0.015, 0.002)
+_STEPS = 20  # at each rounding
+_RELEVANT = 1e-4  # a row that is classified with less error than this adds nothing to a step
 
 
 @dataclass(frozen=True)
 class _Rows:
     x: np.ndarray
+    """Inputs × rows. Single precision halves the time of a step."""
     sign: np.ndarray
     weights: np.ndarray
 
@@ -33,8 +35,12 @@ def sharpen(
 ) -> tuple[Network, float]:
     """Lower Σ weights · cross-entropy + decay · |θ|² / 2, and return it. Zero weights stay zero."""
     centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
-    layers = _layers(network, centre, spread)
-    rows = _Rows((x - centre) / spread, np.where(y, 1.0, -1.0), weights)
+    layers = _layers(compact(network), centre, spread)
+    rows = _Rows(
+        np.ascontiguousarray(((x - centre) / spread).T, dtype=np.float32),
+        np.where(y, 1.0, -1.0),
+        weights,
+    )
     for rounding in _ROUNDINGS:
         layers, loss = _descend(layers, rows, rounding)
     return _network(network, layers, centre, spread), loss
@@ -49,16 +55,17 @@ def _descend(layers: Layers, rows: _Rows, rounding: float) -> tuple[Layers, floa
         return [part.reshape(layer.shape) for part, layer in parts]
 
     def judged(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        lead = rows.sign * _forward(shaped(theta), rows.x, rounding)[-1][:, 0]
+        lead = rows.sign * _forward(shaped(theta), rows.x, rounding)[-1][0]
         return rows.weights @ np.logaddexp(0, -lead) + _DECAY * theta @ theta / 2, expit(-lead)
 
     (loss, error), damping, identity = judged(theta), 1.0, np.eye(free.sum())
     for _ in range(_STEPS):
         near = error > _RELEVANT
-        slopes = _jacobian(shaped(theta), rows.x[near], free, rounding)
-        gradient = _DECAY * theta[free] - (rows.weights * rows.sign * error)[near] @ slopes
-        slopes *= np.sqrt(rows.weights * error * (1 - error))[near, None]
-        curvature = slopes.T @ slopes
+        slopes = _jacobian(shaped(theta), rows.x[:, near], free, rounding)
+        pull = (rows.weights * rows.sign * error)[near].astype(np.float32)
+        gradient = _DECAY * theta[free] - slopes @ pull
+        slopes *= np.sqrt(rows.weights * error * (1 - error))[near].astype(np.float32)
+        curvature = slopes @ slopes.T
         while damping < 1e9:
             trial = theta.copy()
             trial[free] -= np.linalg.solve(curvature + (_DECAY + damping) * identity, gradient)
@@ -75,29 +82,31 @@ def _forward(layers: Layers, x: np.ndarray, rounding: float) -> list[np.ndarray]
     """The inputs of each layer, and last the logit. A neuron is (a + √(a² + 4 r²)) / 2."""
     values = [x]
     for layer in layers:
-        a = values[-1] @ layer[:-1] + layer[-1]
+        single = layer.astype(np.float32)
+        a = single[:-1].T @ values[-1] + single[-1:].T
         values.append(a if layer is layers[-1] else (a + np.sqrt(a * a + 4 * rounding**2)) / 2)
     return values
 
 
 def _jacobian(layers: Layers, x: np.ndarray, free: np.ndarray, rounding: float) -> np.ndarray:
-    """Rows × free parameters: the derivatives of the logit."""
-    values, columns, end = _forward(layers, x, rounding), [], len(free)
-    back = np.ones((len(x), 1))
+    """Free parameters × rows: the derivatives of the logit."""
+    values, end = _forward(layers, x, rounding), len(free)
+    jacobian, place = np.empty((free.sum(), x.shape[1]), dtype=np.float32), np.cumsum(free) - 1
+    back = np.ones_like(x[:1])
     for layer, inputs in zip(layers[::-1], values[-2::-1], strict=True):
-        into, out = np.nonzero(free[end - layer.size : end].reshape(layer.shape))
-        columns.append(np.column_stack([inputs, np.ones(len(x))])[:, into] * back[:, out])
-        back = (back @ layer[:-1].T) * inputs**2 / (inputs**2 + rounding**2)
         end -= layer.size
-    return np.hstack(columns[::-1])
+        for at in np.flatnonzero(free[end : end + layer.size]).tolist():
+            into, out = divmod(at, layer.shape[1])
+            factor = inputs[into] if into < len(inputs) else 1
+            np.multiply(factor, back[out], out=jacobian[place[end + at]])
+        back = (layer[:-1].astype(np.float32) @ back) * inputs**2 / (inputs**2 + rounding**2)
+    return jacobian
 
 
 def _layers(network: Network, centre: np.ndarray, spread: np.ndarray) -> Layers:
     """For standardised inputs, and with the logit as the only output."""
     layers = [np.vstack(pair) for pair in zip(network.weights, network.biases, strict=True)]
     layers[-1] = np.diff(layers[-1], axis=1)
-    for layer, after in reversed(list(pairwise(layers))):
-        layer[:, ~after[:-1].any(axis=1)] = 0  # a neuron that nothing reads needs no training
     layers[0][-1] += centre @ layers[0][:-1]
     layers[0][:-1] *= spread[:, None]
     return layers

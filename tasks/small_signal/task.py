@@ -25,6 +25,7 @@ from orchestrator.task import (
 from ..network import load_network
 from .comparison import SAMPLED, compare
 from .losses import LossDecider
+from .milp import DispatchMilp
 from .refinement import NetworkRefinement
 from .report import describe
 from .settings import SmallSignalSettings
@@ -82,7 +83,8 @@ class SmallSignal:
     ) -> LossDecider:
         if constraint is None:
             raise TypeError("a dispatch is decided under a learned constraint, and none was given")
-        return LossDecider(self.system, self.settings.losses, constraint, margin, solve)
+        milp = DispatchMilp(self.system, constraint, margin, solve, self.settings.narrowing)
+        return LossDecider(milp, self.settings.losses)
 
     def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
         if study.refine.cuts or not isinstance(trained.constraint.surrogate, Network):
