@@ -10,15 +10,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from orchestrator.errors import InputError
+from orchestrator.job import current_job
 
 HOME_FORMAT = 1
 
 
 def resolve_home(home: str | Path | None = None) -> Path:
     """The given folder, else ``ORCHESTRATOR_HOME``, else ``.orchestrator``. Creates nothing."""
-    return (
-        Path(home or os.environ.get("ORCHESTRATOR_HOME") or ".orchestrator").expanduser().resolve()
-    )
+    folder = Path(home or os.environ.get("ORCHESTRATOR_HOME") or ".orchestrator")
+    return lasting(folder, Path("~"))
+
+
+def lasting(path: str | Path, base: Path) -> Path:
+    """The absolute path. In a job's temporary folder, a relative one starts at ``base``."""
+    job, given = current_job(), Path(path).expanduser()
+    return (base.expanduser() / given if job and job.temporary_folder else given).resolve()
 
 
 def open_home(home: str | Path | None = None) -> Path:

@@ -5,9 +5,10 @@ stored inputs, and a shard that cannot be read is set aside, so damage costs onl
 """
 
 import contextlib
+import fcntl
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,19 @@ class LabelStore:
         self._listed = -1
         # Sorted (keys, places) runs of falling size, merged as they grow.
         self._runs: list[tuple[np.ndarray, np.ndarray]] = []
+
+    @contextlib.contextmanager
+    def claim(self, points: np.ndarray) -> Iterator[None]:
+        """Wait while another process labels these very points, as the members of a sweep would.
+
+        The lock is on the byte of an empty file that their hash picks, and ends with its process.
+        """
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):  # without locks, the work is only done twice
+                self._folder.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context((self._folder / ".claims").open("ab"))
+                fcntl.lockf(file, fcntl.LOCK_EX, 1, int(point_keys(points).sum()) >> 2)
+            yield
 
     def find(self, points: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
         """The stored labels, as pairs of positions in ``points`` and their rows."""

@@ -1,85 +1,86 @@
-"""Starting a private Ray, or joining one."""
+"""Connecting a driver to a private Ray, or to a cluster."""
 
 import logging
 import os
-import shutil
 import signal
-import site
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from typing import Any
 
 from orchestrator.config import EngineSettings
 from orchestrator.errors import RunError
+from orchestrator.job import current_job
 from orchestrator.runtime import quiet
-
-_SET_INSIDE_A_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+from orchestrator.runtime.addresses import require_listener
+from orchestrator.runtime.nodes import NodePlan, starting
 
 
 @contextmanager
-def connected(settings: EngineSettings) -> Iterator[None]:
-    """Use the caller's Ray, a submitted job's, the one at ``address``, or else a private one."""
-    address = settings.address
-    if address is None and _SET_INSIDE_A_JOB in os.environ:
+def connected(settings: EngineSettings) -> Iterator[bool]:
+    """Use the caller's Ray, the one at ``address``, a submitted job's, or else a private one.
+
+    Yields whether the connection is ours, and so ends with the block.
+    """
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield False
+        return
+    address, in_job = settings.address, current_job() is not None
+    if address is None and in_job:
         address = os.environ.get("RAY_ADDRESS", "auto")
-    quiet.prepare_driver(loopback=address is None or address.startswith(("127.", "localhost:")))
+    quiet.prepare_driver(loopback=address is None or quiet.is_loopback(address))
     with ExitStack() as stack:
-        if address is None and not _already_connected():
-            quiet.require_token()
-        import ray
+        node = None
+        if address is None:
+            os.environ.update(token := quiet.token())
+            node = stack.enter_context(starting(NodePlan(settings.workers), token))
+        elif address != "auto" and "://" not in address:
+            require_listener(address)  # Ray would try for minutes
+        import ray  # while the node starts
 
-        if not ray.is_initialized():
-            on_sigterm = signal.getsignal(signal.SIGTERM)
-            if address is None:
-                folder = quiet.private_folder()
-                stack.callback(shutil.rmtree, folder, ignore_errors=True)
-                stack.callback(ray.shutdown)
-                _start(folder, settings.workers)
-            else:
-                stack.callback(ray.shutdown)
-                _join(address)
-            # Ray has put in a handler of its own, which prints a native stack and skips clean-up.
-            if callable(on_sigterm) and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, on_sigterm)
+        # Our nodes have these settings, and a job's environment is its submitter's.
+        runtime_env = None if node or in_job else {"env_vars": quiet.ONE_THREAD}
+        address = node.ready() if node else address
+        stack.callback(ray.shutdown)
+        try:
+            with _signals_held():
+                ray.init(
+                    address=address,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    runtime_env=runtime_env,
+                )
+        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+            raise RunError(f"cannot join the Ray cluster at {address}: {error}") from error
+        yield True
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Put off a first Ctrl-C or SIGTERM, since Ray cannot undo half a connection.
+
+    Also keeps out Ray's handlers of SIGTERM, which print a native stack and skip our clean-up.
+    """
+    from ray._private import utils
+
+    if threading.current_thread() is not threading.main_thread():
         yield
+        return
+    held: list[int] = []
 
+    def hold(number: int, _: Any) -> None:
+        held.append(number)
+        if len(held) > 1:
+            raise KeyboardInterrupt
 
-def _already_connected() -> bool:
-    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
-
-
-def _start(folder: Path, workers: int | None) -> None:
-    import ray
-
-    real_home = {"HOME": str(Path.home())}
-    # Packages installed with --user must stay visible under the private HOME.
-    private = {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase(), **quiet.ONE_THREAD}
-    with quiet.environment(private):
-        ray.init(
-            address="local",
-            num_cpus=workers,
-            num_gpus=0,
-            include_dashboard=False,
-            log_to_driver=False,
-            logging_level=logging.ERROR,
-            runtime_env={"env_vars": real_home},
-            _temp_dir=str(folder),
-        )
-
-
-def _join(address: str) -> None:
-    import ray
-
-    # A job's runtime environment is its submitter's, and may not be set twice.
-    inside_job = _SET_INSIDE_A_JOB in os.environ
+    before = {number: signal.signal(number, hold) for number in (signal.SIGINT, signal.SIGTERM)}
+    install, utils.set_sigterm_handler = utils.set_sigterm_handler, lambda _: None
     try:
-        ray.init(
-            address=address,
-            log_to_driver=False,
-            logging_level=logging.ERROR,
-            runtime_env=None if inside_job else {"env_vars": quiet.ONE_THREAD},
-        )
-    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-        raise RunError(f"cannot join the Ray cluster at {address}: {error}") from error
+        yield
+    finally:
+        utils.set_sigterm_handler = install
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if len(held) == 1:
+            signal.raise_signal(held[0])

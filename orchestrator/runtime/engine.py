@@ -28,6 +28,13 @@ class Course(Generic[S]):
     finish: Callable[[Step[S]], None]
 
 
+@dataclass(frozen=True)
+class Lost:
+    """Stands for the result of a call whose worker or node died."""
+
+    cause: str
+
+
 class Engine(ABC):
     @property
     @abstractmethod
@@ -39,6 +46,12 @@ class Engine(ABC):
         self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
     ) -> Iterator[tuple[int, T]]:
         """Each item's position and result, as they finish. Items are drawn only as needed."""
+
+    def attempt(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T | Lost]]:
+        """As ``stream``, which repeats a lost call, but here that is left to the caller."""
+        return self.stream(function, shared, items)
 
     @abstractmethod
     def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:

@@ -9,8 +9,6 @@ import os
 import secrets
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 
 NO_REPORTING = {
@@ -23,6 +21,10 @@ LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+
+# The variables in which a node tells its workers the user's HOME, and the one that it has itself.
+USER_HOME = "ORCHESTRATOR_USER_HOME"
+PRIVATE_HOME = "ORCHESTRATOR_NODE_HOME"
 
 # Ray's socket paths must fit the system's limit of 107 bytes.
 _LONGEST_FOLDER = 36
@@ -38,11 +40,19 @@ def prepare_driver(loopback: bool) -> None:
             constants.ENABLE_RAY_CLUSTER = False  # type: ignore[attr-defined]
 
 
-def require_token() -> None:
-    """Protect a private cluster with the user's token, or else one that only this process knows."""
-    os.environ["RAY_AUTH_MODE"] = "token"
-    if not os.environ.get("RAY_AUTH_TOKEN") and not os.environ.get("RAY_AUTH_TOKEN_PATH"):
-        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+def is_loopback(address: str) -> bool:
+    """For a host, with or without a port."""
+    return address.startswith("127.") or address.partition(":")[0] == "localhost"
+
+
+def has_token() -> bool:
+    return any(os.environ.get(name) for name in ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"))
+
+
+def token() -> dict[str, str]:
+    """The variables that protect a private cluster: with the user's token, or else a new one."""
+    new = {} if has_token() else {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    return {"RAY_AUTH_MODE": "token", **new}
 
 
 def private_folder() -> Path:
@@ -52,18 +62,3 @@ def private_folder() -> Path:
     # A head that finds this file in its HOME takes its provider from there and probes nothing.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     return folder
-
-
-@contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    """Set variables for the processes that the block starts."""
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value

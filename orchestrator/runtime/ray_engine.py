@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from orchestrator.config import EngineSettings
 from orchestrator.runtime.connection import connected
-from orchestrator.runtime.engine import Course, Engine, Label
+from orchestrator.runtime.engine import Course, Engine, Label, Lost
 
 if TYPE_CHECKING:
     from orchestrator.runtime.tasks import TaskPool
@@ -26,10 +26,13 @@ class RayEngine(Engine):
 
     @cached_property
     def _pool(self) -> "TaskPool":
-        self._stack.enter_context(connected(self._settings))
+        ours = self._stack.enter_context(connected(self._settings))
         from orchestrator.runtime.tasks import TaskPool
 
-        return TaskPool()
+        pool = TaskPool()
+        if not ours:  # when a driver leaves, Ray ends its tasks anyway
+            self._stack.callback(pool.cancel_abandoned)
+        return pool
 
     @property
     def size(self) -> int:
@@ -39,6 +42,11 @@ class RayEngine(Engine):
         self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
     ) -> Iterator[tuple[int, T]]:
         return self._pool.stream(function, shared, items)
+
+    def attempt(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T | Lost]]:
+        return self._pool.attempt(function, shared, items)
 
     def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
         if courses:

@@ -11,6 +11,7 @@ import ray
 from ray import cloudpickle
 
 from orchestrator.errors import InputError, RunError
+from orchestrator.runtime.engine import Lost
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -20,6 +21,12 @@ _RETRIES = 3  # after a worker or its node has died; an exception is not retried
 _GRACE_S = 2.0
 _KEPT = 4  # shared objects that a worker keeps unpacked, and a pool keeps in the object store
 _unpacked: dict[bytes, Any] = {}
+_LOSSES = {
+    ray.exceptions.WorkerCrashedError: "its worker process died",
+    ray.exceptions.OutOfMemoryError: "its worker ran out of memory",
+    ray.exceptions.NodeDiedError: "its node died",
+    ray.exceptions.ObjectLostError: "its node died",
+}
 
 
 def pack(value: object) -> bytes:
@@ -51,6 +58,16 @@ def call(key: bytes, holder: list[Any], item: bytes) -> bytes:
 
 
 _remote_call = ray.remote(num_cpus=1, max_retries=_RETRIES)(call)
+_remote_attempt = ray.remote(num_cpus=1, max_retries=0)(call)
+
+
+def _result(reference: Any) -> Any:
+    try:
+        return fetch(reference)
+    except ray.exceptions.RayTaskError:
+        raise
+    except tuple(_LOSSES) as error:
+        return Lost(next(cause for kind, cause in _LOSSES.items() if isinstance(error, kind)))
 
 
 class TaskPool:
@@ -59,6 +76,7 @@ class TaskPool:
     def __init__(self) -> None:
         self._shared: dict[bytes, Any] = {}
         self._size, self._counted = 1, -float("inf")
+        self._flying: set[Any] = set()
 
     @property
     def size(self) -> int:
@@ -71,31 +89,44 @@ class TaskPool:
     def stream(
         self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
     ) -> Iterator[tuple[int, T]]:
-        content = pack((function, shared))
+        for position, result in self._results(_remote_call, pack((function, shared)), items):
+            if isinstance(result, Lost):
+                raise RunError(
+                    f"a piece of work failed {_RETRIES + 1} times: {result.cause}. "
+                    "Finished work is kept."
+                )
+            yield position, result
+
+    def attempt(
+        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
+    ) -> Iterator[tuple[int, T | Lost]]:
+        return self._results(_remote_attempt, pack((function, shared)), items)
+
+    def cancel_abandoned(self) -> None:
+        """End the tasks that streams left behind, for a driver that stays connected."""
+        if flying := list(self._flying):
+            # Ray can abort if a task ends just as it is cancelled, so let short ones end.
+            for reference in ray.wait(flying, num_returns=len(flying), timeout=_GRACE_S)[1]:
+                ray.cancel(reference, force=True)
+
+    def _results(
+        self, remote: Any, content: bytes, items: Iterable[Any]
+    ) -> Iterator[tuple[int, Any]]:
         key = hashlib.sha256(content).digest()
         holder = [_recent(self._shared, key, lambda: ray.put(content))]
         waiting = enumerate(items)
-        flying: dict[Any, int] = {}
-        try:
-            while True:
-                # One queued behind each running task keeps the workers busy while we store results.
-                for position, item in islice(waiting, max(0, 2 * self.size - len(flying))):
-                    flying[_remote_call.remote(key, holder, pack(item))] = position
-                if not flying:
-                    return
-                for reference in ray.wait(list(flying), timeout=1)[0]:
-                    yield flying.pop(reference), fetch(reference)
-        except ray.exceptions.WorkerCrashedError as error:
-            raise RunError(
-                f"a worker died {_RETRIES + 1} times on the same piece of work; "
-                "it may have run out of memory"
-            ) from error
-        finally:
-            if flying:
-                # Ray can abort if a task ends just as it is cancelled, so let short ones end.
-                _, running = ray.wait(list(flying), num_returns=len(flying), timeout=_GRACE_S)
-                for reference in running:
-                    ray.cancel(reference, force=True)
+        positions: dict[Any, int] = {}
+        while True:
+            # One queued behind each running task keeps the workers busy while we store results.
+            for position, item in islice(waiting, max(0, 2 * self.size - len(positions))):
+                reference = remote.remote(key, holder, pack(item))
+                positions[reference] = position
+                self._flying.add(reference)
+            if not positions:
+                return
+            for reference in ray.wait(list(positions), timeout=1)[0]:
+                self._flying.remove(reference)
+                yield positions.pop(reference), _result(reference)
 
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
         results = dict(self.stream(function, shared, items))

@@ -1,8 +1,12 @@
 """Labels: from the store where it has them, otherwise from the workers in timed batches."""
 
 import math
+import pickle
+import tempfile
 import time
+from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -20,8 +24,8 @@ from orchestrator.errors import InputError, RunError
 from orchestrator.home import digest, open_home
 from orchestrator.progress import Progress, Silent
 from orchestrator.registry import build_task
-from orchestrator.runtime.engine import Engine, open_engine
-from orchestrator.simulation import label_schema, simulate, to_frame, with_gaps
+from orchestrator.runtime.engine import Engine, Lost, open_engine
+from orchestrator.simulation import failed, label_schema, simulate, to_frame, with_gaps
 from orchestrator.task import Simulator
 
 _BATCH_S = 0.4  # long beside the 2 ms that a task costs, and short enough to lose
@@ -29,6 +33,8 @@ _SHORTEST_BATCH_S = 0.01
 _LARGEST_BATCH = 20_000
 _CHUNK = 50_000  # rows of a user's file in memory at a time
 _FEWEST_TO_JUDGE = 50  # the error rate is taken over at least this many simulations
+_PIECES = 8  # of a lost batch. Each cut costs a new worker, so it goes further than halves.
+_LOSSES = 3  # of a point on its own, before it takes the blame
 
 
 @dataclass
@@ -65,20 +71,36 @@ class Labeller:
         self._row_s = _BATCH_S  # until measured: a batch is one row
         self._last_size = 1
 
-    def label(self, points: pd.DataFrame) -> pd.DataFrame:
-        """The simulator's inputs, outputs and outcome for each row, in order."""
+    def label(self, points: pd.DataFrame, of_total: int | None = None) -> pd.DataFrame:
+        """The simulator's inputs, outputs and outcome for each row, in order.
+
+        With ``of_total``, progress counts all rows so far, in place of this call's new ones.
+        """
         values = points[list(self._simulator.inputs)].to_numpy(dtype=float)
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
             name = self._simulator.inputs[column]
             raise InputError(f"row {points.index[row] + 1}: {name} is not a finite number")
+        with self._store.claim(values):
+            return self._label(values, of_total)
+
+    def _label(self, values: np.ndarray, of_total: int | None) -> pd.DataFrame:
         _, first, copies = np.unique(point_keys(values), return_index=True, return_inverse=True)
         distinct = np.sort(first)
         parts = [(distinct[at], rows) for at, rows in self._store.find(values[distinct])]
         missing = np.setdiff1d(distinct, np.concatenate([distinct[:0], *(p[0] for p in parts)]))
         self.counts.cached += len(values) - len(missing)
         allowed = missing if self._budget is None else missing[: self._budget - self.counts.new]
-        parts += self._simulate(values, allowed)
+        done = 0
+        for rows, labels in self._simulate(values, allowed):
+            self._store.add(values[rows], labels)
+            self._count(labels)
+            parts.append((rows, labels))
+            done += len(rows)
+            if of_total:
+                self._progress.advance("labels", self.counts.rows, of_total)
+            elif len(allowed) * self._row_s > _BATCH_S:
+                self._progress.advance("labels", done, len(allowed))
         if len(allowed) < len(missing):
             raise RunError(
                 f"the budget of {self._budget:,} simulations (engine.max_simulations) is spent, "
@@ -92,35 +114,47 @@ class Labeller:
         where[np.concatenate([distinct[:0], *(p[0] for p in parts)])] = np.arange(len(table))
         return to_frame(self._simulator, table.take(where[first[copies]]))
 
-    def _simulate(self, values: np.ndarray, rows: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
-        if not len(rows):
-            return []
-        sent: list[np.ndarray] = []
+    def _simulate(
+        self, values: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, pa.Table]]:
+        """Batches of rows, with their labels. One that kills its worker is cut up and retried."""
+        left, sent = rows, []
+        again: deque[np.ndarray] = deque()
+        losses: Counter[int] = Counter()
 
         def batches() -> Iterator[np.ndarray]:
-            left = rows
-            while len(left):
-                size = self._batch_size(len(left), len(rows))
-                sent.append(left[:size])
-                left = left[size:]
+            nonlocal left
+            while again or len(left):
+                if again:
+                    sent.append(again.popleft())
+                else:
+                    size = self._batch_size(len(left), len(rows))
+                    sent.append(left[:size])
+                    left = left[size:]
                 yield values[sent[-1]]
 
-        parts, done = [], 0
-        for position, (table, seconds) in self._stream(batches()):
-            self._store.add(values[sent[position]], table)
-            self._row_s, self._last_size = seconds / len(table), max(self._last_size, len(table))
-            self._count(table)
-            parts.append((sent[position], table))
-            done += len(table)
-            if len(rows) * self._row_s > _BATCH_S:
-                self._progress.advance("labels", done, len(rows))
-        return parts
+        while again or len(left):
+            sent.clear()
+            for position, result in self._stream(batches()):
+                batch = sent[position]
+                if not isinstance(result, Lost):
+                    table, seconds = result
+                    self._row_s = seconds / len(batch)
+                    self._last_size = max(self._last_size, len(batch))
+                    yield batch, table
+                    continue
+                losses[batch[0]] += len(batch) == 1
+                if losses[batch[0]] < _LOSSES:
+                    again.extendleft(np.array_split(batch, min(_PIECES, len(batch))))
+                else:
+                    message = f"{result.cause}, on each of {_LOSSES} attempts"
+                    yield batch, failed(self._simulator, values[batch], message)
 
-    def _stream(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[int, _Timed]]:
+    def _stream(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[int, _Timed | Lost]]:
         """Under a cap the batches go out in waves, so that it holds on a cluster of any size."""
         for number, first in enumerate(batches):
             wave = chain([first], islice(batches, self._cap and self._cap - 1))
-            for position, result in self._engine.stream(_timed_batch, self._simulator, wave):
+            for position, result in self._engine.attempt(_timed_batch, self._simulator, wave):
                 yield number * (self._cap or 0) + position, result
 
     def _batch_size(self, left: int, total: int) -> int:
@@ -158,16 +192,15 @@ def label_file(
     if simulator is None:
         raise InputError(f"the task {study.task.kind!r} has no simulator to label with")
     progress = progress or Silent()
-    for chunk in read_chunks(points, simulator.inputs, _CHUNK):
-        try:
-            simulator.check(chunk)
-        except InputError as error:
-            raise InputError(f"{points}: {error}") from error
-    progress.begin("label")
-    with open_engine(study.engine) as engine, TableWriter(out) as writer:
+    with (
+        _checked(points, simulator, out) as (chunks, total),
+        open_engine(study.engine) as engine,
+        TableWriter(out) as writer,
+    ):
+        progress.begin("label")
         labeller = Labeller(study, simulator, engine, open_home(home), progress)
-        for chunk in read_chunks(points, simulator.inputs, _CHUNK):
-            labels = labeller.label(chunk).drop(columns=list(simulator.inputs))
+        for chunk in chunks:
+            labels = labeller.label(chunk, total).drop(columns=list(simulator.inputs))
             # Every chunk must have the same columns and types, whether or not a row failed.
             labels = with_gaps(simulator, labels).set_axis(chunk.index)
             writer.write(
@@ -176,3 +209,25 @@ def label_file(
     counts = labeller.counts
     progress.end("label", f"{counts.new:,} simulated, {counts.cached:,} from the cache")
     return counts
+
+
+@contextmanager
+def _checked(
+    points: Path, simulator: Simulator, out: Path
+) -> Iterator[tuple[Iterator[pd.DataFrame], int]]:
+    """A table's chunks and its length, once every row has passed the simulator's check.
+
+    The chunks wait in a nameless file beside the output, so that the table is parsed only once.
+    """
+    folder = next(parent for parent in out.absolute().parents if parent.is_dir())
+    with tempfile.TemporaryFile(dir=folder) as spool:
+        sizes = []
+        for chunk in read_chunks(points, simulator.inputs, _CHUNK):
+            try:
+                simulator.check(chunk)
+            except InputError as error:
+                raise InputError(f"{points}: {error}") from error
+            pickle.dump(chunk, spool, pickle.HIGHEST_PROTOCOL)
+            sizes.append(len(chunk))
+        spool.seek(0)
+        yield (pickle.load(spool) for _ in sizes), sum(sizes)
