@@ -135,6 +135,13 @@ class SolveSettings(Settings):
     """Instances that a worker decides at a time."""
 
 
+class PromoteSettings(Settings):
+    enabled: bool = True
+    """Whether a certified policy takes the alias `champion` unless its holder is cheaper."""
+    instances: int = Field(500, ge=1, le=10_000_000)
+    """Fresh instances that both policies decide."""
+
+
 class EngineSettings(Settings):
     kind: Literal["ray", "inline"] = "ray"
     """`inline` runs in one process, with the same results."""
@@ -164,4 +171,5 @@ class Study(Settings):
     margin: MarginSettings = MarginSettings()
     certify: CertifySettings = CertifySettings()
     solve: SolveSettings = SolveSettings()
+    promote: PromoteSettings = PromoteSettings()
     engine: EngineSettings = EngineSettings()

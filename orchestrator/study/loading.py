@@ -20,7 +20,7 @@ __all__ = ["bundled", "load_study", "parse_overrides", "study_path"]
 Overrides = Sequence[str] | Mapping[str, Any]
 
 _IN_FOLDER = "study.yaml"
-_OPTIONAL = ("description", "data", "learn", "refine", "margin", "certify", "solve", "engine")
+_OPTIONAL = [name for name in Study.model_fields if name not in ("name", "seed", "task")]
 
 
 def bundled() -> list[tuple[str, str]]:

@@ -26,6 +26,7 @@ from orchestrator.study.calibration import calibrate
 from orchestrator.study.certification import Certified, certify
 from orchestrator.study.lab import StudyLab
 from orchestrator.study.loading import load_study
+from orchestrator.study.promotion import promote
 from orchestrator.study.sampling import sample
 from orchestrator.task import Draws, Learns, Refines, Reports, Task
 from orchestrator.training import Trained
@@ -51,6 +52,7 @@ def run(
     out: str | Path | None = None,
     progress: Progress | None = None,
     parent_run_id: str | None = None,
+    run_name: str | None = None,
 ) -> Summary:
     """Run a study, reusing the finished work in the home, and write its output folder.
 
@@ -60,17 +62,19 @@ def run(
     study = load_study(study, overrides)
     task, progress, home = check(study), progress or Silent(), open_home(home)
     folder = publishing.output_folder(home, study.name, out)
-    tags = {"study": study.name, "task": study.task.kind, **publishing.versions()}
-    settings = study.model_dump(mode="json")
-    with (
-        tracking.start(
-            home, study.name, study.name, settings, tags, parent_run_id, progress.warn
-        ) as tracker,
-        open_engine(study.engine) as engine,
-        best_so_far(folder, progress) as best,
-    ):
-        lab = StudyLab(study, task, home, engine, tracker, progress, best)
-        return _publish(lab, _investigate(lab), folder)
+    tags = {"study": study.name, "task": study.task.kind, **publishing.provenance()}
+    name, settings = run_name or study.name, study.model_dump(mode="json")
+    with open_engine(study.engine) as engine:
+        with (
+            tracking.start(
+                home, study.name, name, settings, tags, parent_run_id, progress.warn
+            ) as tracker,
+            best_so_far(folder, progress) as best,
+        ):
+            lab = StudyLab(study, task, home, engine, tracker, progress, best)
+            summary = _publish(lab, _investigate(lab), folder)
+        promote(lab, summary, home)
+    return summary
 
 
 def check(study: Study) -> Task:

@@ -17,7 +17,8 @@ import pandas as pd
 
 from orchestrator.errors import InputError
 from orchestrator.evidence import Evidence, Findings, Summary
-from orchestrator.home import file_name
+from orchestrator.home import file_name, lasting
+from orchestrator.job import current_job
 from orchestrator.policy import Policy
 from orchestrator.study.certification import Certified
 from orchestrator.tracking import Run
@@ -29,9 +30,11 @@ _PACKAGES = (
 _SUMMARY = "summary.json"
 
 
-def versions() -> dict[str, str]:
+def provenance() -> dict[str, str | None]:
+    """Tags for the versions of the packages, and for the Ray job if this is one."""
     found = {"python": sys.version.split()[0], **{name: version(name) for name in _PACKAGES}}
-    return {f"version.{name}": number for name, number in found.items()}
+    job = current_job()
+    return {"ray.job_id": job.id if job else None} | {f"version.{k}": v for k, v in found.items()}
 
 
 def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
@@ -39,7 +42,7 @@ def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
     if out is None:
         stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
         return home / "results" / file_name(study) / stamp
-    folder = Path(out).expanduser().resolve()
+    folder = lasting(out, home / "results")
     blocking = next(path for path in (folder, *folder.parents) if path.exists())
     if not blocking.is_dir():
         raise InputError(f"cannot write the results to {out}: {blocking} is a file")

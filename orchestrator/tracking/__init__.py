@@ -12,6 +12,8 @@ from orchestrator.tracking.catalogue import (
     fetch_policy,
     list_runs,
     set_alias,
+    settle,
+    tag_version,
     version_of,
 )
 from orchestrator.tracking.replay import sync
@@ -29,7 +31,9 @@ __all__ = [
     "list_runs",
     "serve_ui",
     "set_alias",
+    "settle",
     "start",
     "sync",
+    "tag_version",
     "version_of",
 ]

@@ -3,12 +3,12 @@
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.journal import journals
 from orchestrator.tracking.model import POLICY_PATH, logged_model, versions
 from orchestrator.tracking.replay import KEY_TAG, send_leftovers
@@ -84,6 +84,18 @@ def set_alias(home: Path, name: str, alias: str, version: int) -> None:
             client.set_registered_model_alias(model_name(name), alias, str(version))
             return
         raise InputError(f"There is no version {version} of the policy {name!r}")
+
+
+def tag_version(home: Path, name: str, version: int, key: str, text: str) -> None:
+    with _client(home) as client:
+        client.set_model_version_tag(model_name(name), str(version), key, text)
+
+
+def settle(home: Path) -> None:
+    """Send what killed drivers left in the home, so that none of their runs stays running."""
+    if journals(home):
+        with suppress(InputError, RunError), _client(home):
+            pass
 
 
 def _is_empty(store: Store) -> bool:

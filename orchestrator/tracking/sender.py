@@ -1,5 +1,6 @@
 """The process that follows a live journal, so that the driver never imports or awaits MLflow."""
 
+import signal
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -37,6 +38,8 @@ def follow(store: Store, journal: Journal) -> None:
 
 
 def main(home: str, folder: str) -> None:
+    # `ray job stop` signals every process of a job, and this one has the end still to send.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     journal = Journal(Path(folder))
     with journal.lock("sender"):
         follow(Store.of(Path(home)), journal)
