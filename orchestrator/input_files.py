@@ -1,6 +1,7 @@
 """The files that settings refer to."""
 
 import hashlib
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,23 @@ def dump_with_files(settings: BaseModel, stand_in: Callable[[Path], str]) -> Any
         return value
 
     return to_jsonable_python(walk(settings.model_dump(by_alias=True)))
+
+
+def copier(folder: Path) -> Callable[[Path], str]:
+    """A stand-in that copies each file into ``folder``, and gives its path from there."""
+    origins: dict[Path, int] = {}
+    copied: set[Path] = set()
+
+    def copy(path: Path) -> str:
+        # Files of one folder stay together, so that they can still find each other.
+        inside = Path("files", str(origins.setdefault(path.parent, len(origins))), path.name)
+        if path not in copied:
+            (folder / inside).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(path, folder / inside)
+            copied.add(path)
+        return inside.as_posix()
+
+    return copy
 
 
 def file_digest(path: Path) -> str:

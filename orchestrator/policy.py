@@ -1,7 +1,6 @@
 """A policy: all that it takes to decide a new instance."""
 
 import json
-import shutil
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -22,7 +21,7 @@ from orchestrator.deciding.problem import decided
 from orchestrator.decisions import answer, verify
 from orchestrator.errors import InputError
 from orchestrator.home import read_versioned
-from orchestrator.input_files import dump_with_files
+from orchestrator.input_files import copier, dump_with_files
 from orchestrator.registry import build_task, task_class
 from orchestrator.simulation import label_directly
 from orchestrator.task import Decides, Draws
@@ -110,20 +109,11 @@ class Policy:
     def save(self, folder: Path) -> None:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
         folder.mkdir(parents=True, exist_ok=True)
-        copies: dict[Path, int] = {}
-
-        def copy(path: Path) -> str:
-            # Files of one folder stay together, so that they can still find each other.
-            inside = Path("files", str(copies.setdefault(path.parent, len(copies))), path.name)
-            (folder / inside).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(path, folder / inside)
-            return inside.as_posix()
-
         manifest = {
             "format": POLICY_FORMAT,
             "version": __version__,
             "study": self.study,
-            "task": dump_with_files(self.settings, copy),
+            "task": dump_with_files(self.settings, copier(folder)),
             "margin": self.margin,
             "solve": self.solve.model_dump(),
             "certificate": self.certificate and asdict(self.certificate),

@@ -1,0 +1,115 @@
+"""Commands on a Ray cluster: cluster and submit."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from orchestrator.cli.options import Home, Overrides, StudyArgument
+from orchestrator.cli.terminal import chatter_to_stderr, say
+from orchestrator.home import resolve_home
+
+if TYPE_CHECKING:
+    from orchestrator.service.cluster import Head
+
+
+def cluster(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For jobs and the dashboard. 0 takes a free one.")
+    ] = 8265,
+    node_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For nodes and drivers. By default a free one.")
+    ] = 0,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=0, max=100_000, metavar="N", help="By default one for each core."),
+    ] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Leave loopback: how other machines reach this one."),
+    ] = None,
+    join: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Start no head, but a node of this one.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Run a Ray head for jobs, until Ctrl-C.
+
+    It listens on loopback, needs a token, and contacts nothing. Its jobs keep their labels and
+    results in the home. Prints the variables that Ray's own commands need.
+    """
+    from orchestrator.runtime.nodes import NodePlan
+    from orchestrator.service.cluster import serve_head, serve_node
+
+    folder = resolve_home(home)
+    if join is not None:
+        serve_node(folder, join, host, workers, lambda head: say(f"Joined {head}. Ctrl-C leaves."))
+    plan = NodePlan(workers, host=host or NodePlan.host, port=node_port, jobs_port=port)
+    say(f"Starting a Ray head for {folder}")
+    serve_head(folder, plan, _announce)
+
+
+def _announce(head: "Head") -> None:
+    variables = {
+        "RAY_API_SERVER_ADDRESS": head.url,
+        "RAY_ADDRESS": head.address,
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN_PATH": head.token_path,
+    }
+    lines = [f"export {name}={shlex.quote(value)}" for name, value in variables.items() if value]
+    print(*lines, sep="\n", flush=True)
+    say(
+        "The head is ready. Ctrl-C stops it, and its jobs.\n"
+        "  With the same home:        orchestrator submit STUDY\n"
+        "  With the variables above:  ray job submit -- orchestrator run STUDY\n"
+        f"                             orchestrator cluster --join {head.address}"
+    )
+
+
+def submit(
+    study: StudyArgument,
+    overrides: Overrides = None,
+    address: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="By default RAY_API_SERVER_ADDRESS, or the home's own cluster."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The output folder, on the head's machine.")
+    ] = None,
+    is_sweep: Annotated[bool, typer.Option("--sweep", help="STUDY is a sweep.")] = False,
+    wait: Annotated[bool, typer.Option(help="Follow the job's log to its end.")] = True,
+    home: Home = None,
+) -> None:
+    """Run a study as a Ray job, with the files that it names.
+
+    Prints the job's id, follows its log, and ends with the study's exit status. Ctrl-C stops
+    the job.
+    """
+    from orchestrator.service import submission
+    from orchestrator.service.cluster import find_jobs, local_url
+    from orchestrator.service.sweep_file import load_sweep
+    from orchestrator.study.loading import load_study
+
+    folder = resolve_home(home)
+    with chatter_to_stderr():
+        work = (
+            load_sweep(study, overrides or ()) if is_sweep else load_study(study, overrides or ())
+        )
+        jobs = find_jobs(folder, address)
+    if out is not None and jobs.url == local_url(folder):
+        out = out.expanduser().absolute()
+    name = submission.job_name(work.name)
+    try:
+        submission.submit(jobs, name, work, [] if out is None else [f"--out={out}"])
+        print(name, flush=True)
+        if not wait:
+            return
+        state = submission.follow(jobs, name, say)
+    except KeyboardInterrupt:
+        if jobs.state(name) is not None:
+            jobs.stop(name)
+        raise
+    raise typer.Exit(submission.exit_status(name, state))

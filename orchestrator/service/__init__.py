@@ -1,0 +1,1 @@
+"""Studies as a service: a cluster, its jobs, sweeps and schedules."""

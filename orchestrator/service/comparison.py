@@ -1,0 +1,189 @@
+"""What a sweep found: a table of its members, and their cost against their risk."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from orchestrator.data.tables import write_table
+from orchestrator.evidence import Section
+from orchestrator.home import replacing
+from orchestrator.plots import GREY, PALETTE, new_figure
+from orchestrator.report import write_page
+from orchestrator.report.numbers import bound_percent, percent, shown
+from orchestrator.service.sweep_file import Sweep
+from orchestrator.study.publishing import plain
+from orchestrator.tracking import Run
+
+SWEEP_FORMAT = 1
+
+_NUMBERED = 40  # with more points than this, their numbers would hide each other
+
+
+@dataclass(frozen=True)
+class Outcome:
+    member: int
+    values: Mapping[str, str]
+    result: str = "failed"
+    """``met``, ``missed`` or ``failed``."""
+    failure_rate_bound: float | None = None
+    cost_gap_percent: float | None = None
+    mean_cost: float | None = None
+    """Over the confirmed decisions."""
+    margin: float | None = None
+    simulations_new: int | None = None
+    simulations_cached: int | None = None
+    run_id: str | None = None
+    output: str | None = None
+    error: str = ""
+
+    @classmethod
+    def read(cls, member: int, values: Mapping[str, str], folder: Path) -> Self:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        decisions = pd.read_parquet(folder / "decisions.parquet").reindex(
+            columns=["cost", "verified"]
+        )
+        confirmed = decisions["verified"].astype("boolean").fillna(False)
+        return cls(
+            member,
+            values,
+            result="met" if summary["met"] else "missed",
+            failure_rate_bound=(summary["certificate"] or {}).get("failure_rate_bound"),
+            mean_cost=plain(decisions["cost"][confirmed].astype(float).mean()),
+            simulations_new=summary["simulations"]["new"],
+            simulations_cached=summary["simulations"]["cached"],
+            **{key: summary[key] for key in ("cost_gap_percent", "margin", "run_id", "output")},
+        )
+
+
+@dataclass(frozen=True)
+class SweepSummary:
+    """The content of a sweep's ``summary.json``."""
+
+    sweep: str
+    run_id: str | None
+    verdict: str
+    output: str
+    members: Sequence[Outcome]
+
+    def count(self, result: str) -> int:
+        return sum(member.result == result for member in self.members)
+
+    @property
+    def status(self) -> int:
+        """A miss is part of exploring, so one member that meets its target is enough."""
+        return 1 if self.count("failed") else 0 if self.count("met") else 3
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": SWEEP_FORMAT, **asdict(self)}
+
+
+def publish(sweep: Sweep, outcomes: Sequence[Outcome], folder: Path, run: Run) -> SweepSummary:
+    """Write the report, the table and the summary, and give them to the parent run."""
+    summary = SweepSummary(sweep.name, run.id(), _verdict(outcomes), str(folder), outcomes)
+    table = _table(outcomes)
+    sections = [Section("Members", table=readable(outcomes))]
+    if placed := [o for o in outcomes if None not in (o.failure_rate_bound, o.mean_cost)]:
+        targets = {study.certify.max_failure_rate for study in sweep.studies}
+        sections.insert(0, _cost_against_risk(placed, targets))
+        with replacing(folder / "cost-against-risk.png") as temporary:
+            sections[0].figure.savefig(temporary, format="png", dpi=150)  # type: ignore[union-attr]
+        run.artifacts(folder / "cost-against-risk.png")
+    if failed := [outcome for outcome in outcomes if outcome.error]:
+        causes = pd.DataFrame([(o.member, o.error) for o in failed], columns=["Member", "Cause"])
+        sections.append(Section("Failed members", table=causes))
+    met = bool(summary.count("met"))
+    write_page(folder / "report.html", f"Sweep {sweep.name}", summary.verdict, met, sections)
+    write_table(table, folder / "members.csv")
+    with replacing(folder / "summary.json") as temporary:
+        temporary.write_text(json.dumps(summary.to_dict(), indent=2) + "\n", encoding="utf-8")
+    for name in ("report.html", "summary.json"):
+        run.artifacts(folder / name)
+    run.table("members", table)
+    counts = {result: summary.count(result) for result in ("met", "missed", "failed")}
+    run.log({"met": met, "members": counts})
+    run.tag({"verdict": summary.verdict, "output": summary.output})
+    run.describe(summary.verdict)
+    return summary
+
+
+def readable(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """The comparison as text, without the columns that no member has."""
+    rows = [
+        {
+            "Member": str(o.member),
+            **o.values,
+            "Result": o.result,
+            "Failure bound": o.failure_rate_bound and bound_percent(o.failure_rate_bound),
+            "Cost gap": None if o.cost_gap_percent is None else percent(o.cost_gap_percent),
+            "Mean cost": None if o.mean_cost is None else shown(o.mean_cost),
+            "Margin": None if o.margin is None else shown(o.margin),
+            "New labels": None if o.simulations_new is None else shown(o.simulations_new),
+        }
+        for o in outcomes
+    ]
+    return pd.DataFrame(rows).dropna(axis="columns", how="all").fillna("")
+
+
+def _table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    rows = [{"member": o.member, **o.values, **asdict(o)} for o in outcomes]
+    counts = dict.fromkeys(("simulations_new", "simulations_cached"), "Int64")
+    return pd.DataFrame(rows).drop(columns="values").astype(counts)
+
+
+def _costs(outcomes: Sequence[Outcome]) -> tuple[bool, list[Any]]:
+    """Whether all have a gap, which compares better between seeds, and each one's cost."""
+    exact = all(outcome.cost_gap_percent is not None for outcome in outcomes)
+    return exact, [o.cost_gap_percent if exact else o.mean_cost for o in outcomes]
+
+
+def _verdict(outcomes: Sequence[Outcome]) -> str:
+    met = [outcome for outcome in outcomes if outcome.result == "met"]
+    failed = sum(outcome.result == "failed" for outcome in outcomes)
+    text = f"{len(met):,} of {len(outcomes):,} members met their target"
+    text += f", and {failed:,} failed to run." if failed else "."
+    if certified := [o for o in met if None not in (o.failure_rate_bound, o.mean_cost)]:
+        costs = _costs(certified)[1]
+        best = certified[costs.index(min(costs))]
+        values = ", ".join(f"{key}={value}" for key, value in best.values.items())
+        text += f" The cheapest certified one is member {best.member} ({values})."
+    return text
+
+
+def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float]) -> Section:
+    exact, costs = _costs(outcomes)
+    figure, axes = new_figure(height_in=4.4)
+    groups = [", ".join(f"{k}={v}" for k, v in o.values.items() if k != "seed") for o in outcomes]
+    names = list(dict.fromkeys(groups))
+    coloured = 1 < len(names) <= len(PALETTE)
+    risks = [100 * (outcome.failure_rate_bound or 0) for outcome in outcomes]
+    for outcome, group, risk, cost in zip(outcomes, groups, risks, costs, strict=True):
+        colour = PALETTE[names.index(group) if coloured else 0]
+        face = colour if outcome.result == "met" else "white"
+        axes.plot(risk, cost, "o", color=colour, markerfacecolor=face, markersize=7)
+        if len(outcomes) <= _NUMBERED:
+            place = {"xytext": (6, 3), "textcoords": "offset points"}
+            axes.annotate(str(outcome.member), (risk, cost), fontsize=8, **place)
+    for name, colour in zip(names if coloured else (), PALETTE, strict=False):
+        axes.plot([], [], "o", color=colour, label=name[:70])
+    for number, target in enumerate(targets):
+        label = None if number else "Target"
+        axes.axvline(100 * target, color=GREY, linestyle="--", linewidth=1, label=label)
+    spread = [*risks, *(100 * target for target in targets)]
+    if max(spread) > 10 * min(spread):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    cost_label = "Cost above the exact optimum (%)" if exact else "Mean cost"
+    axes.set(xlabel="Bound on the failure rate (%)", ylabel=cost_label)
+    legend = figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    caption = (
+        "Each point is a member, filled if it met its target. The cost is that of the decisions "
+        "that the simulator confirms. Members with one seed are judged on the same instances."
+    )
+    return Section("Cost against risk", caption, figure)

@@ -1,0 +1,65 @@
+"""One member of a sweep, in a process of its own, so that no crash reaches the others.
+
+Its folder has the study. It adds its results, a log, and the cause if it fails.
+"""
+
+import json
+import signal
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from orchestrator.errors import InputError, RunError
+from orchestrator.progress import Silent
+from orchestrator.tracking.child import bind_to_parent
+
+STUDY, LOG, ERROR = "study.json", "log.txt", "error.txt"
+WARNING = "warning: "
+
+
+class _Logged(Silent):
+    def begin(self, stage: str) -> None:
+        print(f"{stage}: started", flush=True)
+
+    def end(self, stage: str, note: str) -> None:
+        print(f"{stage}: done" + (f", {note}" if note else ""), flush=True)
+
+    def warn(self, message: str) -> None:
+        print(WARNING + " ".join(message.split()), flush=True)
+
+
+def _interrupt(*_: Any) -> None:
+    """Once only: the sweep passes on a signal that a stopped job's processes have all had."""
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+def main(place: str, home: str, label: str, parent: str) -> int:
+    signal.signal(signal.SIGTERM, _interrupt)
+    folder = Path(place)
+    try:
+        from orchestrator.study.loop import run
+
+        study = json.loads((folder / STUDY).read_text(encoding="utf-8"))
+        run(
+            study,
+            home=home,
+            out=folder,
+            progress=_Logged(),
+            parent_run_id=parent or None,
+            run_name=label,
+        )
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        expected = isinstance(error, InputError | RunError)
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        print(f"error: {message}" if expected else traceback.format_exc(), flush=True)
+        (folder / ERROR).write_text(message, encoding="utf-8", errors="replace")
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*bind_to_parent()))

@@ -1,0 +1,193 @@
+"""Running the entries of a schedule, each tick at most once and one at a time.
+
+Each entry has a lock and a record in HOME/schedules. The record has its last tick, written before
+the work begins, and the Ray job of that tick until it is known to be over.
+"""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from orchestrator.errors import InputError, RunError
+from orchestrator.home import digest, file_name, read_versioned, replacing
+from orchestrator.progress import Silent
+from orchestrator.runtime.jobs import Jobs
+from orchestrator.service import submission
+from orchestrator.service.cluster import find_jobs
+from orchestrator.service.schedule_file import Entry
+from orchestrator.service.sweep import run_sweep
+from orchestrator.service.sweep_file import load_sweep
+
+RECORD_FORMAT = 1
+
+_LOOK_S = 5.0  # the clock is read afresh this often, since it can be set or the machine can sleep
+_RETRY_S = 60.0
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Record:
+    tick: datetime | None = None
+    job: str | None = None
+
+
+def upcoming(entry: Entry, home: Path, now: datetime, count: int) -> list[datetime]:
+    """The next ticks. The first lies in the past if one was missed."""
+    last = _read(home, entry).tick
+    missed = [tick] if last and (tick := entry.due(last, now)) else []
+    return [*missed, *islice(entry.ticks_after(max(now, last or now)), count - len(missed))]
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    home: Path
+    say: Say
+    clock: Callable[[], datetime] = lambda: datetime.now(UTC)
+    _stop: threading.Event = field(default_factory=threading.Event)
+
+    def once(self, entries: Sequence[Entry]) -> int:
+        """Run what is due, which for a new entry is its latest tick. Returns the worst status."""
+        statuses: list[int] = []
+        self._side_by_side(entries, lambda entry: statuses.append(self._try(entry, chatty=True)))
+        return 1 if {1, 2} & set(statuses) else max(statuses)
+
+    def forever(self, entries: Sequence[Entry]) -> None:
+        """Until Ctrl-C. A new entry waits for its next tick."""
+        for entry in entries:
+            if not _path(self.home, entry).exists():
+                _write(self.home, entry, Record(self.clock()))
+            for tick in upcoming(entry, self.home, self.clock(), 1):
+                self.say(f"{entry.name}: next at {entry.local(tick)}")
+        self._side_by_side(entries, self._repeat)
+
+    def _side_by_side(self, entries: Sequence[Entry], work: Callable[[Entry], None]) -> None:
+        def guarded(entry: Entry, ended: threading.Event) -> None:
+            try:
+                work(entry)
+            except KeyboardInterrupt:
+                pass
+            finally:
+                ended.set()
+
+        # Events, since an interrupted Thread.join can take a running thread for an ended one.
+        ends = [threading.Event() for _ in entries]
+        for arguments in zip(entries, ends, strict=True):
+            threading.Thread(target=guarded, args=arguments, daemon=True).start()
+        try:
+            while not all(ended.wait(0.5) for ended in ends):
+                pass
+        except BaseException:
+            self._stop.set()
+            for ended in ends:
+                ended.wait()
+            raise
+
+    def _pause(self, seconds: float) -> None:
+        if self._stop.wait(seconds):
+            raise KeyboardInterrupt
+
+    def _repeat(self, entry: Entry) -> None:
+        while True:
+            failed = self._try(entry, chatty=False) in (1, 2)
+            self._pause(_RETRY_S if failed else _LOOK_S - time.time() % _LOOK_S)
+
+    def _try(self, entry: Entry, chatty: bool) -> int:
+        """One entry's failure stops neither the others nor its own later ticks."""
+        path = _path(self.home, entry)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(path.with_suffix(".lock"), timeout=0):
+                return self._tick(entry, chatty)
+        except Timeout:
+            if chatty:
+                self.say(f"{entry.name}: an earlier tick is still running")
+            return 0
+        except Exception as error:
+            expected = isinstance(error, InputError | RunError | OSError)
+            self.say(f"{entry.name}: failed: {error if expected else repr(error)}")
+            return 1
+
+    def _tick(self, entry: Entry, chatty: bool) -> int:
+        record = _read(self.home, entry)
+        if record.job:  # it has outlived the scheduler that submitted it
+            jobs = find_jobs(self.home, entry.address) if entry.submit else None
+            if jobs and jobs.state(record.job) is not None:
+                self.say(f"{entry.name}: following the job {record.job}")
+                self._follow(entry, jobs, record)
+            _write(self.home, entry, Record(record.tick))
+        tick = entry.due(record.tick, self.clock())
+        if tick is None:
+            if chatty:
+                self.say(f"{entry.name}: nothing is due")
+            return 0
+        # Until the record is written, a failure leaves the tick to be tried again.
+        sweep, started = load_sweep(entry.sweep), f"{entry.name}: tick of {entry.local(tick)}"
+        if not entry.submit:
+            _write(self.home, entry, Record(tick))
+            self.say(started)
+            summary = run_sweep(sweep, self.home, None, _Lines(entry.name, self.say), self._pause)
+            self.say(f"{entry.name}: {summary.verdict} See {Path(summary.output, 'report.html')}")
+            return summary.status
+        jobs = find_jobs(self.home, entry.address)
+        name = submission.job_name(entry.name, f"{_key(entry)}-{tick:%Y%m%dT%H%MZ}")
+        _write(self.home, entry, record := Record(tick, name))
+        if jobs.state(name) is None:  # or a scheduler with another home has been quicker
+            submission.submit(jobs, name, sweep)
+        self.say(f"{started}, as the job {name}")
+        return self._follow(entry, jobs, record)
+
+    def _follow(self, entry: Entry, jobs: Jobs, record: Record) -> int:
+        assert record.job is not None
+        state = submission.follow(
+            jobs, record.job, lambda line: self.say(f"{entry.name}: {line}"), self._pause
+        )
+        _write(self.home, entry, Record(record.tick))
+        return submission.exit_status(record.job, state)
+
+
+class _Lines(Silent):
+    def __init__(self, name: str, say: Say) -> None:
+        self._name, self._say = name, say
+
+    def end(self, stage: str, note: str) -> None:
+        if note:
+            self._say(f"{self._name}: {stage}: {note}")
+
+    def warn(self, message: str) -> None:
+        self._say(f"{self._name}: warning: {message}")
+
+
+def _key(entry: Entry) -> str:
+    return digest(entry.schedule, entry.name)[:6]
+
+
+def _path(home: Path, entry: Entry) -> Path:
+    return home / "schedules" / f"{file_name(entry.name)}-{_key(entry)}.json"
+
+
+def _read(home: Path, entry: Entry) -> Record:
+    if not (path := _path(home, entry)).exists():
+        return Record()
+    stored = read_versioned(path, RECORD_FORMAT)
+    try:
+        return Record(datetime.fromisoformat(stored["tick"]), stored["job"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+
+
+def _write(home: Path, entry: Entry, record: Record) -> None:
+    assert record.tick is not None
+    stored = {"tick": record.tick.isoformat(), "job": record.job}
+    with replacing(_path(home, entry)) as temporary, temporary.open("w") as file:
+        json.dump({"format": RECORD_FORMAT, **stored}, file)
+        file.flush()
+        os.fsync(file.fileno())  # or a power cut would let the tick run again

@@ -1,0 +1,103 @@
+"""Sending a study or a sweep to a cluster, with every file that it names, and following it."""
+
+import json
+import os
+import secrets
+import shlex
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from orchestrator.config import Study
+from orchestrator.errors import RunError
+from orchestrator.home import file_name
+from orchestrator.input_files import copier, dump_with_files
+from orchestrator.runtime.jobs import Jobs, JobState, Unreachable
+from orchestrator.service.sweep_file import PACKED, Sweep, packed
+
+_STUDY, _SWEEP = "submitted.yaml", f"submitted{PACKED}"
+_POLL_S = 1.0
+_PATIENCE_S = 120.0  # with a head that has stopped answering
+# An address that is right for the submitter may be wrong on the head, so the head's comes first.
+_TRACKING = 'MLFLOW_TRACKING_URI="${MLFLOW_TRACKING_URI:-$SUBMITTERS_TRACKING_URI}"'
+
+
+def job_name(name: str, suffix: str | None = None) -> str:
+    """A name that is safe in Ray's addresses and file names."""
+    stem = file_name(name.encode("ascii", "ignore").decode())
+    return f"{stem}-{suffix or time.strftime('%Y%m%d-%H%M%S-') + secrets.token_hex(2)}"
+
+
+def submit(jobs: Jobs, name: str, work: Study | Sweep, options: Sequence[str] = ()) -> None:
+    """Start a job that does ``orchestrator run`` or ``orchestrator sweep`` with these options."""
+    with tempfile.TemporaryDirectory(prefix="orchestrator-job-") as folder:
+        command = ["orchestrator", *pack(work, Path(folder)), *options]
+        variables = {"SUBMITTERS_TRACKING_URI": _shareable_tracking_uri()}
+        line = f"exec env {_TRACKING} {shlex.join(command)}"
+        jobs.submit(name, line, Path(folder), variables)
+
+
+def pack(work: Study | Sweep, folder: Path) -> list[str]:
+    """Fill a folder with all that the work needs. Returns the command that runs it there."""
+    if isinstance(work, Sweep):
+        command, content = ["sweep", _SWEEP], packed(work, copier(folder))
+        studies = [member["study"] for member in content["members"] if member["study"]]
+    else:
+        command, content = ["run", _STUDY], dump_with_files(work, copier(folder))
+        studies = [content]
+    for study in studies:
+        study["engine"]["address"] = None  # a job uses the cluster that it runs on
+    text = json.dumps(content, indent=1, ensure_ascii=False)
+    (folder / command[1]).write_text(text, encoding="utf-8")
+    return command
+
+
+def follow(
+    jobs: Jobs,
+    name: str,
+    show: Callable[[str], None],
+    pause: Callable[[float], None] = time.sleep,
+) -> JobState:
+    """Show each line of a job's log as it comes, and return how the job ended."""
+    shown, answered = 0, time.monotonic()
+    while True:
+        try:
+            state = jobs.state(name)
+            if state is None:
+                raise RunError(f"the cluster at {jobs.url} no longer knows the job {name}")
+            lines = [] if state.status == "PENDING" else jobs.log(name).split("\n")
+        except Unreachable:
+            if time.monotonic() - answered > _PATIENCE_S:
+                raise
+        else:
+            answered = time.monotonic()
+            whole = lines if state.over and lines[-1] else lines[:-1]
+            for line in whole[shown:]:
+                show(line)
+            shown = max(shown, len(whole))
+            if state.over:
+                return state
+        pause(_POLL_S)
+
+
+def exit_status(name: str, state: JobState) -> int:
+    """The status of the job's command. Raises RunError if that did not end by itself."""
+    if state.status == "SUCCEEDED":
+        return 0
+    if state.exit_status in (1, 2, 3):
+        return state.exit_status
+    if state.status == "STOPPED":
+        raise RunError(f"the job {name} was stopped. Submit it again to go on from there.")
+    if state.exit_status == 127:
+        raise RunError(f"the job {name} failed: grid-orchestrator is not installed on the head")
+    cause = state.message.partition(", last available logs")[0]
+    raise RunError(f"the job {name} failed: {cause}")
+
+
+def _shareable_tracking_uri() -> str:
+    """A job's variables show in Ray's dashboard, so an address with a password stays here."""
+    uri = os.environ.get("MLFLOW_TRACKING_URI", "").strip()
+    plain = uri.startswith(("http://", "https://")) and "@" not in uri and not urlsplit(uri).query
+    return uri if plain else ""

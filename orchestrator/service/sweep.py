@@ -1,0 +1,170 @@
+"""Running a sweep: its members side by side, on one cluster and one home, under one parent run."""
+
+import json
+import secrets
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from orchestrator import tracking
+from orchestrator.config import Study
+from orchestrator.errors import InputError
+from orchestrator.home import file_name, lasting, open_home
+from orchestrator.input_files import dump_with_files
+from orchestrator.job import current_job
+from orchestrator.progress import Progress
+from orchestrator.runtime import quiet
+from orchestrator.runtime.nodes import NodePlan, starting
+from orchestrator.service import member as member_process
+from orchestrator.service.comparison import Outcome, SweepSummary, publish
+from orchestrator.service.sweep_file import Member, Sweep
+from orchestrator.study.publishing import provenance
+from orchestrator.tracking.child import spawn, stop
+
+_POLL_S = 0.1
+_GRACE_S = 8.0  # for an interrupted member to end its MLflow run
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What the members of a sweep have in common."""
+
+    home: Path
+    parent_id: str | None
+    address: str | None
+    variables: Mapping[str, str]
+
+
+def run_sweep(
+    sweep: Sweep,
+    home: str | Path | None,
+    out: Path | None,
+    progress: Progress,
+    pause: Callable[[float], None] = time.sleep,
+) -> SweepSummary:
+    """Run every member, whatever becomes of the others. ``pause`` may raise to end the sweep."""
+    home = open_home(home)
+    folder = _output_folder(home, sweep.name, out)
+    study = sweep.studies[0]
+    for member in sweep.members:
+        if member.study is None:
+            progress.warn(f"{member.label} cannot run: {member.refusal}")
+    tags = {"study": study.name, "kind": "sweep", **provenance()}
+    params = {"members": len(sweep.members), "varied": list(sweep.members[0].values)}
+    name = f"sweep {sweep.name}"
+    try:
+        with tracking.start(home, study.name, name, params, tags, warn=progress.warn) as run:
+            progress.begin("sweep")
+            with _cluster(sweep) as (address, variables):
+                shared = _Shared(home, run.id(), address, variables)
+                outcomes = _run_members(sweep, folder, shared, progress, pause)
+            progress.end("sweep", "")
+            return publish(sweep, outcomes, folder, run)
+    finally:
+        tracking.settle(home)
+
+
+def _output_folder(home: Path, name: str, out: Path | None) -> Path:
+    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    folder = lasting(out or home / "sweeps" / file_name(name) / stamp, home / "sweeps")
+    blocking = next(path for path in (folder, *folder.parents) if path.exists())
+    if not blocking.is_dir():
+        raise InputError(f"cannot write the results to {out}: {blocking} is a file")
+    if (folder / "policy").exists():
+        raise InputError(f"{folder} holds the results of a study, which would be replaced")
+    return folder
+
+
+def _wants_cluster(study: Study) -> bool:
+    return study.engine.kind == "ray" and study.engine.address is None and current_job() is None
+
+
+@contextmanager
+def _cluster(sweep: Sweep) -> Iterator[tuple[str | None, dict[str, str]]]:
+    """One private Ray for the members that would each start their own, and its token."""
+    wanted = [study.engine.workers for study in sweep.studies if _wants_cluster(study)]
+    if not wanted:
+        yield None, {}
+        return
+    token = quiet.token()
+    with starting(NodePlan(max(filter(None, wanted), default=None)), token) as node:
+        yield node.ready(), token
+
+
+def _run_members(
+    sweep: Sweep, folder: Path, shared: _Shared, progress: Progress, pause: Callable[[float], None]
+) -> list[Outcome]:
+    members = dict(enumerate(sweep.members, start=1))
+    places = {number: folder / "members" / str(number) for number in members}
+    outcomes = {n: Outcome(n, m.values, error=m.refusal) for n, m in members.items() if not m.study}
+    waiting = [number for number in members if number not in outcomes]
+    # A cap stands for a number of licences, and each member would take them all.
+    capped = any(study.engine.max_concurrent_simulations for study in sweep.studies)
+    running: dict[int, subprocess.Popen[bytes]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < (1 if capped else sweep.parallel):
+                number = waiting.pop(0)
+                running[number] = _start(members[number], places[number], shared)
+                progress.begin(f"member {number}")
+            progress.advance("members finished", len(outcomes), len(members))
+            while not (
+                ended := [n for n, process in running.items() if process.poll() is not None]
+            ):
+                pause(_POLL_S)
+            for number in ended:
+                stop(process := running.pop(number))
+                member, place = members[number], places[number]
+                outcomes[number] = outcome = _outcome(number, member, place, process.returncode)
+                for warning in _warnings(place):
+                    progress.warn(f"member {number}: {warning}")
+                progress.end(
+                    f"member {number}", f"{member.label}: {outcome.error or outcome.result}"
+                )
+    finally:
+        _interrupt(list(running.values()))
+    return [outcomes[number] for number in members]
+
+
+def _start(member: Member, place: Path, shared: _Shared) -> "subprocess.Popen[bytes]":
+    assert member.study is not None
+    content = dump_with_files(member.study, str)
+    if joins := _wants_cluster(member.study):
+        content["engine"]["address"] = shared.address
+    place.mkdir(parents=True, exist_ok=True)
+    (place / member_process.ERROR).unlink(missing_ok=True)
+    (place / member_process.STUDY).write_text(json.dumps(content, indent=1), encoding="utf-8")
+    arguments = [str(place), str(shared.home), member.label[:250], shared.parent_id or ""]
+    variables = shared.variables if joins else {}
+    return spawn(member_process.__name__, arguments, place / member_process.LOG, variables)
+
+
+def _outcome(number: int, member: Member, place: Path, status: int) -> Outcome:
+    if status == 0:
+        return Outcome.read(number, member.values, place)
+    error = f"its process ended with status {status}; see {place / member_process.LOG}"
+    with suppress(OSError):
+        error = (place / member_process.ERROR).read_text(encoding="utf-8") or error
+    return Outcome(number, member.values, error=error)
+
+
+def _warnings(place: Path) -> list[str]:
+    start = member_process.WARNING
+    with (place / member_process.LOG).open(encoding="utf-8", errors="replace") as log:
+        return [line.removeprefix(start).strip() for line in log if line.startswith(start)]
+
+
+def _interrupt(processes: "list[subprocess.Popen[bytes]]") -> None:
+    deadline = time.monotonic() + _GRACE_S
+    try:
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(0, deadline - time.monotonic()))
+    finally:
+        for process in processes:
+            stop(process)
