@@ -100,7 +100,9 @@ class Server:
         return _plain(self.function(**point), self.outputs)
 
     def table(self, points: list[dict[str, float]]) -> Any:
-        return _plain(self.function(sys.modules["pandas"].DataFrame(points)), self.outputs)
+        result = self.function(sys.modules["pandas"].DataFrame(points))
+        column = getattr(result, "ndim", 0) == 1  # a Series has keys too
+        return _plain(list(result) if column else result, self.outputs)
 
     def run(self, arguments: list[str], folder: Path, stdin: Path, stdout: Path) -> int:
         with stdin.open("rb") as source, stdout.open("wb") as sink:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from orchestrator.config import Study
 from orchestrator.data.tables import conform
-from orchestrator.strategies.refinement import Refinement
 from orchestrator.task import (
     Asking,
     Decider,
@@ -26,6 +25,7 @@ from orchestrator.task import (
 from .acceptance import Acceptance
 from .findings import findings
 from .problem import UserDecider, build_problem
+from .refinement import margin_on_decisions, refinement
 from .sampling import Projection, in_ranges, space_filling, training_rows
 from .settings import CustomSettings, require_whole
 from .simulator import UserSimulator
@@ -39,9 +39,9 @@ class Custom:
     Settings: ClassVar[type[TaskSettings]] = CustomSettings
     defaults: ClassVar[dict[str, dict[str, float]]] = {
         "data": {"samples": 600},
-        "learn": {"trials": 4},
-        "refine": {"rounds": 5, "instances": 100, "cuts": 4, "neighbours": 2, "max_added": 50},
-        "margin": {"trials": 8, "instances": 300, "cost_tolerance_percent": 0.25},
+        "learn": {"trials": 0},
+        "refine": {"rounds": 5, "instances": 100, "margin": 0.001, "cuts": 3, "neighbours": 2},
+        "margin": {"trials": 8, "cost_tolerance_percent": 0.25, "retrain": False},
         "certify": {"attempts": 3},
         "solve": {"batch": 100},
     }
@@ -93,13 +93,12 @@ class Custom:
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
         problem, _ = build_problem(self.settings, self._files)
+        constraint = constraint and margin_on_decisions(constraint, self.instance_columns)
         decider = problem_decider(problem, constraint, margin, solve)
         return UserDecider(decider, self.settings, self.maximises)
 
     def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
-        if self._discrete:  # tracing a cut bisects, which would pass between the whole numbers
-            study = study.model_copy(update={"refine": study.refine.model_copy(update={"cuts": 0})})
-        return Refinement(self, study, trained, name)
+        return refinement(self, study, trained, name, self._discrete)
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
         assert trained is not None
