@@ -119,7 +119,7 @@ def refuse_unbounded(
 ) -> None:
     """Every big-M comes from the bounds, so name each variable that lacks one."""
     faults = []
-    for feature in np.flatnonzero(~np.isfinite(high - low)):
+    for feature in np.flatnonzero(~np.isfinite(high - low)).tolist():
         loose = identify_variables(entries[feature], include_fixed=False)
         names = [v.name for v in loose if not all(map(math.isfinite, variable_bounds(v)))]
         faults.append(f"{describe(surrogate, feature)} ({', '.join(names)})")

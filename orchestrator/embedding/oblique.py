@@ -91,5 +91,5 @@ def oblique_hull(encoding: Encoding, tree: LinearTree, domain: Domain) -> Score:
             weights = [*(side * reach.slope[split]), side * reach.level[split] - reach.gap[split]]
             encoding.row([*copy, b], weights / (reach.high[split] - reach.low[split]), low=0)
     low, high = reach.low[leaves].min(), reach.high[leaves].max()
-    weights = np.append(reach.slope[leaves], reach.level[leaves] - low)
-    return Score(np.append(copies, chosen), weights, low, low, high)
+    value = np.append(reach.slope[leaves], reach.level[leaves] - low)
+    return Score(np.append(copies, chosen), value, low, low, high)

@@ -102,7 +102,7 @@ class LinearTreeRegressor(RegressorMixin, BaseEstimator):
             left, right = [*left, -1, -1], [*right, -1, -1]
             self.cuts_.append(float(split.cut))
             if split is root:
-                planes[1] = np.append(np.zeros(x.shape[1]), self.floor)
+                planes[1] = np.append(np.zeros(x.shape[1]), y.min())
             if left.count(-1) >= self.max_leaf_nodes:
                 break
             if split is not root:

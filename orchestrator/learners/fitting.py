@@ -95,7 +95,7 @@ class Learner:
                 if type(count) is not int or count < 1:
                     raise InputError(f"{self.name}: {key} must be 1 or more, not {count!r}")
             settings.setdefault("hidden_layer_sizes", [shape["width"]] * shape["layers"])
-        if type(weight := settings.get("class_weight")) in (int, float):
+        if isinstance(weight := settings.get("class_weight"), int | float):
             if not weight > 0:
                 raise InputError(f"{self.name}: class_weight must be positive, not {weight}")
             settings["class_weight"] = {0: weight, 1: 1}  # a number weighs the rejected rows

@@ -32,7 +32,7 @@ def run(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
         return Answer(Status.INFEASIBLE)
     scaled = rescale(milp)
     highs = _loaded(scaled.milp, {**_OPTIONS, **options})
-    status, x, bound = _run_until(highs, deadline, milp.integer.any())
+    status, x, bound = _run_until(highs, deadline, bool(milp.integer.any()))
     if status in (_MODEL.kUnboundedOrInfeasible, _MODEL.kUnbounded) and milp.cost.any():
         any_point = run(replace(milp, cost=np.zeros_like(milp.cost)), deadline, options)
         return Answer(Status.UNBOUNDED if any_point.status.solved else any_point.status)

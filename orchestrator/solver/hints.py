@@ -69,8 +69,8 @@ def _tightened(translation: Translation, partitions: list[Partition]) -> Milp:
             floor = least[-1] if part.cumulative else least.min()
             steps = np.diff(least) if part.cumulative else floor - least
             used = np.flatnonzero(steps)
-            chosen = [column.get(id(part.chosen[k])) for k in used]
-            if len(used) and None not in chosen:
+            chosen = [column.get(id(part.chosen[k]), -1) for k in used]
+            if len(used) and -1 not in chosen:
                 columns.append([distance, *chosen])
                 weights.append(np.append(1.0, steps[used]))
                 floors.append(floor)
@@ -99,7 +99,7 @@ def _distance_lines(milp: Milp) -> dict[int, dict[int, list[tuple[float, float]]
         for sign, floor in ((1, milp.row_low[row]), (-1, -milp.row_high[row])):
             weights = sign * matrix.data[span]  # weights @ columns >= floor
             most = weights * np.where(weights > 0, milp.high[columns], milp.low[columns])
-            for d in np.flatnonzero(priced[columns] & (weights > 0) & np.isfinite(floor)):
+            for d in np.flatnonzero(priced[columns] & (weights > 0) & np.isfinite(floor)).tolist():
                 for x in set(range(len(columns))) - {d}:
                     level = (floor - np.delete(most, [d, x]).sum()) / weights[d]
                     if np.isfinite(level):
