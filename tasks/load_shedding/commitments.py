@@ -87,9 +87,14 @@ def fuel_lines(fleet: Fleet, blocks: int) -> tuple[np.ndarray, np.ndarray]:
     return c1 + c2 * (ends[:, :-1] + ends[:, 1:]), c0 - c2 * ends[:, :-1] * ends[:, 1:]
 
 
+def running_costs(fleet: Fleet, blocks: int, outputs_mw: np.ndarray) -> np.ndarray:
+    """Of each dispatch, for an hour."""
+    slopes, intercepts = fuel_lines(fleet, blocks)
+    return ((outputs_mw > 0) * (outputs_mw[:, :, None] * slopes + intercepts).max(axis=2)).sum(1)
+
+
 def hourly_costs(fleet: Fleet, blocks: int, outputs_mw: np.ndarray) -> np.ndarray:
     """Running and start costs of each hour of a day, whose last hour precedes its first."""
-    slopes, intercepts = fuel_lines(fleet, blocks)
     on = outputs_mw > 0
-    running = (outputs_mw[:, :, None] * slopes + intercepts).max(axis=2)
-    return (on * running).sum(axis=1) + (on & ~np.roll(on, 1, axis=0)) @ fleet.start_cost
+    starts = on & ~np.roll(on, 1, axis=0)
+    return running_costs(fleet, blocks, outputs_mw) + starts @ fleet.start_cost

@@ -31,7 +31,7 @@ def solve_by_hours(fleet: Fleet, blocks: int, hours: pd.DataFrame, method: Metho
         )
     for unmet in np.flatnonzero(np.isinf(costs).all(axis=1)):
         return Solution("infeasible", unmet_hour=int(unmet))
-    total, path = _cheapest_cycle(fleet, on, costs)
+    total, path = cheapest_cycle(fleet, on, costs)
     return Solution("optimal", outputs[commitment == path[hour]], total, total)
 
 
@@ -80,7 +80,7 @@ def dispatch(
     return costs, outputs
 
 
-def _cheapest_cycle(fleet: Fleet, on: np.ndarray, costs: np.ndarray) -> tuple[float, np.ndarray]:
+def cheapest_cycle(fleet: Fleet, on: np.ndarray, costs: np.ndarray) -> tuple[float, np.ndarray]:
     """The total and each hour's commitment. A free start bounds the cycles through each end."""
     bounds = _forward(fleet, costs, np.zeros(len(on)))[-1]
     best, path = np.inf, np.zeros(len(costs), dtype=int)

@@ -42,7 +42,7 @@ def schedules(fleet: Fleet, outcomes: Mapping[str, Outcome]) -> Section:
             _stack(grid[at, column], fleet, day)
             grid[0, column].set_title(day["day"].iloc[0], fontsize=10)
             grid[-1, column].plot(
-                day["hour"], day["shed_mw"], drawstyle="steps-mid", lw=1.2, label=name
+                day["hour"], day["shed_mw"], drawstyle="steps-mid", lw=_width(at, 0.5), label=name
             )
             grid[-1, column].set_xlabel("Hour")
     grid[-1, 0].set(ylabel="Shed (MW)", ylim=(0, None))
@@ -59,6 +59,11 @@ def schedules(fleet: Fleet, outcomes: Mapping[str, Outcome]) -> Section:
     return Section("The schedules", text, figure)
 
 
+def _width(position: int, step: float) -> float:
+    """Later lines are thinner, so that equal ones stay visible."""
+    return 1 + step * max(3 - position, 0)
+
+
 def _stack(axes: Any, fleet: Fleet, day: Any) -> None:
     from matplotlib import colormaps
 
@@ -72,12 +77,12 @@ def _stack(axes: Any, fleet: Fleet, day: Any) -> None:
 
 def worst_outages(simulator: FrequencySimulator, outcomes: Mapping[str, Outcome]) -> Section:
     figure, (left, right) = new_figure(1, 2)
-    for name, outcome in outcomes.items():
+    for at, (name, outcome) in enumerate(outcomes.items()):
         worst = outcome.outages.nsmallest(1, "nadir_hz")
         hour, trace = outcome.hours.iloc[worst.index[0]], simulator.trace(worst)
         label = f"{name}: unit {worst['lost_unit'].iloc[0]:g}, {hour['day']}, hour {hour['hour']}"
-        left.plot(trace["time_s"], trace["frequency_hz"], lw=1.4)
-        right.plot(trace["time_s"], trace["shed_mw"], lw=1.4, label=label)
+        left.plot(trace["time_s"], trace["frequency_hz"], lw=_width(at, 0.9))
+        right.plot(trace["time_s"], trace["shed_mw"], lw=_width(at, 0.9), label=label)
     left.set(xlabel="Time after the trip (s)", ylabel="Frequency (Hz)")
     right.set(xlabel="Time after the trip (s)", ylabel="Shed load (MW)")
     right.legend(frameon=False, fontsize=9, loc="lower right")
@@ -114,7 +119,7 @@ def confusion(estimation: Estimation) -> Section:
         axes.set(xlabel="Predicted")
         axes.set_title(title, fontsize=10)
     grid[0].set(ylabel="Simulated")
-    text = "On the test rows. Only a prediction of exactly 0 counts as no shedding."
+    text = "On the test rows of all splits. Only a prediction of exactly 0 counts as no shedding."
     return Section("Confusion matrices", text, figure)
 
 
@@ -131,9 +136,9 @@ def residuals(estimation: Estimation) -> Section:
     figure, grid = new_figure(1, len(TITLES), height_in=3.1, sharey=True)
     for axes, (model, title) in zip(grid, TITLES.items(), strict=True):
         points = np.unique([estimation.test["shed_mw"], estimation.errors(model)], axis=1)
-        axes.scatter(*points, s=5, alpha=0.3, linewidths=0, color=BLUE)
+        axes.scatter(*points, s=7, alpha=0.35, linewidths=0, color=BLUE)
         axes.axhline(0, color=GREY, lw=0.8)
         axes.set(xlabel="Simulated shed load (MW)")
         axes.set_title(title, fontsize=10)
     grid[0].set(ylabel="Predicted less simulated (MW)")
-    return Section("Residuals", "On the test rows, with copies drawn once.", figure)
+    return Section("Residuals", "On the test rows of all splits, with copies drawn once.", figure)

@@ -12,7 +12,9 @@ from .comparison import UNREFITTED, Comparison, Outcome
 from .estimation import TITLES, Estimation
 from .scheduling import split_days
 from .settings import LoadSheddingSettings
-from .simulator import FrequencySimulator
+from .simulator import PAPER_FEATURES, FrequencySimulator
+
+_RIVALS = {"baseline": "the baseline", "control": "the control", "tobit": "Tobit"}
 
 
 def findings(
@@ -116,11 +118,12 @@ def _costs(
         if study.refine.rounds:
             text.append(_what_refits_saw(study, settings))
     for name, outcome in outcomes.items():
-        winners = [n for n in ("baseline", "control") if outcomes[n].total < outcome.total]
+        rivals = ("baseline", "control", *(["tobit"] if name == comparison.own else []))
+        winners = [_RIVALS[rival] for rival in rivals if outcomes[rival].total < outcome.total]
         if winners and name not in ("baseline", "control"):
-            title = name.replace(UNREFITTED, " model before refits")
-            title = title if name.endswith(UNREFITTED) else f"{title} model"
-            text.append(f"The {title} loses to the {' and the '.join(winners)}.")
+            model, before, _ = name.partition(UNREFITTED)
+            subject = "Before refits, the" if before else "The"
+            text.append(f"{subject} {model} model loses to {' and '.join(winners)}.")
     return Section(f"Costs at {price:g} {money}/MW", " ".join(text), table=pd.DataFrame(rows))
 
 
@@ -129,8 +132,8 @@ def _what_refits_saw(study: Study, settings: LoadSheddingSettings) -> str:
         return "The refits saw the very days that are judged here, which flatters the models."
     return (
         f"The refits, made separately for each price, saw {study.refine.instances} days drawn "
-        "around the days that are judged here, though not these days themselves. Days of another "
-        "shape may gain less."
+        "around the days that are judged here, though not these days themselves. The round that "
+        "did best on the drawn days was kept. Days of another shape may gain less."
     )
 
 
@@ -162,15 +165,19 @@ def _accuracy(estimation: Estimation) -> Section:
         {
             "Model": TITLES.values(),
             "Mean absolute error (MW)": [found[f"{name}_mae_mw"] for name in TITLES],
+            "Best split (MW)": [estimation.mae_by_split(name).min() for name in TITLES],
+            "Worst split (MW)": [estimation.mae_by_split(name).max() for name in TITLES],
             "Right on whether load is shed (%)": [
                 100 * found[f"{name}_zero_accuracy"] for name in TITLES
             ],
         }
     )
+    distinct = len(estimation.rows.drop_duplicates(list(PAPER_FEATURES)))
     text = (
         f"Algorithm 1 of Rajabdorri et al. gives {found['outages']:,} outages of cheap dispatches "
-        f"with full reserve, of which {found['test_outages']:,} are test rows. Outages with equal "
-        "features stay on one side, so no test row has a copy in training. The schedules use other "
-        "models, trained also on dispatches short of reserve, with demand as a fifth feature."
+        f"with full reserve, and {distinct:,} distinct sets of features. Outages with equal "
+        "features stay on one side of a split, so no test row has a copy in training. Errors are "
+        f"means over the random splits ({estimation.test['split'].nunique()}). The schedules use "
+        "other models, trained also on dispatches short of reserve, with demand as a fifth feature."
     )
     return Section("Accuracy on the paper's set", text, table=table)

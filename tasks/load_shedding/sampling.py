@@ -25,7 +25,11 @@ def cheapest_dispatches(fleet: Fleet, settings: DispatchSettings, reserve: bool)
     bar = np.where(totals_mw >= settings.low_mw - TOLERANCE_MW, np.inf, -np.inf)
     levels, costs = np.empty((0, len(fleet)), dtype=int), np.empty(0)
     commitments = every_commitment(fleet, ordered=False)
-    commitments = commitments[within_rocof(fleet, commitments)]
+    commitments = commitments[
+        within_rocof(fleet, commitments)
+        & (fleet.caps(commitments).sum(axis=1) >= settings.low_mw - TOLERANCE_MW)
+        & (commitments @ fleet.min_mw <= settings.high_mw + TOLERANCE_MW)
+    ]
     for on in commitments[np.argsort(commitments @ fleet.running_cost[:, 0], kind="stable")]:
         firm_mw = others(on * fleet.max_mw).min() if reserve else np.inf
         allowed = np.where(totals_mw <= firm_mw + TOLERANCE_MW, bar, -np.inf)

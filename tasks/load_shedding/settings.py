@@ -141,5 +141,7 @@ class LoadSheddingSettings(TaskSettings):
     solver: Literal["decomposition", "milp"] = "decomposition"
     """`decomposition` finds the MILP's optimum hour by hour. `milp` hands the whole day to HiGHS,
     within `solve.gap` and `solve.time_limit_s`."""
+    paper_splits: int = Field(5, ge=1, le=100)
+    """Random splits of the paper's set, over which its test errors are averaged."""
     dispatches: DispatchSettings = DispatchSettings()
     refit: RefitSettings = RefitSettings()

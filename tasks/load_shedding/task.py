@@ -78,7 +78,7 @@ class LoadShedding:
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
         assert trained is not None
-        estimation = estimate(lab, self.fleet, self.settings.dispatches)
+        estimation = estimate(lab, self.fleet, self.settings)
         comparison = compare(lab, self.fleet, self.settings, self.days, trained)
         return findings(lab.study, self.settings, self.simulator, estimation, comparison)
 
