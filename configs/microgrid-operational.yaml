@@ -1,7 +1,14 @@
 name: microgrid-operational
 description: Resilient schedule of the 33-bus microgrid, with one storage unit and operating rules
 task:
-  kind: microgrid    # microgrid-complete spells out the assets and scenarios
+  kind: microgrid    # microgrid-complete spells out the assets
+  deviations:
+    shortage: {load: 1.1, renewables: 0.9}
+    surplus:  {load: 0.9, renewables: 1.1}
+  outages:
+    connected: {}
+    main grid lost: {main_grid: true}
+    line 2-3 lost: {branches: [2-3]}
   rules:
     must_run:
       - {generator: 3, hours: [8, 9, 10, 11, 12, 13, 14, 15, 16], min_mw: 0.5}

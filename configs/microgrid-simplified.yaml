@@ -1,6 +1,13 @@
 name: microgrid-simplified
 description: Resilient schedule of the 33-bus microgrid, with one storage unit and no operating rules
 task:
-  kind: microgrid    # microgrid-complete spells out the assets and scenarios
+  kind: microgrid    # microgrid-complete spells out the assets
+  deviations:
+    shortage: {load: 1.1, renewables: 0.9}
+    surplus:  {load: 0.9, renewables: 1.1}
+  outages:
+    connected: {}
+    main grid lost: {main_grid: true}
+    line 2-3 lost: {branches: [2-3]}
   rules:
     idle_storage: [2]
