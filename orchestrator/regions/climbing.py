@@ -1,4 +1,11 @@
-"""Good answers, unproved: raise the vote among the positions that beat the best so far."""
+"""Good answers, unproved: coordinate ascent, which judges many places for a feature in one walk.
+
+A knob trades the vote against the cost: the price of a unit of cost, or for the cube and the norm
+inf the cost itself. It tightens while the position is accepted and eases while it is not, by ever
+smaller turns, so the ascent ends at the edge of the accepted set.
+"""
+
+import math
 
 import numpy as np
 
@@ -6,107 +13,188 @@ from orchestrator.regions.forest import Votes
 from orchestrator.regions.geometry import (
     COUNT,
     CUBE,
+    L2,
     LINF,
     VOLUME,
     Space,
     best_in,
     compiled,
-    corners,
-    cost,
-    side_length,
+    inlined,
+    inner,
 )
-from orchestrator.regions.walks import lead, widen
+from orchestrator.regions.walks import widen
+
+_PLACES = 32
 
 
 @compiled
 def climb(
-    votes: Votes, space: Space, x: np.ndarray, patience: int, seed: int, stack: np.ndarray
+    votes: Votes, space: Space, box: np.ndarray, noise: np.ndarray, heat: float, stack: np.ndarray
 ) -> tuple[float, np.ndarray, int]:
-    """From ``x``, until ``patience`` moves in a row bring no better answer.
+    """From a box, one step for each row of ``noise``; ``heat`` lets early steps go downhill.
 
     Returns the least cost (infinite if nothing was accepted), its accepted box, and the work.
     """
-    np.random.seed(seed)  # noqa: NPY002 (the compiled code's own generator)
-    box = np.empty((2, len(space.span)))
-    best, cell, trial, x = np.inf, box.copy(), x.copy(), x.copy()
-    limit, height, stride, idle, work = np.inf, -np.inf, 0.2, 0, 0
-    while idle < patience:
-        idle += 1
-        for i in range(len(x)):
-            trial[i] = x[i]
-        if height > -np.inf:
-            _move(space, trial, limit)
-        _afford(space, trial, limit)
-        corners(space, trial, limit, box)
-        reached, seen = lead(votes, space, box, stack)
-        work += seen + 20 * len(x)
-        if reached >= height:
-            x, trial, height = trial, x, reached
-        if reached > 0:
-            wide = widen(votes, space, box, stack)
+    d, kind, size = len(space.span), space.kind, max(votes.need[0], 1e-9)
+    places, sums, leads = np.zeros((2, _PLACES)), np.zeros((2, _PLACES)), np.zeros(_PLACES)
+    costs, x, ends = np.zeros(_PLACES), np.zeros(len(space.origin)), np.zeros((len(stack), 2))
+    best, cell, trial, work = np.inf, np.zeros((2, d)), np.zeros((2, d)), 0
+    knob = 0.7 * size / d if kind == VOLUME else size
+    knob = 0.5 / (d * space.weight.max()) if kind == CUBE else 0.2 if kind == LINF else knob
+    turn = (0.3 if kind >= CUBE else 1.5) / d
+    # A box that starts as a point first moves as one, and then swells until it is rejected.
+    swelling = kind == VOLUME
+    for j in range(d):
+        swelling &= box[0, j] == box[1, j]
+    knob *= 0.03 if swelling else 1.0
+    for step in range(len(noise)):
+        j, late = step % d, step / len(noise)
+        _resize(space, box, knob)
+        _propose(space, j, box, knob, noise[step], places)
+        moving = swelling and step < 3 * d
+        for k in range(_PLACES if moving else 0):
+            places[1, k] = places[0, k]
+        work += _judge(votes, space, box, j, places, leads, sums, stack, ends)
+        others = 0.0
+        for i in range(d):
+            others += _cost(space, i, box[0, i], box[1, i]) if i != j else 0.0
+        chosen, top, cheapest = 0, -np.inf, -1
+        for k in range(_PLACES):
+            costs[k] = others + _cost(space, j, places[0, k], places[1, k])
+            score = leads[k] - knob * costs[k]
+            score -= heat * size * max(0.7 - late, 0.0) * math.log(-math.log(noise[step, 2, k]))
+            if score > top:
+                chosen, top = k, score
+            if leads[k] > 0 and (cheapest < 0 or costs[k] < costs[cheapest]):
+                cheapest = k
+        box[0, j], box[1, j] = places[0, chosen], places[1, chosen]
+        held = -knob if kind == CUBE else knob if kind == LINF else costs[cheapest]
+        if cheapest >= 0 and held < best + 0.01 * abs(best) * late:
+            for i in range(d):
+                trial[0, i], trial[1, i] = box[0, i], box[1, i]
+            trial[0, j], trial[1, j] = places[0, cheapest], places[1, cheapest]
+            wide = widen(votes, space, trial, stack)
             found = best_in(space, wide, x)
             if found < best:
-                best, cell, idle = found, wide, 0
-            if best == 0 and space.kind != CUBE:
-                break
-            limit, height = best - stride * abs(best) - 1e-12, -np.inf
-        elif idle % max(patience // 4, 1) == 0 and best < np.inf:
-            stride /= 4
-            limit, height = best - stride * abs(best) - 1e-12, -np.inf
+                best, cell = found, wide
+        pace = turn * 0.03**late if best < np.inf else turn
+        swelling &= moving or leads[chosen] > 0
+        pace = 0.0 if moving else 1 / d if swelling else pace
+        knob *= math.exp(pace if (leads[chosen] > 0) != (kind == LINF) else -pace)
     return best, cell, work
 
 
-@compiled
-def _move(space: Space, x: np.ndarray, limit: float) -> None:
-    """Change one feature, sometimes more: a step of any size, or a jump to an end or the origin."""
-    d = len(space.span)
-    while True:
-        i = int(_uniform() * len(x))
-        j, kind = i % d, _uniform()
-        low, high = space.low[j], space.high[j] - side_length(space, j, limit)
-        step = space.span[j] * (2 * _uniform() - 1) * 0.02 ** _uniform()
-        if kind < 0.1:
-            x[i] = space.origin[i]
-        elif kind < 0.25:
-            x[i] = low + (high - low) * (1.4 * _uniform() - 0.2)
-        elif space.kind == VOLUME and (kind < 0.4 or x[d + j] - x[j] < abs(step)):
-            step = min(max(step, low - x[j]), high - x[d + j])
-            x[j], x[d + j] = max(x[j] + step, low), min(x[d + j] + step, high)
-        else:
-            x[i] += np.sign(step) * np.ceil(abs(step)) if space.whole[i] else step
-        x[i] = max(min(np.rint(x[i]) if space.whole[i] else x[i], high), low)
-        if space.kind == VOLUME and x[j] > x[d + j]:
-            x[j], x[d + j] = x[d + j], x[j]
-        if _uniform() < 0.7:
-            return
+@inlined
+def _cost(space: Space, j: int, lower: float, upper: float) -> float:
+    """A feature's part of the cost that the knob prices."""
+    if space.kind == VOLUME:
+        return -space.weight[j] * math.log(max((upper - lower) / space.span[j], 1e-300))
+    if space.kind == CUBE or space.kind == LINF or lower == space.origin[j]:
+        return 0.0
+    gap = space.weight[j] * abs(lower - space.origin[j]) / space.span[j]
+    return space.weight[j] if space.kind == COUNT else gap * gap if space.kind == L2 else gap
 
 
-@compiled
-def _afford(space: Space, x: np.ndarray, limit: float) -> None:
-    """Bring a position within the limit, by moving it towards the origin."""
+@inner
+def _allowed(space: Space, j: int, lower: float, upper: float, knob: float) -> tuple[float, float]:
+    """The nearest interval that the kind, the knob and the bounds allow."""
+    low, high, weight = space.low[j], space.high[j], space.weight[j]
+    if space.kind == VOLUME:
+        return min(max(min(lower, upper), low), high), min(max(max(lower, upper), low), high)
     if space.kind == CUBE:
-        for j in range(len(x)):
-            x[j] = max(min(x[j], space.high[j] - side_length(space, j, limit)), space.low[j])
-    elif space.kind == COUNT:
-        while cost(space, x) > max(limit, 0.0):
-            j = int(_uniform() * len(x))
-            x[j] = space.origin[j]
-    elif cost(space, x) > limit:
-        far, near, beyond = x.copy(), 0.0, 1.0
-        for halving in range(13):
-            share = (near + beyond) / 2 if halving < 12 else near
-            for i in range(len(x)):
-                way, j = far[i] - space.origin[i], i % len(space.span)
-                if space.weight[j] > 0:
-                    reach = limit * space.span[j] / space.weight[j]
-                    way = min(max(way, -reach), reach) if space.kind == LINF else way * share
-                x[i] = space.origin[i] + (np.trunc(way) if space.whole[i] else way)
-                x[i] = min(max(x[i], space.low[j]), space.high[j])
-            if space.kind == LINF:
-                return
-            near, beyond = (share, beyond) if cost(space, x) <= limit else (near, share)
+        side = 2 * knob * weight * space.span[j]
+        lower = max(min((lower + upper - side) / 2, high - side), low)
+        return lower, min(lower + side, high)
+    if space.kind == LINF and weight > 0:
+        reach = knob * space.span[j] / weight
+        lower = min(max(lower, space.origin[j] - reach), space.origin[j] + reach)
+    lower = min(max(np.rint(lower) if space.whole[j] else lower, low), high)
+    return lower, lower
 
 
-@compiled
-def _uniform() -> float:
-    return np.random.random()  # noqa: NPY002
+@inlined
+def _resize(space: Space, box: np.ndarray, knob: float) -> None:
+    for j in range(len(space.span)):
+        box[0, j], box[1, j] = _allowed(space, j, box[0, j], box[1, j], knob)
+
+
+@inlined
+def _propose(
+    space: Space, j: int, box: np.ndarray, knob: float, noise: np.ndarray, places: np.ndarray
+) -> None:
+    """The present place, the cheapest, some across the whole range, and steps of every size."""
+    span = space.span[j]
+    for k in range(_PLACES):
+        lower, upper, u, v = box[0, j], box[1, j], noise[0, k], noise[1, k]
+        if k == 1:
+            lower = space.origin[j]
+            upper = space.high[j] if space.kind == VOLUME else lower
+        elif 1 < k < 14:
+            middle = space.low[j] + span * (k - 2.5 + u) / 11
+            half = (upper - lower) * 2 ** (2 * v - 2)
+            lower, upper = middle - half, middle + half
+        elif k:
+            step = span * (0.4 if u < 0.5 else -0.4) * 0.01**v
+            lower += step if space.kind != VOLUME or k % 3 else 0.0
+            upper += step if space.kind != VOLUME or k % 3 != 1 else 0.0
+        places[0, k], places[1, k] = _allowed(space, j, lower, upper, knob)
+
+
+@inner
+def _judge(
+    votes: Votes,
+    space: Space,
+    box: np.ndarray,
+    free: int,
+    places: np.ndarray,
+    leads: np.ndarray,
+    sums: np.ndarray,
+    stack: np.ndarray,
+    ends: np.ndarray,
+) -> int:
+    """The lead of the box with one feature at each of the places. Returns the work."""
+    nodes = votes.nodes
+    lowers, uppers, any_leaf, clearance = places[0], places[1], space.any_leaf, space.clearance
+    total, worst, work = sums[0], sums[1], 0
+    for rival in range(len(votes.need)):
+        gains = votes.gain[rival]
+        for k in range(_PLACES):
+            total[k], worst[k] = -votes.need[rival], np.inf
+        for root in votes.roots:
+            node, pending, floor, ceiling = root, 0, -np.inf, np.inf
+            while True:
+                j, cut = nodes[node].feature, nodes[node].cut
+                work += 1
+                if j >= 0:
+                    below, above = cut - clearance[j], cut + clearance[j]
+                    if j != free and box[1, j] <= below:
+                        node = nodes[node].left
+                        continue
+                    if j != free and box[0, j] > above:
+                        node = nodes[node].right
+                        continue
+                    if j == free or any_leaf:
+                        stack[pending], ends[pending, 1] = nodes[node].right, ceiling
+                        ends[pending, 0] = max(floor, above) if j == free else floor
+                        ceiling = min(ceiling, below) if j == free else ceiling
+                        node, pending = nodes[node].left, pending + 1
+                        continue
+                elif any_leaf:
+                    gain = gains[node]
+                    for k in range(_PLACES):
+                        touches = (uppers[k] > floor) & (lowers[k] <= ceiling)
+                        worst[k] = min(worst[k], gain if touches else np.inf)
+                else:
+                    gain = gains[node]
+                    for k in range(_PLACES):
+                        total[k] += gain if (lowers[k] > floor) & (uppers[k] <= ceiling) else 0.0
+                if not pending:
+                    break
+                pending -= 1
+                node, floor, ceiling = stack[pending], ends[pending, 0], ends[pending, 1]
+            for k in range(_PLACES if any_leaf else 0):
+                total[k] += worst[k]
+                worst[k] = np.inf
+        for k in range(_PLACES):
+            leads[k] = min(leads[k], total[k]) if rival else total[k]
+    return work * (1 + len(nodes) // 400_000)  # a large forest misses the cache

@@ -10,6 +10,7 @@ from orchestrator.surrogates import Trees, read
 from orchestrator.surrogates.points import class_index
 
 _NOISE = 1e-10  # above the rounding error of a float64 sum, as a share of its largest term
+_NODE = np.dtype([("cut", "f8"), ("feature", "i4"), ("left", "i4"), ("right", "i4")], align=True)
 
 
 class Votes(NamedTuple):
@@ -19,10 +20,7 @@ class Votes(NamedTuple):
     """
 
     roots: np.ndarray
-    feature: np.ndarray
-    threshold: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
+    nodes: np.ndarray  # records, since a walk is as slow as its cache misses
     gain: np.ndarray  # rivals × nodes
     need: np.ndarray
 
@@ -86,12 +84,10 @@ def prepare(model: Any, label: Any = None) -> Forest:
     counts = np.diff(trees.roots, append=len(leaf))
     gain = np.where(leaf, np.maximum(lead - np.repeat(floor, counts, axis=1), 0.0), 0.0)
     tie = offset - contrast @ trees.base - floor.sum(axis=1)
-    roots, feature, left, right = (
-        np.require(array, np.int32, "CW")
-        for array in (trees.roots, trees.feature, trees.left, trees.right)
-    )
-    threshold = np.require(trees.threshold, float, "CW")
-    votes = Votes(roots, feature, threshold, left, right, np.ascontiguousarray(gain), tie + noises)
+    nodes = np.empty(len(leaf), _NODE)
+    nodes["cut"], nodes["feature"] = trees.threshold, trees.feature
+    nodes["left"], nodes["right"] = trees.left, trees.right
+    votes = Votes(trees.roots.astype(np.int32), nodes, np.ascontiguousarray(gain), tie + noises)
     return Forest(trees, label, votes, tie)
 
 

@@ -39,7 +39,8 @@ class Candidates:
 def candidates(query: Query, level: float) -> Candidates:
     """With cover "leaf", only the leaves that gain something and hold an answer of this cost."""
     space, votes = query.space, query.votes
-    leaves = replace(query.forest.trees, threshold=votes.threshold).leaves(space.low, space.high)
+    trees = replace(query.forest.trees, threshold=votes.nodes["cut"])
+    leaves = trees.leaves(space.low, space.high)
     whole = space.whole[: len(space.span)]
     lower, upper = leaves.lower + space.clearance, leaves.upper - space.clearance
     lower = np.maximum(np.where(whole, np.floor(lower) + 1, np.nextafter(lower, np.inf)), space.low)

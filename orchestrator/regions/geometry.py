@@ -18,7 +18,16 @@ from numba import njit
 
 L1, L2, LINF, COUNT, CUBE, VOLUME = range(6)
 
-compiled = njit(cache=True, error_model="numpy", nogil=True)
+compiled = njit(cache=True, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+# For other compiled code only, and without new arrays: less to compile, and no reference counts.
+inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+inlined = njit(
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+    forceinline=True,
+)
 
 
 class Space(NamedTuple):
@@ -35,7 +44,7 @@ class Space(NamedTuple):
     clearance: np.ndarray  # to keep from every rule
 
 
-@compiled
+@inlined
 def after(value: float, whole: bool) -> float:
     """The least coordinate above a value."""
     return np.floor(value) + 1.0 if whole else np.nextafter(value, np.inf)
@@ -63,7 +72,7 @@ def cost(space: Space, x: np.ndarray) -> float:
     return total
 
 
-@compiled
+@inlined
 def side_length(space: Space, j: int, limit: float) -> float:
     """Of the cube whose cost is the limit; zero for the other kinds."""
     return 2 * max(-limit, 0.0) * space.weight[j] * space.span[j] if space.kind == CUBE else 0.0
@@ -99,7 +108,7 @@ def best_in(space: Space, box: np.ndarray, x: np.ndarray) -> float:
 @compiled
 def everywhere(space: Space, limit: float) -> np.ndarray:
     """The region of all positions."""
-    region = np.empty(2 * len(space.origin))
+    region = np.zeros(2 * len(space.origin))
     for i in range(len(space.origin)):
         j = i % len(space.span)
         region[2 * i], region[2 * i + 1] = (
@@ -109,7 +118,7 @@ def everywhere(space: Space, limit: float) -> np.ndarray:
     return region
 
 
-@compiled
+@inlined
 def cheapest(space: Space, region: np.ndarray, x: np.ndarray) -> float:
     """Write a region's cheapest position and return its cost, which is infinite if it is empty."""
     for i in range(len(x)):
@@ -119,7 +128,7 @@ def cheapest(space: Space, region: np.ndarray, x: np.ndarray) -> float:
     return cost(space, x)
 
 
-@compiled
+@inner
 def tighten(space: Space, region: np.ndarray, limit: float, x: np.ndarray) -> float:
     """Cut off what costs more than the limit. Returns the cost to spare at the cheapest ``x``."""
     d = len(space.span)

@@ -1,173 +1,147 @@
-"""Depth-first search over regions, bounded by each tree's best leaf that is still affordable."""
+"""Depth-first search over regions of positions, where a tree counts only with one whole leaf.
 
-import math
+A region is dropped when the trees' best leaves, or the Lagrangian bound, fall short of the need.
+Otherwise its hopeless ends are shaved off, and it is halved along the coordinate on which most of
+the relaxed vote depends.
+"""
 
 import numpy as np
 
-from orchestrator.regions.geometry import COUNT, L1, L2, VOLUME, Space, after, compiled, tighten
-from orchestrator.regions.walks import Leaves
-
-BINS = 32
-_KEEP = 0.75
-
-
-def workspace(leaves: Leaves) -> Leaves:
-    """The leaves, with room behind them for the shorter lists of a branch."""
-    return Leaves(*(np.concatenate([a, np.empty(5 * len(a) + 8, a.dtype)]) for a in leaves))
+from orchestrator.regions.geometry import COUNT, Space, after, compiled, inlined, inner, tighten
+from orchestrator.regions.relaxation import BINS, Tables, relax
+from orchestrator.regions.residual import Residual, restrict, tariff
 
 
 @compiled
 def explore(
     space: Space,
-    lists: Leaves,
+    forest: Residual,
     count: int,
     need: np.ndarray,
-    trees: int,
+    tables: Tables,
+    largest_tree: int,
     regions: np.ndarray,
     limit: float,
     allowance: int,
     x: np.ndarray,
 ) -> tuple[bool, np.ndarray, int]:
-    sides, rivals = regions.shape[1], len(need)
-    room = len(regions) + 512
-    stack, spans = np.empty((room, sides)), np.zeros((room, 2), np.int64)
-    needs = np.empty((room, rivals))
-    pending, work = len(regions), 0
+    """Look for an accepted position within the limit, from the last region to the first.
+
+    The first ``count`` trees of the forest hold for all regions. Returns whether a position was
+    written to ``x``, the regions that are still open, and the work.
+    """
+    sides, rivals, trees = regions.shape[1], len(need), forest.trees
+    # A row: a region, the gain that its open trees must exceed, and the price of its cost.
+    stack = np.zeros((len(regions) + 512, sides + rivals + 1))
+    spans, pending, work = np.zeros((len(stack), 2), np.int64), len(regions), 0
     for n in range(pending):
         spans[n, 1] = count
-        for s in range(sides):
-            stack[n, s] = regions[n, s]
-        for k in range(rivals):
-            needs[n, k] = need[k]
-    short, best, here = np.empty(rivals), np.empty(rivals), np.empty(rivals)
-    price, at = np.zeros((sides, 3)), np.empty(sides)
-    weight, value = np.empty((sides, BINS)), np.empty((sides, BINS))
-    while pending and pending < room and work < allowance:
-        top = pending - 1
-        region, begin, end = stack[top], spans[top, 0], spans[top, 1]
-        spare = tighten(space, region, limit, x)
+        for s in range(sides + rivals):
+            stack[n, s] = regions[n, s] if s < sides else need[s - sides]
+    rates, sums = np.zeros((sides, 4)), np.zeros((rivals, 3))
+    numbers, paths = np.zeros(largest_tree + 1, np.int64), np.zeros((largest_tree + 1, 3))
+    found = False
+    while pending and pending < len(stack) and work < allowance:
+        pending -= 1
+        row, begin, end = stack[pending], spans[pending, 0], spans[pending, 1]
+        spare = tighten(space, row, limit, x)
         work += 10 * sides
         if spare < 0:
-            pending -= 1
             continue
-        _prices(space, x, at, price)
+        tariff(space, x, rates)
+        last = restrict(forest, begin, end, space.kind, row, rates, spare, sums, numbers, paths)
+        work += trees[end].rule - trees[begin].rule
+        rival, room = -1, np.inf  # the tightest of those that reject the cheapest position
         for k in range(rivals):
-            short[k], best[k], here[k] = needs[top, k], 0.0, 0.0
-        last = _filter(space, lists, begin, end, trees, region, at, price, spare, short, best, here)
-        work += lists.first[end] - lists.first[begin]
-        hopeless, accepted = False, True
-        for k in range(rivals):
-            hopeless |= best[k] <= short[k]
-            accepted &= here[k] > short[k]
-        if hopeless:
-            pending -= 1
+            short = row[sides + k] - sums[k, 0]
+            if sums[k, 2] <= short and sums[k, 1] - short < room:
+                rival, room = k, sums[k, 1] - short
+        if rival < 0:
+            found, pending = True, pending + 1
+            break
+        if room <= 0:
             continue
-        if accepted:
-            return True, stack[:pending].copy(), work
-        rules = lists.first[last] - lists.first[end]
-        fits = 2 * last - end < len(lists.gain) and lists.first[last] + rules < len(lists.side)
-        if fits and rules <= _KEEP * (lists.first[end] - lists.first[begin]):
-            spans[top, 0], spans[top, 1] = end, last
+        first, stop = end, last
+        while trees[first].rival != rival:
+            first += 1
+        while trees[stop - 1].rival != rival:
+            stop -= 1
+        short = row[sides + rival] - sums[rival, 0]
+        room, row[-1], spent = relax(
+            forest, first, stop, space.kind, row, rates, spare, row[-1], short, tables
+        )
+        work += spent
+        if room <= 0:
+            continue
+        if _has_room(forest, end, last):
+            spans[pending, 0], spans[pending, 1] = end, last
             for k in range(rivals):
-                needs[top, k] = short[k]
-        side, least = _branch(space, lists, end, last, region, at, weight, value)
-        for s in range(sides):
-            stack[pending, s] = region[s]
-        for k in range(rivals):
-            needs[pending, k] = needs[top, k]
-        spans[pending, 0], spans[pending, 1] = spans[top, 0], spans[top, 1]
-        stack[pending, side] = least
-        region[side ^ 1] = after(-least, space.whole[side // 2])
-        pending += 1
-    return False, stack[:pending].copy(), work
+                row[sides + k] -= sums[k, 0]
+        side, least, likely = _choose(space, forest, first, stop, row, x, tables)
+        _shave(row, room, tables.profit)
+        for s in range(len(row)):
+            stack[pending + 1, s] = row[s]
+        spans[pending + 1, 0], spans[pending + 1, 1] = spans[pending, 0], spans[pending, 1]
+        holds, fails = stack[pending + likely], stack[pending + 1 - likely]
+        holds[side] = max(holds[side], least)
+        fails[side ^ 1] = max(fails[side ^ 1], after(-least, space.whole[side // 2]))
+        pending += 2
+    return found, stack[:pending], work
 
 
-@compiled
-def _prices(space: Space, x: np.ndarray, at: np.ndarray, price: np.ndarray) -> None:
-    d = len(space.span)
-    for s in range(len(at)):
-        i = s // 2
-        j = i % d
-        at[s] = -x[i] if s & 1 else x[i]
-        rate = space.weight[j] / space.span[j]
-        if space.kind == L1:
-            price[s, 1] = rate
-        elif space.kind == L2:
-            price[s, 1], price[s, 2] = 2 * rate * rate * abs(x[i] - space.origin[i]), rate * rate
-        elif space.kind == COUNT:
-            price[s, 0] = space.weight[j] if x[i] == space.origin[i] else 0.0
-        elif space.kind == VOLUME:
-            price[s, 0], price[s, 1] = space.weight[j], 1 / max(x[d + j] - x[j], 1e-300)
+@inlined
+def _has_room(forest: Residual, begin: int, end: int) -> bool:
+    """Whether a copy can be kept, with room for the next. If not, its parent serves again."""
+    trees, rules, leaves = forest
+    return (
+        2 * end - begin < len(trees)
+        and 2 * trees[end].rule - trees[begin].rule < len(rules)
+        and 2 * trees[end].leaf - trees[begin].leaf < len(leaves)
+    )
 
 
-@compiled
-def _filter(space, lists, begin, end, trees, region, at, price, spare, short, best, here):
-    group, gain, first, side, value = lists
-    out, used, previous = end, first[end], -1
-    volume = space.kind == VOLUME
-    for leaf in range(begin, end):
-        start, extra, alive, holds = used, 0.0, True, True
-        for e in range(first[leaf], first[leaf + 1]):
-            s, v = side[e], value[e]
-            if v > -region[s ^ 1]:
-                alive = False
-                break
-            side[used], value[used] = s, v
-            used += v > region[s]
-            way = v - at[s]
-            if way > 0:
-                holds = False
-                if volume:
-                    extra -= price[s, 0] * math.log(max(1 - way * price[s, 1], 1e-300))
-                else:
-                    extra += price[s, 0] + way * (price[s, 1] + way * price[s, 2])
-        if not alive or extra > spare:
-            used = start
-            continue
-        rival = group[leaf] // trees if len(short) > 1 else 0
-        if used == start:
-            short[rival] -= gain[leaf]
-            continue
-        if holds:
-            here[rival] += gain[leaf]
-        if group[leaf] != previous:
-            best[rival] += gain[leaf]
-            previous = group[leaf]
-        group[out], gain[out], first[out + 1] = previous, gain[leaf], used
-        out += 1
-    return out
+@inlined
+def _shave(region: np.ndarray, room: float, profit: np.ndarray) -> None:
+    """Cut off the outer bins in which the bound falls short."""
+    for i in range(len(profit)):
+        width = (-region[2 * i + 1] - region[2 * i]) / BINS
+        for upper in range(2):
+            bins = 0
+            while room + profit[i, BINS - 1 - bins if upper else bins] <= 0:
+                bins += 1
+            region[2 * i + upper] += max(bins - 1e-6, 0.0) * width
 
 
-@compiled
-def _branch(space, lists, begin, end, region, at, weight, value):
-    group, gain, first, side, values = lists
-    weight[:] = 0.0
-    leaf = begin
-    while leaf < end:
-        stop = leaf
-        while stop < end and group[stop] == group[leaf]:
-            stop += 1
-        for m in range(leaf, stop):
-            share = gain[m] / ((stop - leaf) * (first[m + 1] - first[m]))
-            for e in range(first[m], first[m + 1]):
-                s, v = side[e], values[e]
-                b = min(int(BINS * (v - region[s]) / (-region[s ^ 1] - region[s])), BINS - 1)
-                if s & 1:
-                    b = BINS - 1 - b
-                weight[s, b] += share
-                value[s, b] = v
-        leaf = stop
+@inner
+def _choose(
+    space: Space,
+    forest: Residual,
+    begin: int,
+    end: int,
+    region: np.ndarray,
+    x: np.ndarray,
+    tables: Tables,
+) -> tuple[int, float, int]:
+    """The open rule to branch on, and 1 if it more likely holds than not."""
+    prices, chance, carried = tables.prices, tables.chance, tables.carried
     chosen, most = 0, -1.0
-    for i in range(len(region) // 2):
-        total = 0.0
-        for b in range(BINS):
-            total += weight[2 * i, b] + weight[2 * i + 1, b]
-        if total > most:
-            chosen, most = i, total
-    total = 0.0
-    for b in range(BINS):
-        for s in range(2 * chosen, 2 * chosen + 2):
-            total += weight[s, b]
-            if weight[s, b] > 0 and total >= most / 2:
-                return s, value[s, b]
-    return np.int64(side[first[begin]]), values[first[begin]]
+    for i in range(len(x)):
+        doubt = 0.0
+        for s in range(2 * i, 2 * i + 2):
+            for b in range(BINS):
+                doubt += carried[s, b] * (b + 0.5) / BINS
+                doubt += 2 * prices[s, b] * chance[s, b] * (1 - chance[s, b])
+        if doubt > most:
+            chosen, most = i, doubt
+    low, high, middle = region[2 * chosen], -region[2 * chosen + 1], BINS / 2
+    if space.kind == COUNT and x[chosen] == space.origin[chosen] and high > low:
+        middle = BINS * (x[chosen] - low) / (high - low)  # settle first whether it changes
+    best, nearest = 0, np.inf
+    for at in range(forest.trees[begin].rule, forest.trees[end].rule):
+        one = forest.rules[at]
+        place = BINS - 0.5 - one.slot if one.side & 1 else one.slot + 0.5
+        miss = abs(place - middle) + BINS * (one.side // 2 != chosen)
+        if one.live and miss < nearest:
+            best, nearest = at, miss
+    one = forest.rules[best]
+    return one.side, one.value, 1 if chance[one.side, one.slot] > 0.5 else 0

@@ -130,9 +130,11 @@ def _search(query: Query, deadline: float, work: float, threads: int) -> search.
         def each(function: Callable[..., Any], shared: Query, items: Sequence[Any]) -> list[Any]:
             return list((pool.map if len(items) > 1 else map)(partial(function, shared), items))
 
-        progress = search.begin(query)
-        while not progress.done and progress.work < work and time.monotonic() < deadline:
-            progress = search.advance(query, progress, each, threads, work - progress.work)
+        progress, began = search.begin(query), time.monotonic()
+        while not progress.done and progress.work < work and (now := time.monotonic()) < deadline:
+            speed = (progress.work + search.WORK_UNIT) / (now - began + 1)
+            left = min(work - progress.work, (deadline - now) * speed)
+            progress = search.advance(query, progress, each, threads, left, (0, search.WORK_UNIT))
     return progress
 
 

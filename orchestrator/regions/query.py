@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from orchestrator.regions.forest import Forest, Votes
 from orchestrator.regions.geometry import COUNT, CUBE, L2, VOLUME, Space, best_in
+from orchestrator.regions.residual import Residual, affordable
 from orchestrator.regions.walks import lead, widen
 from orchestrator.solver.result import Status
 
@@ -57,6 +58,7 @@ class Query:
     rows: np.ndarray
     """Side constraints ``rows @ point <= limits``."""
     limits: np.ndarray
+    _residuals: dict[float, Residual] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def boxed(self) -> bool:
@@ -68,14 +70,14 @@ class Query:
         votes = self.forest.votes._replace(need=self.forest.need(self.margin))
         if not (self.boxed and self.integer.any()):
             return votes
-        snapped = np.floor(votes.threshold) + 0.5
-        return votes._replace(
-            threshold=np.where(self.integer[votes.feature], snapped, votes.threshold)
-        )
+        nodes = votes.nodes.copy()
+        snapped = self.integer[nodes["feature"]]
+        nodes["cut"][snapped] = np.floor(nodes["cut"][snapped]) + 0.5
+        return votes._replace(nodes=nodes)
 
     @cached_property
     def largest_tree(self) -> int:
-        return int(np.diff(self.votes.roots, append=len(self.votes.feature)).max())
+        return int(np.diff(self.votes.roots, append=len(self.votes.nodes)).max())
 
     @property
     def least_cost(self) -> float:
@@ -101,6 +103,15 @@ class Query:
         if self.space.kind == COUNT and len(weights) == 1 and level < math.inf:
             return float(weights[0] * (math.floor(level / weights[0] + 1e-12) + 1))
         return max(level, self.least_cost)
+
+    def residual(self, level: float) -> Residual:
+        """The forest as far as it matters within a level. The last one is kept."""
+        found = self._residuals.get(level)
+        if found is None:
+            found = affordable(self.votes, self.space, level, self.largest_tree)
+            self._residuals.clear()
+            self._residuals[level] = found
+        return found
 
     def stack(self) -> np.ndarray:
         """Room for a walk down one tree."""

@@ -13,16 +13,18 @@ import numpy as np
 
 from orchestrator.regions import leaf_search, worst_search
 from orchestrator.regions.climbing import climb
-from orchestrator.regions.geometry import COUNT, CUBE, VOLUME, corners, everywhere
+from orchestrator.regions.geometry import COUNT, CUBE, corners, everywhere
 from orchestrator.regions.query import Answer, Query, Result, best_of
-from orchestrator.regions.walks import affordable_leaves
+from orchestrator.regions.relaxation import new_tables
+from orchestrator.regions.residual import with_room
 
 Map = Callable[[Callable[[Query, Any], Any], Query, Sequence[Any]], list[Any]]
 
-WORK_UNIT = 200_000_000  # steps of work that take about a second
+WORK_UNIT = 80_000_000  # steps of work that take about a second
 _TOLERANCE = 1e-9  # relative, on the cost
 _GROWTH = 4.0  # of the work from one level to the next
-_CLIMB_SHARE = 0.15  # of all work
+_CLIMB_SHARE = {False: 0.15, True: 0.5}  # of all work; more where the bound is weak
+_HEAT = 0.02  # the most by which a climb goes downhill, as a share of the vote that is needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,21 +70,35 @@ def begin(query: Query) -> Progress:
     return Progress(query.least_cost, best, done=best is not None)
 
 
-def advance(query: Query, progress: Progress, map_: Map, parts: int, most: float) -> Progress:
-    """One round, of ``parts`` pieces side by side that take about ``most`` work each at most."""
-    if progress.climb_work <= _CLIMB_SHARE * progress.work:
-        parts = parts if progress.climbs else 1
-        found = map_(_climb, query, [(progress.climbs + n, progress.best) for n in range(parts)])
+def advance(
+    query: Query, progress: Progress, map_: Map, parts: int, left: float, pace: tuple[float, float]
+) -> Progress:
+    """One round, of ``parts`` pieces side by side.
+
+    ``left`` is the work that all further rounds may take; ``pace`` is a piece's least and most.
+    """
+    most = min(pace[1], left / parts)
+    least = min(pace[0], most)
+    if progress.climb_work <= _CLIMB_SHARE[query.space.any_leaf] * progress.work:
+        numbers = range(progress.climbs, progress.climbs + (parts if progress.climbs else 1))
+        found = map_(_climb, query, [(number, progress.best, least) for number in numbers])
         work = progress.climb_work + sum(part.work for part in found)
-        return replace(_merged(progress, found), climbs=progress.climbs + parts, climb_work=work)
-    regions = progress.regions
+        return replace(_merged(progress, found), climbs=numbers.stop, climb_work=work)
+    regions, before = progress.regions, progress.refuted[-1][1] if progress.refuted else 0
     if regions is None:
-        progress = replace(progress, level=_next_level(query, progress), level_work=0)
-        regions = everywhere(query.space, progress.level)[None]
+        progress = replace(progress, level=_next_level(query, progress, left), level_work=0)
+    elif progress.level < _better(progress.cost) and _too_hard(query, progress):
+        progress = replace(progress, level=(progress.proved + progress.level) / 2, level_work=0)
+        regions = None
     level = min(progress.level, _better(progress.cost))
-    allowance = int(min(most, WORK_UNIT, max(progress.level_work / 2, progress.work / 20, 1e6)))
+    regions = everywhere(query.space, level)[None] if regions is None else regions
+    allowance = max(progress.level_work / 4, before / (8 * parts), 2e6, least)
+    if len(regions) < parts:  # only until there are regions for all
+        allowance = max(allowance / 4, progress.level_work / 2)
     shares = [regions[n::parts].copy() for n in range(min(parts, len(regions)))]
-    found = map_(_explore, query, [(level, share, allowance) for share in shares])
+    found = map_(
+        _explore, query, [(level, share, int(min(allowance, most)) + 1) for share in shares]
+    )
     regions = np.concatenate([part.regions for part in found])
     work = progress.level_work + sum(part.work for part in found)
     progress = replace(_merged(progress, found), regions=regions, level_work=work)
@@ -110,60 +126,78 @@ def _merged(progress: Progress, parts: Sequence[_Part]) -> Progress:
     return replace(progress, best=best, done=done, work=progress.work + sum(p.work for p in parts))
 
 
-def _next_level(query: Query, progress: Progress) -> float:
+def _too_hard(query: Query, progress: Progress) -> bool:
+    """Whether a level has taken so much more than foreseen that a lower one should come first."""
+    before = progress.refuted[-1][1] if progress.refuted else 0
+    return query.space.kind != COUNT and progress.level_work > max(25 * before, 2 * WORK_UNIT)
+
+
+def _next_level(query: Query, progress: Progress, left: float) -> float:
     """Where the work should be ``_GROWTH`` times the last level's, going by the last two."""
-    goal, proved, refuted = _better(progress.cost), progress.proved, progress.refuted
+    goal, proved, refuted, space = (
+        _better(progress.cost),
+        progress.proved,
+        progress.refuted,
+        query.space,
+    )
     if goal == math.inf:
         return goal
-    if query.space.kind == COUNT:
-        step = query.space.weight[query.space.weight > 0].min(initial=np.inf)
+    if space.kind == COUNT:
+        step = space.weight[space.weight > 0].min(initial=np.inf)
         return min(goal, proved + step * (0.5 if refuted else 1.5))
-    if query.space.kind == CUBE and not refuted:
-        proved = max(proved, 4 * goal) if goal < 0 else proved
-    gap = goal - proved
-    step = gap / 2
+
+    def straight(level: float) -> float:
+        """The logarithm of the work is about linear in this, which is its own inverse."""
+        return -1 / level if space.kind == CUBE and goal < -1e-9 else level
+
+    gap = straight(goal) - straight(proved)
+    step = gap / (6 if query.boxed else 2)
     if len(refuted) > 1:
         (before, less), (last, more) = refuted[-2:]
-        rate = math.log(max(more / max(less, 1), 1.1)) / (last - before)
-        step = math.log(_GROWTH) / rate
-        if step * 1.5 >= gap or len(refuted) > 30:
+        stride = straight(last) - straight(before)
+        growth = _GROWTH if left > more * _GROWTH * (2 + _GROWTH) else max(0.6 * left / more, 1.2)
+        step = stride * min(math.log(growth) / math.log(max(more / less, 1.1)), 2)
+        if step * 1.2 >= gap or len(refuted) > 50:
             return goal
-    return proved + min(step, gap / 2) if len(refuted) < 8 else proved + step
+    return min(straight(straight(proved) + step), goal)
 
 
-def _climb(query: Query, item: tuple[int, Answer | None]) -> _Part:
+def _climb(query: Query, item: tuple[int, Answer | None, float]) -> _Part:
     """First from the start, then in turns from the best answer and from anywhere."""
-    (number, best), space = item, query.space
-    x = space.low + np.random.default_rng(number).random(len(space.low)) * (space.high - space.low)
-    x = np.where(space.whole[: len(x)], np.rint(x), x)
-    if number % 2 and best is not None:
-        x = np.array(best.position)
-    elif space.kind == VOLUME:
-        x = np.tile(x, 2)
-    elif not number and not query.boxed:
-        x = np.clip(space.origin, space.low, space.high)
-    patience = len(x) * min(20 + 10 * number, 100)
-    cost, cell, work = climb(query.votes, space, x, patience, number, query.stack())
-    return _Part(query.cheapest_in(cell) if cost < math.inf else None, work)
+    (number, best, least), space, work = item, query.space, 0
+    rng, d = np.random.default_rng(number), len(space.span)
+    while work == 0 or work < least:
+        box = np.tile(space.low + rng.random(d) * (space.high - space.low), (2, 1))
+        if best is not None and (number == 1 or rng.random() < 0.6):
+            box = best.cell.copy() if query.boxed else np.tile(best.position, (2, 1))
+        elif not number and not query.boxed:
+            box[:] = space.origin
+        noise = rng.uniform(1e-9, 1, (d * min((24 if query.boxed else 8) + 6 * number, 60), 3, 32))
+        heat = _HEAT * rng.random() ** 2 if number else 0.0
+        cost, cell, spent = climb(query.votes, space, box, noise, heat, query.stack())
+        best = best_of([best, query.cheapest_in(cell) if cost < math.inf else None])
+        work += spent + noise.size
+    return _Part(best, work)
 
 
 def _explore(query: Query, item: tuple[float, np.ndarray, int]) -> _Part:
     """Search some regions until they are refuted or the allowance is spent."""
     (level, regions, allowance), space, votes = item, query.space, query.votes
-    best, work, lists, x = None, 0, None, np.empty(len(space.origin))
+    best, work, forest, x = None, 0, None, np.empty(len(space.origin))
     while len(regions) and work < allowance:
-        task = (regions, level, allowance - work, x)
+        task = (query.largest_tree, regions, level, allowance - work, x)
         if space.any_leaf:
-            found, regions, spent = worst_search.explore(votes, space, query.largest_tree, *task)
+            found, regions, spent = worst_search.explore(votes, space, *task)
         else:
-            if lists is None or space.kind == CUBE:
-                leaves = affordable_leaves(votes, space, level, query.largest_tree // 2)
-                lists, count = leaf_search.workspace(leaves), len(leaves.gain)
-            trees = len(votes.roots)
-            found, regions, spent = leaf_search.explore(
-                space, lists, count, votes.need, trees, *task
+            if forest is None or space.kind == CUBE:  # the cube's side is part of every rule
+                root = query.residual(level)
+                forest, count = with_room(root), len(root.trees) - 1
+            tables = new_tables(2 * len(x), query.largest_tree)
+            found, rows, spent = leaf_search.explore(
+                space, forest, count, votes.need, tables, *task
             )
-        work += spent
+            regions = rows[:, : 2 * len(x)].copy()
+        work += spent + 1
         if found:
             answer = _answer_at(query, x, level)
             assert answer is not None, "the search and the vote disagree"

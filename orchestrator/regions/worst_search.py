@@ -7,7 +7,7 @@ can keep to, and its worse child where the box must touch both.
 import numpy as np
 
 from orchestrator.regions.forest import Votes
-from orchestrator.regions.geometry import Space, after, compiled, tighten
+from orchestrator.regions.geometry import Space, after, compiled, inner, tighten
 from orchestrator.regions.walks import rule
 
 _BINS = 32
@@ -28,12 +28,12 @@ def explore(
 ) -> tuple[bool, np.ndarray, int]:
     """As ``leaf_search.explore``."""
     sides = regions.shape[1]
-    stack, pending, work = np.empty((len(regions) + 512, sides)), len(regions), 0
+    stack, pending, work = np.zeros((len(regions) + 512, sides)), len(regions), 0
     for n in range(pending):
         for s in range(sides):
             stack[n, s] = regions[n, s]
-    steps, worth = np.empty((largest_tree, 3), np.int64), np.empty((largest_tree, 2))
-    at, blame, value = np.empty(sides), np.empty((sides, _BINS)), np.empty((sides, _BINS))
+    steps, worth = np.zeros((largest_tree, 3), np.int64), np.zeros((largest_tree, 2))
+    at, blame, value = np.zeros(sides), np.zeros((sides, _BINS)), np.zeros((sides, _BINS))
     while pending and pending < len(stack) and work < allowance:
         region = stack[pending - 1]
         hopeless, accepted = tighten(space, region, limit, x) < 0, True
@@ -55,16 +55,16 @@ def explore(
             pending -= 1
             continue
         if accepted:
-            return True, stack[:pending].copy(), work
+            return True, stack[:pending], work
         side, least = _median_of_heaviest(blame, value)
         for s in range(sides):
             stack[pending, s] = region[s]
         stack[pending, side], region[side ^ 1] = least, after(-least, False)
         pending += 1
-    return False, stack[:pending].copy(), work
+    return False, stack[:pending], work
 
 
-@compiled
+@inner
 def _judge(
     votes: Votes,
     space: Space,
@@ -81,11 +81,13 @@ def _judge(
     while step < count:
         node = steps[step, _NODE]
         steps[step, _LEFT] = steps[step, _RIGHT] = 0
-        if votes.feature[node] >= 0:
+        if votes.nodes[node].feature >= 0:
             for right in range(2):
                 side, value = rule(votes, space, node, right == 0, limit)
                 if value > region[side]:  # some boxes are not wholly in the other child
-                    steps[count, _NODE] = votes.right[node] if right else votes.left[node]
+                    steps[count, _NODE] = (
+                        votes.nodes[node].right if right else votes.nodes[node].left
+                    )
                     steps[step, _LEFT + right] = count
                     count += 1
         step += 1
@@ -108,7 +110,7 @@ def _judge(
     return count
 
 
-@compiled
+@inner
 def _blame(
     votes: Votes,
     space: Space,
@@ -142,7 +144,7 @@ def _blame(
         step = worse
 
 
-@compiled
+@inner
 def _median_of_heaviest(blame: np.ndarray, values: np.ndarray) -> tuple[int, float]:
     side, most = 0, 0.0
     for s in range(len(blame)):

@@ -1,0 +1,77 @@
+"""The LVDC design task."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.data.samplers import latin_hypercube, scale
+from orchestrator.surrogates import Trees
+from orchestrator.task import (
+    Asking,
+    Decider,
+    Features,
+    Findings,
+    InputError,
+    Lab,
+    LearnedConstraint,
+    SolveSettings,
+    Target,
+    TaskSettings,
+    Trained,
+)
+
+from .designs import Designs, NearestDesign
+from .settings import LOADS, LvdcSettings
+
+
+class Lvdc:
+    """Gutina, Bärmann, Roeder, Schellenberger and Liers's study, checked on the simulator.
+
+    An instance is a design to start from, and its decision is the nearest accepted design.
+    """
+
+    Settings: ClassVar[type[TaskSettings]] = LvdcSettings
+    target = Target("stable")
+    defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        "learn": {"model": "forest", "false_accept_weight": 3.0},
+        "margin": {"retrain": False},
+    }
+
+    def __init__(self, settings: LvdcSettings) -> None:
+        self.settings, self.designs = settings, Designs(settings)
+        self.simulator = self.designs.simulator
+        self.instance_columns = tuple(self.designs.names)
+        self.features = Features.identity(self.designs.names)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
+        unit = latin_hypercube(count, len(self.instance_columns) + len(LOADS), rng)
+        points = self.designs.points(self._scaled(unit[:, : -len(LOADS)]))
+        if self.settings.training_loads == "sampled":
+            points[list(LOADS)] = unit[:, -len(LOADS) :] * self.settings.max_load_w
+        return (yield points)
+
+    def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        unit = rng.random((count, len(self.instance_columns)))
+        return pd.DataFrame(self._scaled(unit), columns=self.designs.names)
+
+    def decider(
+        self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
+    ) -> Decider:
+        if constraint is None or not isinstance(constraint.surrogate, Trees):
+            raise InputError("learn.model: an LVDC study needs a tree, a forest or boosted trees")
+        return NearestDesign(self.designs, constraint, margin, solve, self.settings.norm)
+
+    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+        """Across the load range. The loads and margins of a row become those of its worst case."""
+        worst = yield from self.designs.check(decisions)
+        worst["growing_modes"] = self.simulator.growing_modes(worst)
+        return decisions.assign(**worst.set_axis(decisions.index))
+
+    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+        from .findings import findings  # workers never need the plots
+
+        return Findings() if trained is None else findings(lab, self, trained, margin)
+
+    def _scaled(self, unit: np.ndarray) -> np.ndarray:
+        return scale(unit, *self.designs.bounds, log=self.settings.sampling == "log")
