@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from orchestrator.config import Study
 from orchestrator.decisions import Tally, decide, recorded, verify
@@ -14,20 +15,21 @@ from orchestrator.surrogates import Network
 from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
 from orchestrator.training import WEIGHT
 
+from .clearance import clearance_mw
 from .networks import logits
 from .sharpening import sharpen
 
 _SPREADS = (0.002, 0.06)  # of the moves around a decision, as shares of each range
-_CANDIDATES = 10  # drawn for each neighbour that is labelled
+LOGIT_PER_MW = 4.0
 _FAILED_WEIGHT = 10.0
 _SAME = 0.01  # decisions within this share of each range count as one
 
 
 @dataclass(frozen=True)
 class NetworkRefinement:
-    """The common refinement's neighbours lie inward of a decision, and it refits from scratch.
+    """Trains the logit towards ``LOGIT_PER_MW`` times the clearance, so a margin is a distance.
 
-    Here optima sit in corners of the box and of the secure region, so neighbours lie all round.
+    The common refinement labels only inward of a decision, and refits from scratch on yes or no.
     """
 
     task: Any
@@ -52,7 +54,10 @@ class NetworkRefinement:
             trained = replace(trained, train=train)
         # Once the corners have their rows, one fresh start can put more neurons there.
         seeds = [None, int(rng.integers(2**31))] if rounds == settings.rounds // 3 else [None]
-        constraint, loss = min(workers.map(_train, trained, seeds), key=lambda fit: fit[1])
+        constraint, _ = min(
+            workers.map(_train, (trained, self.task.settings.min_damping), seeds),
+            key=lambda fit: fit[1],
+        )
         tally = Tally.of(checked)
         metrics = {
             "failure_rate": tally.failures / tally.instances,
@@ -60,7 +65,6 @@ class NetworkRefinement:
             "violations": tally.violations,
             "mean_cost": np.nan if tally.mean_cost is None else tally.mean_cost,
             "rows": len(trained.train),
-            "training_loss": loss / len(trained.train),
         }
         after = Refined(replace(trained, constraint=constraint), rounds)
         return Step(after, metrics, done=rounds >= settings.rounds)
@@ -68,36 +72,62 @@ class NetworkRefinement:
     def _lessons(
         self, constraint: LearnedConstraint, labels: pd.DataFrame, rng: np.random.Generator
     ) -> Asking[pd.DataFrame]:
-        """Distinct decisions, the failed ones first, and the least certain points around them."""
+        """Distinct decisions, the failed ones first, and points on the learned boundary."""
         settings, inputs = self.study.refine, list(self.task.simulator.inputs)
-        low, high = self.task.system.bounds_mw
         rows = labels[answered(labels)].sort_values("secure", kind="stable")
         cells = (rows[inputs] / (_SAME * constraint.ranges)).round()
         rows = rows[~cells.duplicated()][: settings.max_added]
         rows = rows.assign(**{WEIGHT: np.where(rows["secure"], 1.0, _FAILED_WEIGHT)})
         if not len(rows) or not settings.neighbours:
             return rows
-
-        shape = (len(rows), _CANDIDATES * settings.neighbours)
-        spread = np.exp(rng.uniform(*np.log(_SPREADS), (*shape, 1))) * (high - low)
-        moves = spread * rng.standard_normal((*shape, len(inputs)))
-        clouds = np.clip(rows[inputs].to_numpy(dtype=float)[:, None] + moves, low, high)
-        distance = np.abs(logits(constraint.surrogate, clouds.reshape(-1, len(inputs)))).reshape(
-            shape
-        )
-        order = ((4 + distance) ** 2 * rng.exponential(size=shape)).argsort(axis=1)
-        chosen = np.take_along_axis(clouds, order[:, : settings.neighbours, None], axis=1)
-        around = yield pd.DataFrame(chosen.reshape(-1, len(inputs)), columns=inputs)
+        centres, bounds = rows[inputs].to_numpy(dtype=float), self.task.system.bounds_mw
+        points = _probes(constraint.surrogate, centres, bounds, settings.neighbours, rng)
+        around = yield pd.DataFrame(points, columns=inputs)
         return pd.concat([rows, around[answered(around)]], ignore_index=True)
 
 
-def _train(trained: Trained, seed: int | None) -> tuple[LearnedConstraint, float]:
+def _probes(
+    network: Network, decisions: np.ndarray, bounds: np.ndarray, each: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``each`` points a decision, where the network is least sure, from three sources in turn.
+
+    Common optima are corners of the secure region, and rare ones lie on the edges between them. The
+    rest of the boundary matters since the MILP finds any place where the network is too generous.
+    """
+    (low, high), count = bounds, len(decisions) * each
+
+    def shaken(points: np.ndarray) -> np.ndarray:
+        spread = np.exp(rng.uniform(*np.log(_SPREADS), (len(points), 1)))
+        return rng.normal(points, spread * (high - low))
+
+    def near(size: int) -> np.ndarray:
+        return shaken(rng.choice(decisions, size))
+
+    def between(size: int) -> np.ndarray:
+        one, other = rng.choice(decisions, (2, size))
+        return shaken(one + rng.random((size, 1)) * (other - one))
+
+    def anywhere(size: int) -> np.ndarray:
+        return low + rng.uniform(-0.2, 1.2, (size, len(low))) * (high - low)  # many on a bound
+
+    chosen = []
+    for turn, (source, choices) in enumerate(((near, 5), (between, 25), (anywhere, 100))):
+        size = len(range(turn, count, 3))
+        points = source(size * choices).clip(low, high)
+        chosen.append(points[np.abs(logits(network, points)).argsort(kind="stable")[:size]])
+    return np.vstack(chosen)
+
+
+def _train(shared: tuple[Trained, float], seed: int | None) -> tuple[LearnedConstraint, float]:
     """Sharpen the present network, or with a seed one that the learner fits afresh."""
+    trained, min_damping = shared
     rows, constraint = trained.train, trained.constraint
     if seed is not None:
         constraint = replace(trained.recipe, seed=seed).fit(rows)
     assert isinstance(constraint.surrogate, Network)
     weights = rows[WEIGHT].fillna(1.0).to_numpy() if WEIGHT in rows else np.ones(len(rows))
-    x, y = constraint.features.values(rows), constraint.target.accepted(rows)
-    network, loss = sharpen(constraint.surrogate, x, y, weights)
+    chances = expit(LOGIT_PER_MW * clearance_mw(rows, constraint.features.columns, min_damping))
+    network, loss = sharpen(
+        constraint.surrogate, constraint.features.values(rows), chances, weights
+    )
     return replace(constraint, surrogate=network), loss

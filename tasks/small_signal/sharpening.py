@@ -12,11 +12,12 @@ from scipy.special import expit
 
 from orchestrator.surrogates import Network
 
-from .networks import compact
+from .networks import compact, logits
 
 Layers = list[np.ndarray]  # each inputs × outputs, with the biases as a last row
 
 _DECAY = 3e-3
+_UNITS = 0.5 ** np.arange(-3, 8)
 _ROUNDINGS = (0.05, 0.015, 0.002)
 _STEPS = 20  # at each rounding
 _RELEVANT = 1e-4  # a row that is classified with less error than this adds nothing to a step
@@ -26,21 +27,26 @@ _RELEVANT = 1e-4  # a row that is classified with less error than this adds noth
 class _Rows:
     x: np.ndarray
     """Inputs × rows. Single precision halves the time of a step."""
-    sign: np.ndarray
+    chances: np.ndarray
     weights: np.ndarray
 
 
 def sharpen(
-    network: Network, x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    network: Network, x: np.ndarray, chances: np.ndarray, weights: np.ndarray
 ) -> tuple[Network, float]:
-    """Lower Σ weights · cross-entropy + decay · |θ|² / 2, and return it. Zero weights stay zero."""
+    """Lower Σ weights · cross-entropy + decay · |θ|² / 2, and return it. Zero weights stay zero.
+
+    ``chances`` are the targets for each row, from 0 to 1.
+    """
     centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     layers = _layers(compact(network), centre, spread)
     rows = _Rows(
         np.ascontiguousarray(((x - centre) / spread).T, dtype=np.float32),
-        np.where(y, 1.0, -1.0),
+        chances,
         weights,
     )
+    z = logits(network, x)  # a learner's logit has no set unit, so the best one comes first
+    layers[-1] *= min(_UNITS, key=lambda unit: weights @ _cross_entropy(unit * z, chances))
     for rounding in _ROUNDINGS:
         layers, loss = _descend(layers, rows, rounding)
     return _network(network, layers, centre, spread), loss
@@ -55,27 +61,32 @@ def _descend(layers: Layers, rows: _Rows, rounding: float) -> tuple[Layers, floa
         return [part.reshape(layer.shape) for part, layer in parts]
 
     def judged(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        lead = rows.sign * _forward(shaped(theta), rows.x, rounding)[-1][0]
-        return rows.weights @ np.logaddexp(0, -lead) + _DECAY * theta @ theta / 2, expit(-lead)
+        z = _forward(shaped(theta), rows.x, rounding)[-1][0].astype(float)
+        entropy = _cross_entropy(z, rows.chances)
+        return rows.weights @ entropy + _DECAY * theta @ theta / 2, expit(z)
 
-    (loss, error), damping, identity = judged(theta), 1.0, np.eye(free.sum())
+    (loss, chances), damping, identity = judged(theta), 1.0, np.eye(free.sum())
     for _ in range(_STEPS):
-        near = error > _RELEVANT
+        error, variance = chances - rows.chances, chances * (1 - chances)
+        near = np.maximum(np.abs(error), variance) > _RELEVANT
         slopes = _jacobian(shaped(theta), rows.x[:, near], free, rounding)
-        pull = (rows.weights * rows.sign * error)[near].astype(np.float32)
-        gradient = _DECAY * theta[free] - slopes @ pull
-        slopes *= np.sqrt(rows.weights * error * (1 - error))[near].astype(np.float32)
+        gradient = _DECAY * theta[free] + slopes @ (rows.weights * error)[near].astype(np.float32)
+        slopes *= np.sqrt(rows.weights * variance)[near].astype(np.float32)
         curvature = slopes @ slopes.T
         while damping < 1e9:
             trial = theta.copy()
             trial[free] -= np.linalg.solve(curvature + (_DECAY + damping) * identity, gradient)
             if (found := judged(trial))[0] < loss:
-                theta, (loss, error), damping = trial, found, damping / 3
+                theta, (loss, chances), damping = trial, found, damping / 3
                 break
             damping *= 4
         else:
             break
     return shaped(theta), float(loss)
+
+
+def _cross_entropy(z: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    return np.logaddexp(0, z) - chances * z
 
 
 def _forward(layers: Layers, x: np.ndarray, rounding: float) -> list[np.ndarray]:

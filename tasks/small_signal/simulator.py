@@ -23,6 +23,7 @@ _OUTPUTS = {
     "losses_mw": float,
     "q_margin_mvar": float,
     "max_loading_pct": float,
+    "static_margin_mw": float,
     "converged": bool,
 }
 
@@ -35,6 +36,7 @@ class SmallSignalSimulator:
 
     def __init__(self, system: System, min_damping: float, verdict_only: bool = False) -> None:
         self.system, self.min_damping, self.verdict_only = system, min_damping, verdict_only
+        self._steepness = _steepness(system)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -81,9 +83,10 @@ class SmallSignalSimulator:
         def least(values: np.ndarray) -> np.ndarray:
             return values.reshape(count, -1).min(axis=1)  # NaN if a case diverged
 
-        headroom = least(system.headroom(flows))
-        converged = ~np.isnan(headroom)
-        static_ok = (headroom >= -TOLERANCE) & self._in_range(dispatches).all(axis=1)
+        headroom = system.headroom(flows).reshape(count, -1) + TOLERANCE
+        static_margin = least(headroom / self._steepness)
+        converged = ~np.isnan(static_margin)
+        static_ok = (static_margin >= 0) & self._in_range(dispatches).all(axis=1)
         damping = np.full(count, np.nan)
         if self.verdict_only:
             secure = self._damped(flows, position, static_ok)
@@ -101,6 +104,7 @@ class SmallSignalSimulator:
             "losses_mw": slack + dispatches.sum(axis=1) - system.load_mw,
             "q_margin_mvar": least(np.minimum(mvar - system.mvar[0], system.mvar[1] - mvar)),
             "max_loading_pct": -100 * least(-flows.branch_mva / system.limit_mva),
+            "static_margin_mw": static_margin,
             "converged": converged,
         }
 
@@ -117,3 +121,14 @@ class SmallSignalSimulator:
     def _in_range(self, dispatches: np.ndarray) -> np.ndarray:
         low, high = self.system.bounds_mw
         return (dispatches >= low - _ROUNDING_MW) & (dispatches <= high + _ROUNDING_MW)
+
+
+def _steepness(system: System) -> np.ndarray:
+    """By how much a MW changes each headroom of each case, around the middle of the ranges."""
+    middle, steps = system.bounds_mw.mean(axis=0), np.ptp(system.bounds_mw, axis=0) / 4
+    points = np.vstack([middle, middle + np.diag(steps), middle - np.diag(steps)])
+    headroom = system.headroom(system.solve(points, system.cases)).reshape(len(points), -1)
+    headroom[np.isinf(headroom)] = 0
+    changes = np.abs(headroom[1:] - headroom[0]).reshape(2, len(steps), -1).max(axis=0)
+    slopes = changes / np.where(steps > 0, steps, 1)[:, None]
+    return np.nan_to_num(np.linalg.norm(slopes, axis=0), nan=1.0) + 1e-12

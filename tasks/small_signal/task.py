@@ -40,9 +40,9 @@ class SmallSignal:
     target = Target("secure")
     defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "learn": {"model": "pruned_mlp"},
-        "refine": {"margin": 2.0, "neighbours": 20},
+        "refine": {"margin": 1.5, "neighbours": 21},
         # A refit during calibration would start from scratch, and lose the refinement's training.
-        "margin": {"low": 1.0, "high": 12.0, "retrain": False},
+        "margin": {"low": 1.5, "high": 8.0, "retrain": False},
         "solve": {"gap": 1e-5},
     }
 
