@@ -19,6 +19,7 @@ import pyomo.environ as pyo
 
 from orchestrator.embedding import embed
 from orchestrator.solver import solve
+from orchestrator.surrogates import LinearTree
 from orchestrator.task import SolveSettings
 
 from .commitments import can_serve, every_commitment, fuel_lines, net_demand
@@ -42,7 +43,9 @@ def solve_as_milp(
         listed = list(commitments[:, None])
     if not all(map(len, listed)):
         return Solution("infeasible")
-    model = _model(fleet, blocks, hours, method, listed, settings.formulation)
+    # A day has hundreds of trees. With a hull for each, HiGHS is slow to find any schedule.
+    usual = "big_m" if isinstance(method.surrogate, LinearTree) else None
+    model = _model(fleet, blocks, hours, method, listed, settings.formulation or usual)
     result = solve(model, settings.time_limit_s, settings.gap)
     if result.objective is None:
         return Solution(str(result.status))
