@@ -29,7 +29,13 @@ _PLACES = 32
 
 @compiled
 def climb(
-    votes: Votes, space: Space, box: np.ndarray, noise: np.ndarray, heat: float, stack: np.ndarray
+    votes: Votes,
+    space: Space,
+    box: np.ndarray,
+    noise: np.ndarray,
+    heat: float,
+    allowance: float,
+    stack: np.ndarray,
 ) -> tuple[float, np.ndarray, int]:
     """From a box, one step for each row of ``noise``; ``heat`` lets early steps go downhill.
 
@@ -48,7 +54,9 @@ def climb(
         swelling &= box[0, j] == box[1, j]
     knob *= 0.03 if swelling else 1.0
     for step in range(len(noise)):
-        j, late = step % d, step / len(noise)
+        j, late = step % d, max(step / len(noise), work / allowance)
+        if late > 1 and step > 3 * d:
+            break
         _resize(space, box, knob)
         _propose(space, j, box, knob, noise[step], places)
         moving = swelling and step < 3 * d
@@ -77,7 +85,7 @@ def climb(
             found = best_in(space, wide, x)
             if found < best:
                 best, cell = found, wide
-        pace = turn * 0.03**late if best < np.inf else turn
+        pace = turn * 0.03 ** min(late, 1.0) if best < np.inf else turn
         swelling &= moving or leads[chosen] > 0
         pace = 0.0 if moving else 1 / d if swelling else pace
         knob *= math.exp(pace if (leads[chosen] > 0) != (kind == LINF) else -pace)
@@ -162,6 +170,7 @@ def _judge(
             total[k], worst[k] = -votes.need[rival], np.inf
         for root in votes.roots:
             node, pending, floor, ceiling = root, 0, -np.inf, np.inf
+            cap = np.inf  # the worst leaf that the box touches wherever the feature lies
             while True:
                 j, cut = nodes[node].feature, nodes[node].cut
                 work += 1
@@ -181,20 +190,21 @@ def _judge(
                         continue
                 elif any_leaf:
                     gain = gains[node]
-                    for k in range(_PLACES):
+                    cap = min(cap, gain) if floor == -np.inf and ceiling == np.inf else cap
+                    for k in range(_PLACES if gain < cap else 0):
                         touches = (uppers[k] > floor) & (lowers[k] <= ceiling)
                         worst[k] = min(worst[k], gain if touches else np.inf)
                 else:
                     gain = gains[node]
                     for k in range(_PLACES):
                         total[k] += gain if (lowers[k] > floor) & (uppers[k] <= ceiling) else 0.0
-                if not pending:
+                if not pending or cap == 0:
                     break
                 pending -= 1
                 node, floor, ceiling = stack[pending], ends[pending, 0], ends[pending, 1]
             for k in range(_PLACES if any_leaf else 0):
-                total[k] += worst[k]
+                total[k] += min(worst[k], cap)
                 worst[k] = np.inf
         for k in range(_PLACES):
             leads[k] = min(leads[k], total[k]) if rival else total[k]
-    return work * (1 + len(nodes) // 400_000)  # a large forest misses the cache
+    return work * (2 if any_leaf else 1 + len(nodes) // 400_000)  # large forests miss the cache

@@ -81,7 +81,9 @@ def advance(
     least = min(pace[0], most)
     if progress.climb_work <= _CLIMB_SHARE[query.space.any_leaf] * progress.work:
         numbers = range(progress.climbs, progress.climbs + (parts if progress.climbs else 1))
-        found = map_(_climb, query, [(number, progress.best, least) for number in numbers])
+        found = map_(
+            _climb, query, [(n, progress.best, least, left / (4 * parts)) for n in numbers]
+        )
         work = progress.climb_work + sum(part.work for part in found)
         return replace(_merged(progress, found), climbs=numbers.stop, climb_work=work)
     regions, before = progress.regions, progress.refuted[-1][1] if progress.refuted else 0
@@ -162,9 +164,9 @@ def _next_level(query: Query, progress: Progress, left: float) -> float:
     return min(straight(straight(proved) + step), goal)
 
 
-def _climb(query: Query, item: tuple[int, Answer | None, float]) -> _Part:
+def _climb(query: Query, item: tuple[int, Answer | None, float, float]) -> _Part:
     """First from the start, then in turns from the best answer and from anywhere."""
-    (number, best, least), space, work = item, query.space, 0
+    (number, best, least, most), space, work = item, query.space, 0
     rng, d = np.random.default_rng(number), len(space.span)
     while work == 0 or work < least:
         box = np.tile(space.low + rng.random(d) * (space.high - space.low), (2, 1))
@@ -174,7 +176,7 @@ def _climb(query: Query, item: tuple[int, Answer | None, float]) -> _Part:
             box[:] = space.origin
         noise = rng.uniform(1e-9, 1, (d * min((24 if query.boxed else 8) + 6 * number, 60), 3, 32))
         heat = _HEAT * rng.random() ** 2 if number else 0.0
-        cost, cell, spent = climb(query.votes, space, box, noise, heat, query.stack())
+        cost, cell, spent = climb(query.votes, space, box, noise, heat, most + 1, query.stack())
         best = best_of([best, query.cheapest_in(cell) if cost < math.inf else None])
         work += spent + noise.size
     return _Part(best, work)
