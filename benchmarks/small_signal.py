@@ -1,0 +1,81 @@
+"""Labelling against LAPACK alone, and the dispatch MILP against the paper's.
+
+``python -m benchmarks.small_signal [OUTPUT_FOLDER]`` times the policy in that folder. Without one
+it first runs the bundled study up to its refinement, which takes a few minutes.
+"""
+
+import sys
+import tempfile
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from orchestrator_tasks.small_signal.modes import state_matrices
+from orchestrator_tasks.small_signal.simulator import SmallSignalSimulator
+
+import orchestrator
+from benchmarks._measure import target, timed
+from orchestrator.decisions import answer
+from orchestrator.simulation import label_directly
+from orchestrator.training import Recipe
+
+LABELS, PAPER_ROWS, SOLVES = 100, 13_500, 9
+SHORTENED = {"margin.value": 3, "certify.instances": 0, "task.comparison.instances": 0}
+
+
+def labelling(task, quick) -> list[bool]:
+    system = task.system
+    dispatches = np.random.default_rng(0).uniform(*system.bounds_mw, (LABELS, len(system.inputs)))
+    points = pd.DataFrame(dispatches, columns=list(system.inputs))
+    matrices = np.ascontiguousarray(state_matrices(system, system.solve(dispatches, system.cases)))
+    lapack_s, _ = timed(lambda: np.linalg.eigvals(matrices), 3)
+    full_s, _ = timed(lambda: task.simulator.simulate(points), 3)
+    quick_s, _ = timed(lambda: quick.simulate(points), 3)
+    for name, seconds in (("LAPACK", lapack_s), ("all outputs", full_s), ("verdict", quick_s)):
+        print(f"{name}: {1000 * seconds / LABELS:.2f} ms a dispatch")
+    return [
+        target("labelling / LAPACK's eigenvalues", full_s / lapack_s, at_most=1.5),
+        target("the verdict alone / LAPACK's eigenvalues", quick_s / lapack_s, at_most=1),
+    ]
+
+
+def solving(policy, quick) -> list[bool]:
+    """Ours includes narrowing and building. Both solve the same draws with no margin."""
+    task, rng = policy.task, np.random.default_rng(1)
+    rows = answer(task.sample(PAPER_ROWS, rng), lambda points: label_directly(quick, points))
+    paper = Recipe(task.features, task.target, "pruned_mlp", {}, 0).fit(rows)
+    ours = task.decider(policy.constraint, 0.0, policy.solve)
+    starts = ours.begin(task.instances(SOLVES, rng))
+    interval = policy.solve.model_copy(update={"formulation": "interval"})
+    milps = {
+        "the policy": ours.milp,
+        "3 × 50, narrowed": replace(ours.milp, constraint=paper),
+        "3 × 50, interval bounds": replace(
+            ours.milp, constraint=paper, settings=interval, narrowing=False
+        ),
+    }
+    medians = []
+    for name, milp in milps.items():
+        seconds = [timed(lambda m=milp, s=s: m.solve(s.prices, s.tangents))[0] for s in starts]
+        medians.append(np.median(seconds))
+        print(f"{name} ({milp.constraint.surrogate.size} neurons): median {medians[-1]:.3f} s")
+    return [target("speed-up of the median MILP", medians[2] / medians[0], at_least=10)]
+
+
+def main() -> int:
+    from threadpoolctl import threadpool_limits
+
+    with tempfile.TemporaryDirectory() as home:
+        if len(sys.argv) > 1:
+            folder = sys.argv[1]
+        else:
+            folder = orchestrator.run("small-signal-case14", overrides=SHORTENED, home=home).output
+        policy = orchestrator.load_policy(folder)
+    task = policy.task
+    quick = SmallSignalSimulator(task.system, task.settings.min_damping, verdict_only=True)
+    with threadpool_limits(1):
+        return 0 if all([*labelling(task, quick), *solving(policy, quick)]) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
