@@ -47,6 +47,12 @@ def _zone(name: str) -> str:
     return name
 
 
+def _url(text: str) -> str:
+    if not text.startswith(("http://", "https://")):
+        raise ValueError(f"a cluster's job address begins with http:// or https://: {text!r}")
+    return text
+
+
 Zone = Annotated[str, AfterValidator(_zone)]
 
 
@@ -58,7 +64,7 @@ class EntrySettings(Settings):
     """In place of the file's."""
     submit: bool = False
     """Run as a Ray job, on the cluster that `orchestrator submit` would use."""
-    address: Annotated[str, Field(pattern="^https?://")] | None = None
+    address: Annotated[str, AfterValidator(_url)] | None = None
     """Run as a Ray job on this cluster."""
 
     @model_validator(mode="after")

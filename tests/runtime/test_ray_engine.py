@@ -1,5 +1,5 @@
-import ipaddress
 import os
+import signal
 import time
 from pathlib import Path
 
@@ -8,10 +8,13 @@ import psutil
 import pytest
 
 from orchestrator import InputError
-from orchestrator.config import EngineSettings
+from orchestrator.config import EngineSettings, Study
+from orchestrator.progress import Silent
 from orchestrator.runtime.engine import Course, InlineEngine, open_engine
 from orchestrator.simulation import label_directly
-from tests.toys import Halving, Region, below_plane
+from orchestrator.study.labelling import Labeller
+from tests.runtime.processes import assert_quiet, running, until
+from tests.toys import Halving, Region, below_plane, cube
 
 
 @pytest.fixture(scope="module")
@@ -73,26 +76,50 @@ def test_more_actors_than_cores_reach_the_inline_result_even_if_one_dies(engine,
     assert len(hosts - {os.getpid()}) == 2
 
 
-def test_every_socket_of_the_cluster_is_on_loopback(engine):
-    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    assert {"gcs_server", "raylet"} <= {process.name() for process in processes}
-    owners = {process.pid for process in processes}
-    sockets = [c for c in psutil.net_connections() if c.pid in owners]
-    hosts = {ipaddress.ip_address(end.ip) for c in sockets for end in (c.laddr, c.raddr) if end}
-    assert hosts
-    assert all((getattr(host, "ipv4_mapped", None) or host).is_loopback for host in hosts)
+def killing(folder, once_above=2.0, always_at=None):
+    """Kills its worker on the first point with x above a value, and on one point every time."""
+
+    def inside(values):
+        if (values[:, 0] > once_above).any() and not (folder / "killed").exists():
+            (folder / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        if (values[:, 0] == always_at).any():
+            os.kill(os.getpid(), signal.SIGKILL)
+        return values.sum(axis=1) < 1.5
+
+    return inside
 
 
-def test_the_head_has_a_token_and_no_reason_to_probe_a_cloud(engine):
+def test_a_killed_worker_costs_no_label_and_a_point_that_always_kills_is_blamed(engine, tmp_path):
+    points, study = cube(40), Study(name="toy", task={"kind": "toy"})
+    simulator = Region(killing(tmp_path, once_above=0.9, always_at=points["x"][30]))
+    labels = Labeller(study, simulator, engine, tmp_path, Silent()).label(points)
+    assert (tmp_path / "killed").exists()
+    assert list(labels["outcome"]) == ["ok"] * 30 + ["error"] + ["ok"] * 9
+    assert labels["message"][30] == "its worker process died, on each of 3 attempts"
+    assert list(labels["ok"].drop(30)) == list(below_plane(points.drop(30).to_numpy()))
+
+
+def test_a_private_ray_has_a_token_and_is_quiet(engine):
     import ray
-    from ray._common.usage import usage_lib
 
-    assert ray.__version__.startswith("2.61."), "check runtime/quiet.py against this version"
-    heads = [p for p in psutil.Process().children() if "dashboard.py" in " ".join(p.cmdline())]
-    (settings,) = (process.environ() for process in heads)
-    assert settings["RAY_AUTH_MODE"] == "token"
-    assert settings["RAY_USAGE_STATS_ENABLED"] == "0"
-    assert settings["RAY_USAGE_STATS_REPORT_URL"] == "disabled"
-    bootstrap = Path(settings["HOME"], "ray_bootstrap_config.yaml")
-    assert bootstrap.is_file()
-    assert usage_lib.get_cluster_config_to_report(str(bootstrap)).cloud_provider is None
+    assert ray.__version__.startswith("2.61."), "check runtime/quiet.py and node_main.py"
+    processes = psutil.Process().children(recursive=True)
+    assert_quiet([psutil.Process(), *processes])
+    assert not [p for p in running(processes) if "dashboard.py" in " ".join(p.cmdline())]
+
+
+def test_tasks_that_a_study_abandons_on_the_callers_ray_are_ended(engine, tmp_path):
+    def hang_or_refuse(marker, hang):
+        if hang:
+            marker.with_suffix(".part").write_text(str(os.getpid()))
+            marker.with_suffix(".part").rename(marker)
+            time.sleep(600)
+        while not marker.exists():
+            time.sleep(0.05)
+        raise InputError("refused")
+
+    with pytest.raises(InputError), open_engine(EngineSettings()) as borrowed:
+        borrowed.map(hang_or_refuse, tmp_path / "pid", [True, False])
+    until(lambda: not psutil.pid_exists(int((tmp_path / "pid").read_text())))
+    assert engine.map(lambda _, item: item, None, [1]) == [1]
