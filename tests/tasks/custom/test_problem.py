@@ -1,14 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from orchestrator_tasks.custom.acceptance import Acceptance
+from orchestrator_tasks.custom.linear import Reader
 
 from orchestrator import InputError
 from orchestrator.config import SolveSettings
 from orchestrator.decisions import answer
 from orchestrator.simulation import label_directly
 from orchestrator.training import Recipe
-from orchestrator_tasks.custom.acceptance import Acceptance
-from orchestrator_tasks.custom.linear import Reader
 from tests.tasks.custom.studies import task_of
 
 ANY = "def simulate(x, y, **others):\n    return x + y"

@@ -9,12 +9,12 @@ import time
 import pandas as pd
 import psutil
 import pytest
+from orchestrator_tasks.custom.process import KEEPER
 
 from orchestrator import InputError, RunError
 from orchestrator.simulation import label_directly
 from orchestrator.study.labelling import label_file
 from orchestrator.study.loading import load_study
-from orchestrator_tasks.custom.process import KEEPER
 from tests.tasks.custom.studies import PLANE, labels, study, task_of
 
 FAULTS = """

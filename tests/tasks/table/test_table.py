@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from orchestrator_tasks.table.findings import widest_margins
 
 import orchestrator
 from orchestrator import InputError
@@ -12,7 +13,6 @@ from orchestrator.decisions import answer
 from orchestrator.study.loading import load_study
 from orchestrator.study.loop import check
 from orchestrator.training import Recipe, score
-from orchestrator_tasks.table.findings import widest_margins
 
 GRIDS = Path(__file__).parents[4] / "shared" / "data" / "electrical_grid_stability.csv"
 FEATURES = ["Load (MW)", "weight"]
