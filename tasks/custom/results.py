@@ -1,6 +1,7 @@
 """From what a call returned to typed outputs, or the reason why it cannot be used."""
 
 import math
+import re
 import reprlib
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from .process import CallFailed
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # a terminal's codes
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "a label"}
 
 
@@ -46,11 +48,11 @@ def _require(result: dict[str, Any], outputs: Mapping[str, type]) -> None:
 
 
 def _value(name: str, value: Any, kind: type) -> Any:
-    if value is None:
-        raise CallFailed(f"{name} has no value")
     if isinstance(value, float) and value.is_integer() and kind is not float:
         value = int(value)
-    word = str(value).strip()
+    word = _COLOUR.sub("", str(value)).strip()
+    if value is None or not word:
+        raise CallFailed(f"{name} has no value")
     if word.lower() == "nan":
         raise CallFailed(f"{name} is NaN")
     if not isinstance(value, list | dict):

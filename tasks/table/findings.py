@@ -185,5 +185,10 @@ def _box(kind: str, region: dict[str, Any], test: pd.DataFrame, truth: np.ndarra
         text += ", which is proved the most that the surrogate allows."
     else:
         text += f". The search ended at its limit, with a bound of {100 * region['bound']:.3g} %."
-    text += f" Test rows inside: {inside.sum():,}, of which {truth[inside].sum():,} are accepted."
+    if inside.any():
+        text += (
+            f" The table accepts {truth[inside].sum():,} of the {inside.sum():,} test rows in it."
+        )
+    else:
+        text += " No test row lies in it."
     return Section(title, text, table=box.rename_axis("Feature").reset_index())

@@ -59,8 +59,13 @@ def _check_names(table: pd.DataFrame, names: list[str], source: str) -> None:
             raise InputError(f"{source}: a decision has its own {name!r}. Rename it, {advice}.")
         if name == f"column {place}":  # the reader's name for it
             raise InputError(f"{source}: {name!r} has no header. Give it one, {advice}.")
-        if table[name].dtype == object and not table[name].str.match(r"[-+\d.,]+$").any():
+        if table[name].dtype.kind not in "biuf" and not _has_a_number(table[name]):
             raise InputError(f"{source}: {name!r} holds no numbers. Encode it as such, {advice}.")
+
+
+def _has_a_number(cells: pd.Series) -> bool:
+    """If so, the reader names the cells that are none."""
+    return bool(cells.astype(str).str.match(r"\W*\d").any())
 
 
 def _accepted(labels: pd.Series, settings: TableSettings) -> np.ndarray:

@@ -31,7 +31,7 @@ def simulate(x, y):
     if x == 6: return float("nan")
     if x == 7: return {"total": [1, 2]}
     if x == 8: return {"totl": 1}
-    if x == 9: return None
+    if x == 9: return " "
     return {"total": x + y, "unwanted": object()}
 """
 CAUSES = [
