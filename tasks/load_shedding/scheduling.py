@@ -64,7 +64,8 @@ class Scheduler:
 
 
 def split_days(hours: pd.DataFrame) -> list[pd.DataFrame]:
-    names = day_names(hours)
+    """Runs of hours with the same day, however its name is typed."""
+    names = day_names(hours).str.normalize("NFKC").str.casefold().str.rstrip(".")
     return [day for _, day in hours.groupby((names != names.shift()).cumsum().to_numpy())]
 
 

@@ -64,7 +64,7 @@ class FrequencySimulator:
         fleet, values = self.fleet, points[list(self.inputs)].to_numpy(dtype=float)
         outputs, demand, lost = values[:, :-2], values[:, -2], values[:, -1]
 
-        def refuse(row: int, cause: str) -> None:
+        def refuse(row: int | np.integer, cause: str) -> None:
             raise InputError(f"row {points.index[row] + 1}: {cause}")
 
         for row, at in np.argwhere(~np.isfinite(values)):

@@ -139,5 +139,5 @@ def test_each_day_is_a_cycle_of_its_own(island, methods):
     decide = scheduler(island, methods["baseline"]).decide
     hours = pd.concat([HOURS, HOURS + np.array([8, 0])], ignore_index=True)
     apart = pd.concat([decide(hours[:2]), decide(hours[2:])], ignore_index=True)
-    pd.testing.assert_frame_equal(decide(hours.assign(Day=["Mon", "", "Tue", None])), apart)
+    pd.testing.assert_frame_equal(decide(hours.assign(Day=["Mon", "", "Tue", "TUE. "])), apart)
     assert decide(hours)["cost"].sum() != pytest.approx(apart["cost"].sum())
