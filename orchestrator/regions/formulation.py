@@ -12,6 +12,7 @@ and rules that leave no room exclude each other, so no split needs a gap or a bi
 Squares and logarithms are bounded by tangents, to which the caller adds until they are exact.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,9 +67,15 @@ def _least_costs(query: Query, lower: np.ndarray, upper: np.ndarray) -> np.ndarr
 
 
 class Formulation:
-    """The MILP of a query on some of its leaves. ``spare`` is added to the vote that is needed."""
+    """The MILP of a query on some of its leaves. ``spare`` is added to the vote that is needed.
 
-    def __init__(self, query: Query, leaves: Candidates, spare: np.ndarray) -> None:
+    Raises TimeoutError if it cannot be built by the deadline.
+    """
+
+    def __init__(
+        self, query: Query, leaves: Candidates, spare: np.ndarray, deadline: float
+    ) -> None:
+        self._deadline = deadline
         self.query, space = query, query.space
         self._columns: list[tuple[float, float, bool]] = []
         self._rows: list[tuple[np.ndarray, np.ndarray, float]] = []
@@ -89,6 +96,7 @@ class Formulation:
         else:
             self._whole_leaves(leaves, self._rules(leaves.lower, leaves.upper), need)
         self._objective()
+        self._deadline = np.inf
 
     def milp(self, level: float) -> Milp:
         """Minimise the cost, which may not exceed the level."""
@@ -135,6 +143,8 @@ class Formulation:
 
     def _row(self, columns: Sequence[Any] | np.ndarray, factors: Any, limit: float) -> None:
         """Σ factors · columns <= limit."""
+        if time.monotonic() > self._deadline:
+            raise TimeoutError
         spread = np.broadcast_to(np.asarray(factors, dtype=float), len(columns))
         self._rows.append((np.asarray(columns, dtype=np.int64), spread, float(limit)))
 

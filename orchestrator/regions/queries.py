@@ -112,9 +112,11 @@ def _ask(
     else:
         # The answer without the constraints often keeps them, and always gives a bound.
         relaxed = _search(query, began + seconds / 4, work, threads)
+        if _keeps_constraints(query, relaxed.best):
+            relaxed = _search(query, deadline, work, threads, relaxed)
         result = relaxed.result(query)
-        if not relaxed.done or (result.point is not None and not query.holds(result.point)):
-            result = _by_milp(query, deadline, relaxed.proved, relaxed.best)
+        if result.status != "infeasible" and not _keeps_constraints(query, relaxed.best):
+            result = _by_milp(query, deadline, relaxed.proved)
     return replace(result, seconds=time.monotonic() - began)
 
 
@@ -124,21 +126,24 @@ def _limit(value: Any, name: str) -> float:
     return math.inf if value is None else float(value)
 
 
-def _search(query: Query, deadline: float, work: float, threads: int) -> search.Progress:
+def _search(
+    query: Query, deadline: float, work: float, threads: int, resumed: search.Progress | None = None
+) -> search.Progress:
     with ThreadPoolExecutor(threads) as pool:
 
         def each(function: Callable[..., Any], shared: Query, items: Sequence[Any]) -> list[Any]:
             return list((pool.map if len(items) > 1 else map)(partial(function, shared), items))
 
-        progress, began = search.begin(query), time.monotonic()
+        progress, began = resumed or search.begin(query), time.monotonic()
+        before = progress.work
         while not progress.done and progress.work < work and (now := time.monotonic()) < deadline:
-            speed = (progress.work + search.WORK_UNIT) / (now - began + 1)
+            speed = (progress.work - before + search.WORK_UNIT) / (now - began + 1)
             left = min(work - progress.work, (deadline - now) * speed)
             progress = search.advance(query, progress, each, threads, left, (0, search.WORK_UNIT))
     return progress
 
 
-def _by_milp(query: Query, deadline: float, proved: float, known: Answer | None = None) -> Result:
+def _by_milp(query: Query, deadline: float, proved: float) -> Result:
     """The levels are refuted from below, so where time runs out a climb supplies the answer."""
     from orchestrator.regions import schemes  # loads HiGHS
 
@@ -147,11 +152,15 @@ def _by_milp(query: Query, deadline: float, proved: float, known: Answer | None 
         state = schemes.advance(query, state, left)
     if state.done:
         return state.result(query)
-    known = known or _search(query, math.inf, 1, 1).best
-    point = query.result(known, state.proved, False).point
-    if point is not None and query.holds(point):
-        state = replace(state, best=best_of([state.best, known]))
+    climbed = search.first_answer(query)
+    if _keeps_constraints(query, climbed):
+        state = replace(state, best=best_of([state.best, climbed]))
     return state.result(query)
+
+
+def _keeps_constraints(query: Query, answer: Answer | None) -> bool:
+    point = query.result(answer, query.least_cost, False).point
+    return point is not None and query.holds(point)
 
 
 @cache

@@ -41,13 +41,20 @@ class Iteration:
 
 def advance(query: Query, state: Iteration, seconds: float) -> Iteration:
     """Solve the next level. If time runs out, ``number`` stays as it was."""
-    deadline, level, number = time.monotonic() + seconds, *_next_level(query, state)
+    try:
+        return _solve_level(query, state, time.monotonic() + seconds)
+    except TimeoutError:
+        return state
+
+
+def _solve_level(query: Query, state: Iteration, deadline: float) -> Iteration:
+    level, number = _next_level(query, state)
     leaves = candidates(query, level + _GAP)
     ceiling = math.inf if query.space.kind == VOLUME else level + _GAP
     # Tolerances would pass a tie as a win. Other near misses are caught after the solve.
     lead = query.votes.need - query.forest.tie
     spare = np.where((lead > 0) & (lead < _TIE), _TIE, 0.0)
-    model, best, bound = Formulation(query, leaves, spare), state.best, -math.inf
+    model, best, bound = Formulation(query, leaves, spare, deadline), state.best, -math.inf
     while True:
         milp = model.milp(ceiling)
         outcome = highs.run(milp, deadline, _OPTIONS)
@@ -61,9 +68,9 @@ def advance(query: Query, state: Iteration, seconds: float) -> Iteration:
         answer = _answer(query, model, outcome.x)
         if answer is None:
             spare = 2 * spare + _TIE
-            model = Formulation(query, leaves, spare)
+            model = Formulation(query, leaves, spare, deadline)
             continue
-        best = min(answer, best or answer, key=lambda one: one.cost)
+        best = answer if best is None or answer.cost < best.cost else best
         seen, lower, upper, _ = model.read(outcome.x)
         if not finished or best.cost <= seen + _GAP or not model.add_tangents(lower, upper):
             break

@@ -70,6 +70,11 @@ def begin(query: Query) -> Progress:
     return Progress(query.least_cost, best, done=best is not None)
 
 
+def first_answer(query: Query) -> Answer | None:
+    """From one short climb."""
+    return _climb(query, (0, None, 0, WORK_UNIT)).best
+
+
 def advance(
     query: Query, progress: Progress, map_: Map, parts: int, left: float, pace: tuple[float, float]
 ) -> Progress:

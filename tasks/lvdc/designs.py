@@ -25,7 +25,8 @@ class Designs:
     def simulator(self) -> LvdcSimulator:
         settings = self.settings
         constants = Constants(**settings.circuit.model_dump())
-        return LvdcSimulator(constants, settings.gain_margin_db, settings.phase_margin_deg)
+        required = (settings.gain_margin_db, settings.phase_margin_deg)
+        return LvdcSimulator(constants, *required, settings.reserve_db, settings.reserve_deg)
 
     @property
     def names(self) -> list[str]:

@@ -59,7 +59,7 @@ def _start(designs: Designs, trained: Trained) -> np.ndarray:
     if given := designs.settings.start:
         return np.array([given[name] for name in designs.names])
     rows, constraint = trained.test, trained.constraint
-    accepted = constraint.predict(rows) | constraint.target.accepted(rows)
+    accepted = constraint.predict(rows) | rows["stable"].to_numpy(dtype=bool)
     return constraint.features.values(rows)[np.argmin(accepted)]
 
 
@@ -94,8 +94,12 @@ def _certified_boxes(
             notes.verdict.append(
                 f"In the {shape} ({_SIZES[shape].replace('_', '-')} {box.value:.3g}), "
                 f"{certificate.failures:,} of {certificate.instances:,} designs failed: at most "
-                f"{certificate.failure_rate_bound:.2%}, which "
+                f"{100 * certificate.failure_rate_bound:.2f} %, which "
                 f"{'meets' if certificate.met else 'misses'} the target."
+            )
+        if sampled.growing:
+            notes.verdict.append(
+                f"{sampled.growing:,} of its designs keep both margins but have a growing mode."
             )
     if rows:
         text = (

@@ -76,6 +76,9 @@ class LvdcSettings(TaskSettings):
     gain_margin_db: float = Field(6.0, ge=0, le=100)
     """A design is stable with at least this gain margin and this phase margin."""
     phase_margin_deg: float = Field(45.0, ge=0, le=180)
+    reserve_db: NonNegativeFloat = 0.0
+    """The forest learns margins this much wider, so that its small errors are harmless."""
+    reserve_deg: NonNegativeFloat = 0.0
     ranges: dict[str, tuple[PositiveFloat, PositiveFloat]] = Field(default={})
     """Changes to the paper's ranges, as in `k_ac: [0.5, 1.5]`."""
     constants: dict[str, PositiveFloat] = Field(default={})

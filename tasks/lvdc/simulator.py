@@ -21,6 +21,13 @@ class LvdcSimulator:
     constants: Constants
     gain_margin_db: float
     phase_margin_deg: float
+    reserve_db: float
+    reserve_deg: float
+
+    @property
+    def learned(self) -> str:
+        """The output that a forest should learn."""
+        return "stable_with_reserve" if self.reserve_db or self.reserve_deg else "stable"
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -28,7 +35,8 @@ class LvdcSimulator:
 
     @property
     def outputs(self) -> Mapping[str, type]:
-        return {"stable": bool, "gain_margin_db": float, "phase_margin_deg": float}
+        margins = {"gain_margin_db": float, "phase_margin_deg": float}
+        return {"stable": bool, **margins} | {self.learned: bool}
 
     @property
     def fingerprint(self) -> str:
@@ -45,8 +53,13 @@ class LvdcSimulator:
 
     def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
         gain, phase = margins(self._rows(points), self.constants)
-        stable = (gain >= self.gain_margin_db) & (phase >= self.phase_margin_deg)
-        columns = dict(zip(self.outputs, (stable, gain, phase), strict=True))
+        spare_db, spare_deg = gain - self.gain_margin_db, phase - self.phase_margin_deg
+        columns = {
+            "stable": (spare_db >= 0) & (spare_deg >= 0),
+            "gain_margin_db": gain,
+            "phase_margin_deg": phase,
+        }
+        columns[self.learned] = (spare_db >= self.reserve_db) & (spare_deg >= self.reserve_deg)
         return pd.DataFrame(columns, index=points.index)
 
     def growing_modes(self, points: pd.DataFrame) -> np.ndarray:

@@ -32,7 +32,6 @@ class Lvdc:
     """
 
     Settings: ClassVar[type[TaskSettings]] = LvdcSettings
-    target = Target("stable")
     defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "learn": {"model": "forest", "false_accept_weight": 3.0},
         "margin": {"retrain": False},
@@ -41,6 +40,7 @@ class Lvdc:
     def __init__(self, settings: LvdcSettings) -> None:
         self.settings, self.designs = settings, Designs(settings)
         self.simulator = self.designs.simulator
+        self.target = Target(self.simulator.learned)
         self.instance_columns = tuple(self.designs.names)
         self.features = Features.identity(self.designs.names)
 

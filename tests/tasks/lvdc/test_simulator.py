@@ -31,6 +31,13 @@ def test_the_required_margins_are_settings_and_change_the_fingerprint():
     assert len({one.fingerprint for one in (strict, *others)}) == 3
 
 
+def test_a_reserve_adds_a_stricter_label_and_leaves_stable_alone():
+    labels = simulator(reserve_deg=20).simulate(REFERENCE)
+    assert labels["stable"].tolist() == REFERENCE["stable"].tolist()
+    expected = REFERENCE["stable"] & (REFERENCE["phase_margin_deg"] >= 65)
+    assert labels["stable_with_reserve"].tolist() == expected.tolist()
+
+
 def right_poles(row):
     """The roots of the bus's total admittance, with each dead time as a Padé fraction."""
     s, one = Polynomial([0, 1e4]), Polynomial([1])
