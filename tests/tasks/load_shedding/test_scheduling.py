@@ -141,3 +141,13 @@ def test_each_day_is_a_cycle_of_its_own(island, methods):
     apart = pd.concat([decide(hours[:2]), decide(hours[2:])], ignore_index=True)
     pd.testing.assert_frame_equal(decide(hours.assign(Day=["Mon", "", "Tue", "TUE. "])), apart)
     assert decide(hours)["cost"].sum() != pytest.approx(apart["cost"].sum())
+
+
+def test_the_milp_setting_reports_its_gap_and_a_solve_without_time(island, methods):
+    task = LoadShedding(LoadSheddingSettings(solver="milp"))
+    ours = scheduler(task, methods["baseline"])
+    hours, exact = ours.decide(HOURS), scheduler(island, methods["baseline"]).decide(HOURS)
+    assert hours["cost"].sum() == pytest.approx(exact["cost"].sum())
+    assert hours["gap_percent"].between(0, 1e-4).all()
+    hurried = replace(ours, solve=SolveSettings(time_limit_s=1e-9)).decide(island.days.head(6))
+    assert (hurried["status"] == "no_solution").all() and hurried["cost"].isna().all()
