@@ -185,7 +185,7 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             verdict=publishing.verdict(certified, gap, findings),
             output=str(folder),
             simulations=Simulations(lab.counts.new, lab.counts.cached),
-            margin=found.margin if constraint else None,
+            margin=found.margin if constraint and not constraint.target.regression else None,
             surrogate=publishing.plain(found.trained.metrics() if found.trained else {}),
             certificate=certificate,
             cost_gap_percent=publishing.plain(gap),
