@@ -12,6 +12,7 @@ task:
   instances:
     load_share: [0.3, 0.8]
   maximise: solar_6_mw + solar_11_mw
-data: {samples: 300}
-refine: {rounds: 5}
-certify: {instances: 500, max_failure_rate: 0.02}
+data: {samples: 150}
+refine: {rounds: 3, instances: 30, max_added: 30, cuts: 2}
+margin: {trials: 4, instances: 60, low: 0.002, high: 0.03}
+certify: {instances: 300, max_failure_rate: 0.02}

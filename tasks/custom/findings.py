@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .task import Custom
 
 _DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 1200, 3
+_MANY_LEAVES = 40  # behind the cuts of a convex region, a tree needs a handful
 _ONE_DECISION = (
     "Nothing varies between instances, so there is no failure rate to certify. The decision is "
     "the best that the learned constraint allows; a better one may exist."
@@ -29,7 +30,7 @@ def findings(task: "Custom", lab: Lab, trained: Trained, margin: float) -> Findi
         made = lab.decide(trained.constraint, margin, instances)
     sections = [_problem(task.settings, task.maximises, made), _points(task, trained, made)]
     if task.instance_columns:
-        return Findings(sections=sections)
+        return Findings(sections=sections, verdict=_advice(trained))
     only, name = made.iloc[0], "objective" if task.maximises else "cost"
     if only["verified"]:
         verdict = f"The simulator confirms the one decision, whose {name} is {only[name]:.6g}."
@@ -43,6 +44,16 @@ def findings(task: "Custom", lab: Lab, trained: Trained, margin: float) -> Findi
         decisions=made,
         met=bool(only["verified"]),
         verdict=f"{verdict} {_ONE_DECISION}" if only["verified"] else verdict,
+    )
+
+
+def _advice(trained: Trained) -> str:
+    leaves = trained.constraint.surrogate.size
+    if trained.recipe.model != "tree" or leaves < _MANY_LEAVES:
+        return ""
+    return (
+        f"The tree needs {leaves} leaves for what tangent planes do not explain, so a network may "
+        "do much better: see “Choosing the learner” in docs/your-own-study.md."
     )
 
 
