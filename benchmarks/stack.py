@@ -1,0 +1,105 @@
+"""What the stack adds to labelling, and how many workers one driver can feed. Needs idle cores.
+
+``python -m benchmarks.stack [SECONDS]`` takes the length of the job, by default 60.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks._measure import target, timed
+from benchmarks.scaling import points_of
+from orchestrator.config import EngineSettings, Study
+from orchestrator.progress import Silent
+from orchestrator.registry import build_task
+from orchestrator.runtime.engine import open_engine
+from orchestrator.runtime.quiet import ONE_THREAD
+from orchestrator.simulation import label_directly
+from orchestrator.study.labelling import Labeller
+from orchestrator.study.loading import load_study
+
+STUDY = "n1-case118"
+WORKERS = 2
+
+# From the same file to a file, with no cache, no checks and no recovery.
+BARE_POOL = """
+import multiprocessing, sys
+import pandas as pd
+from orchestrator.registry import build_task
+from orchestrator.study.loading import load_study
+
+study, points, out, workers = sys.argv[1:]
+simulator, rows = build_task(load_study(study).task).simulator, pd.read_parquet(points)
+size = len(rows) // 200 + 1
+
+def simulate(first):
+    return simulator.simulate(rows[first : first + size].reset_index(drop=True))
+
+with multiprocessing.get_context("fork").Pool(int(workers)) as pool:
+    outputs = pd.concat(pool.map(simulate, range(0, len(rows), size), 1), ignore_index=True)
+pd.concat([rows, outputs], axis=1).to_parquet(out)
+"""
+
+
+def wall_s(*arguments: object) -> float:
+    command = [sys.executable, *map(str, arguments)]
+    return timed(lambda: subprocess.run(command, check=True), clock=time.perf_counter)[0]
+
+
+def overhead(study: Study, points: pd.DataFrame, folder: Path) -> bool:
+    """Each side is a whole command, so the stack also pays for starting and ending Ray."""
+    given, bare, ours = (folder / f"{name}.parquet" for name in ("points", "bare", "ours"))
+    points.to_parquet(given)
+    pool_s = wall_s("-c", BARE_POOL, STUDY, given, bare, WORKERS)
+    options = [
+        "--points",
+        given,
+        "--out",
+        ours,
+        "--home",
+        folder,
+        f"--set=engine.workers={WORKERS}",
+    ]
+    stack_s = wall_s("-m", "orchestrator", "label", STUDY, *options)
+    outputs = list(build_task(study.task).simulator.outputs)
+    results = (pd.read_parquet(path, columns=outputs) for path in (bare, ours))
+    pd.testing.assert_frame_equal(*results, check_dtype=False)
+    print(f"{len(points):,} rows: {pool_s:.1f} s in a bare pool, {stack_s:.1f} s through the stack")
+    return target("the stack above a bare pool, %", 100 * (stack_s / pool_s - 1), at_most=10)
+
+
+def driver_cost(study: Study, points: pd.DataFrame, row_s: float, home: Path) -> None:
+    """The driver's CPU time, in all its threads, for each batch that it sends and stores."""
+    warm_up, rest = points[: len(points) // 5], points[len(points) // 5 :]
+    with open_engine(EngineSettings(workers=WORKERS)) as engine:
+        labeller = Labeller(study, build_task(study.task).simulator, engine, home, Silent())
+        labeller.label(warm_up)
+        before = len(list(home.rglob("*.parquet")))
+        driver_s = timed(lambda: labeller.label(rest))[0]
+    batches, work_s = len(list(home.rglob("*.parquet"))) - before, len(rest) * row_s
+    print(
+        f"A batch of {len(rest) / batches:,.0f} rows and {points.shape[1]} inputs takes a worker "
+        f"{1000 * work_s / batches:.0f} ms and the driver {1000 * driver_s / batches:.1f} ms, "
+        f"so one driver can feed {work_s / driver_s:.0f} workers."
+    )
+
+
+def main() -> int:
+    os.environ.update(ONE_THREAD)
+    job_s, study = float(sys.argv[1]) if sys.argv[1:] else 60.0, load_study(STUDY)
+    simulator, trial = build_task(study.task).simulator, points_of(study, 1000, 0)
+    row_s = timed(lambda: label_directly(simulator, trial), repeat=2)[0] / len(trial)
+    points = points_of(study, int(WORKERS * job_s / row_s), 1)
+    with tempfile.TemporaryDirectory() as folder:
+        met = overhead(study, points, Path(folder))
+        driver_cost(study, points[: len(points) // 3], row_s, Path(folder, "second home"))
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,50 @@
+"""``python -m tests.formats.generate`` stores a small home and policy of today's formats.
+
+Run it once when a format changes, with the new folder's name as its argument, and keep the old
+folders: they stand for what users have on their disks.
+"""
+
+import os
+import shutil
+import sys
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+from unittest.mock import patch
+
+import orchestrator
+from orchestrator.service.schedule_file import load_schedule
+from orchestrator.service.scheduler import Record, _write
+from tests.service.toy import write_toy
+
+
+def generate(target):
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary).resolve()
+        study, home = write_toy(folder), folder / "home"
+        (folder / "sweep.yaml").write_text("study: study.yaml\nseeds: [0]\n")
+        (folder / "schedule.yaml").write_text(
+            "schedules: {a: {cron: '@daily', sweep: sweep.yaml}}\n"
+        )
+        # Without a sender the run stays in its journal. MLflow migrates its database itself.
+        with patch("orchestrator.tracking.session.spawn", return_value=None):
+            orchestrator.run(study, overrides=["engine.kind=inline"], home=home, out=folder / "out")
+        (entry,) = load_schedule(folder / "schedule.yaml")
+        _write(home, entry, Record(datetime(2026, 1, 1, tzinfo=UTC)))
+
+        # Checkpoints are a cache for one release, and the journal's pictures are large.
+        shutil.rmtree(home / "checkpoints")
+        for path in [path for path in folder.rglob("*") if path.is_file()]:
+            if path.suffix == ".lock" or path.name == ".claims":
+                path.unlink()
+            elif path.suffix in (".html", ".png"):
+                path.write_bytes(b"")
+            elif path.suffix in (".json", ".jsonl"):
+                path.write_text(path.read_text().replace(str(folder), "/study"))
+        shutil.rmtree(target, ignore_errors=True)
+        shutil.copytree(folder, target)
+
+
+if __name__ == "__main__":
+    generate(Path(__file__).with_name(sys.argv[1] if sys.argv[1:] else "format-1"))

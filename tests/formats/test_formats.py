@@ -1,0 +1,71 @@
+"""Every stored home and policy must open. See generate.py for how one is added."""
+
+import json
+import shutil
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+import orchestrator
+from orchestrator import tracking
+from orchestrator.data.label_store import LABEL_FORMAT
+from orchestrator.home import HOME_FORMAT
+from orchestrator.policy import POLICY_FORMAT
+from orchestrator.service.schedule_file import load_schedule
+from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
+from orchestrator.study.labelling import label_file
+from orchestrator.study.loading import load_study
+from orchestrator.tracking.journal import JOURNAL_FORMAT
+
+STORED = sorted(Path(__file__).parent.glob("format-*"))
+
+
+@pytest.fixture(params=STORED, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_each_current_format_is_stored():
+    def found(pattern):
+        return [path for folder in STORED for path in folder.glob(pattern)]
+
+    for pattern, current in {
+        "home/home.json": HOME_FORMAT,
+        "home/schedules/*.json": RECORD_FORMAT,
+        "home/tracking/journals/*/events.jsonl": JOURNAL_FORMAT,
+        "out/policy/policy.json": POLICY_FORMAT,
+    }.items():
+        first = [json.JSONDecoder().raw_decode(path.read_text())[0] for path in found(pattern)]
+        assert current in {document["format"] for document in first}, pattern
+    shards = found("home/labels/*/*.parquet")
+    assert LABEL_FORMAT in {int(pq.read_schema(s).metadata[b"orchestrator.format"]) for s in shards}
+
+
+def test_the_policy_repeats_its_certified_decisions(stored):
+    certified = pd.read_parquet(stored / "out/decisions.parquet")
+    decisions = orchestrator.load_policy(stored / "out").decide(certified[["load"]], verify=True)
+    pd.testing.assert_frame_equal(decisions[["x", "y", "cost"]], certified[["x", "y", "cost"]])
+    assert decisions["verified"].all()
+
+
+def test_the_labels_are_found_and_not_simulated_again(stored):
+    study = load_study(stored, ["engine.kind=inline"])
+    out = stored / "labelled.parquet"
+    counts = label_file(study, stored / "out/decisions.parquet", out, home=stored / "home")
+    labels = pd.read_parquet(out)
+    assert (counts.new, counts.cached) == (0, 40) and (labels["flow"] == labels["x"]).all()
+
+
+def test_the_journal_reaches_mlflow_with_its_policy(stored):
+    assert tracking.sync(stored / "home") == 1
+    assert list(tracking.list_runs(stored / "home")["status"]) == ["FINISHED"]
+    assert orchestrator.load_policy("toy/1", stored / "home").certificate.met
+
+
+def test_the_schedule_knows_its_last_tick(stored):
+    (entry,) = load_schedule(stored / "schedule.yaml")
+    days = [datetime(2026, 1, day, 12, tzinfo=UTC) for day in (1, 5)]
+    assert [upcoming(entry, stored / "home", now, 1)[0].day for now in days] == [2, 5]

@@ -1,0 +1,107 @@
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from orchestrator import InputError
+from orchestrator.service.submission import pack
+from orchestrator.service.sweep_file import bundled_sweeps, load_sweep
+from orchestrator.study.loading import bundled, load_study
+from tests.service.toy import decisions_in
+from tests.tracking.servers import client_of
+
+
+def sweep_of(toy, text):
+    toy.with_name("sweep.yaml").write_text(f"study: study.yaml\n{text}")
+    return toy.with_name("sweep.yaml")
+
+
+def test_members_are_every_combination_with_the_command_lines_changes(toy):
+    path = sweep_of(
+        toy, "set: {data.samples: 50}\nmatrix: {margin.value: [0, 1e-2]}\nseeds: [3, 4]"
+    )
+    studies = load_sweep(path, ["data.samples=60"]).studies
+    assert [(s.margin.value, s.seed) for s in studies] == [(0, 3), (0, 4), (0.01, 3), (0.01, 4)]
+    assert {(s.data.samples, s.certify.instances, s.promote.enabled) for s in studies} == {
+        (60, 40, True)
+    }
+
+
+def test_members_with_different_tasks_are_not_promoted(toy):
+    path = sweep_of(toy, "matrix: {task.accept: [flow <= 0.6, flow <= 0.9]}")
+    assert [study.promote.enabled for study in load_sweep(path).studies] == [False, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "needs a matrix or seeds"),
+        ("seed: [1]", "Did you mean 'seeds'"),
+        ("seeds: [1, 1]", "seed has the value 1 twice"),
+        ("matrix: {margin.value: 0.1}", "line 2: matrix.margin.value: must be a list"),
+        ("matrix: {margin.value: []}", "at least 1"),
+        ("matrix: {margin.valeu: [1, 2]}", "no member is valid.*Did you mean 'value'"),
+        ("matrix: {name: [a, b]}", "cannot vary"),
+        ("set: {seed: 1}\nseeds: [2]", "both set and varied"),
+        (f"seeds: {list(range(1001))}", "1,001 members; the limit is 1,000"),
+        (f"matrix: { {f'k{n}': [1, 2, 3] for n in range(200)} }", "over a trillion members"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_a_mistake_in_a_sweep_is_named(toy, text, message):
+    with pytest.raises(InputError, match=message):
+        load_sweep(sweep_of(toy, text))
+
+
+@pytest.mark.parametrize("name", bundled_sweeps())
+def test_every_member_of_a_bundled_sweep_is_valid(name):
+    assert [member.refusal for member in load_sweep(name).members if not member.study] == []
+
+
+@pytest.mark.parametrize("name", dict(bundled()))
+def test_a_study_that_is_packed_for_a_job_reads_back_the_same(name, tmp_path):
+    study = load_study(name)
+    _, file = pack(study, tmp_path)
+    assert load_study(tmp_path / file).model_dump() == study.model_dump()
+
+
+def test_a_packed_sweep_carries_each_members_files(toy, tmp_path):
+    (toy.parent / "other").mkdir()
+    toy.with_name("other").joinpath("simulator.py").write_text("def simulate(): 'other'")
+    functions = "[simulator.py:simulate, other/simulator.py:simulate, missing.py:simulate]"
+    sweep = load_sweep(sweep_of(toy, f"matrix: {{task.simulator.function: {functions}}}"))
+    (tmp_path / "job").mkdir()
+    _, file = pack(sweep, tmp_path / "job")
+    shutil.rmtree(toy.parent)
+    arrived = load_sweep(tmp_path / "job" / file)
+    texts = [study.task.simulator.function.file.read_text() for study in arrived.studies]
+    assert ["'other'" in text for text in texts] == [False, True]
+    assert "missing.py" in arrived.members[2].refusal
+
+
+@pytest.mark.timeout(900)
+def test_members_share_their_labels_and_a_parent_and_outlast_a_failure(
+    toy, command, watch, monkeypatch
+):
+    monkeypatch.setenv("TOY_WATCH", str(watch.folder))
+    path = sweep_of(toy, "matrix: {margin.value: [0.05, 0.1, -1, 0.2]}")
+    Path("out/members/4/plots").mkdir(parents=True)  # which a study refuses to replace
+    result = command("sweep", path, "--json", "--home", "home", "--out", "out")
+    summary, table = json.loads(result.out), pd.read_csv("out/members.csv")
+    assert result.status == 1 and list(table["result"]) == ["met", "met", "failed", "failed"]
+    assert "at least 0" in table["error"][2] and "would be replaced" in table["error"][3]
+    assert "cheapest certified one is member 1" in summary["verdict"]
+    assert table["mean_cost"][0] == pytest.approx(decisions_in("out/members/1")["cost"].mean())
+    assert table["mean_cost"][1] - table["mean_cost"][0] == pytest.approx(0.05, abs=0.005)
+    assert not watch.calls().duplicated(["x", "load"]).any()
+    assert table["simulations_cached"].sum() >= 100
+
+    client = client_of(Path("home").resolve())
+    query = f"tags.`mlflow.parentRunId` = '{summary['run_id']}'"
+    members = client.search_runs([client.get_experiment_by_name("toy").experiment_id], query)
+    assert {run.info.run_name for run in members} == {"margin.value=0.05", "margin.value=0.1"}
+    artifacts = {file.path for file in client.list_artifacts(summary["run_id"])}
+    assert artifacts >= {"members.json", "report.html", "cost-against-risk.png"}
+    assert client.get_model_version_by_alias("toy", "champion").run_id == table["run_id"][0]
