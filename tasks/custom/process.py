@@ -77,7 +77,7 @@ class Child:
             raise CallFailed(message, "timeout")
         self._collect()
         if not done:
-            raise CallFailed(value)
+            raise CallFailed(str(value))
         return value
 
     def close(self, grace_s: float = _GRACE_S) -> None:

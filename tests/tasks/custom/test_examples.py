@@ -51,7 +51,9 @@ def test_three_commands_lead_from_nothing_to_certified_decisions(capfd):
     Path("mine/simulator.py").write_text(f"{source}\nprint('loaded')")
     capfd.readouterr()
     assert command(*run, "--json") == 0
-    assert json.loads(capfd.readouterr().out)["certificate"]["failure_rate_bound"] <= 0.01
+    summary = json.loads(capfd.readouterr().out)
+    assert summary["certificate"]["failure_rate_bound"] <= 0.01
+    assert "network" not in summary["verdict"]  # the advice for a region that is not convex
 
     Path("mine/simulator.py").unlink()  # the policy has its own copy
     assert command(*decide) == 0
