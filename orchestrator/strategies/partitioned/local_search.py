@@ -37,7 +37,7 @@ def local_search(
         recent: deque[bool] = deque(maxlen=settings.window)
         while len(recent) < settings.window or np.mean(recent) >= settings.min_improvement_rate:
             chances = _chances(problem, plan, best).ravel()
-            size = min(int(rng.integers(count)) + 1, np.count_nonzero(chances))
+            size = min(int(rng.integers(count)) + 1, int(np.count_nonzero(chances)))
             chosen = rng.choice(code.size, size, replace=False, p=chances / chances.sum())
             at = np.unravel_index(chosen, code.shape)
             shifted = np.clip(code[at] + rng.normal(0, deviation, size), 0, 1)
