@@ -1,5 +1,6 @@
 """Progress on standard error: bars on a terminal, and plain lines in a log."""
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,13 +22,32 @@ _QUIET_S = 10.0  # between two lines on the same stage
 def showing_progress() -> Iterator[Progress]:
     """Within the block, standard output also goes to standard error."""
     out = console(stderr=True)
-    with chatter_to_stderr():
+    with chatter_to_stderr(), _logged_warnings(out):
         if out.is_interactive and out.file.isatty():  # FORCE_COLOR alone makes no terminal
             progress = Bars(out)
             with progress.display:
                 yield progress
         else:
             yield Lines(out)
+
+
+@contextmanager
+def _logged_warnings(out: Console) -> Iterator[None]:
+    """What a task logs as a warning looks like the loop's own, and shows once."""
+    seen: set[str] = set()
+
+    class Shown(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if (message := record.getMessage()) not in seen:
+                seen.add(message)
+                warn(message, out)
+
+    logger, handler = logging.getLogger("orchestrator_tasks"), Shown(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def _count(what: str, done: int, total: int | None) -> str:

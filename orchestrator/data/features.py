@@ -43,7 +43,7 @@ class Features:
 
 
 def _affine(weights: np.ndarray, terms: Sequence[Any], offset: float) -> Any:
-    used = np.flatnonzero(weights)
+    used = np.flatnonzero(weights).tolist()
     if len(used) == 1 and weights[used[0]] == 1 and offset == 0:
         return terms[used[0]]
     return sum((float(weights[i]) * terms[i] for i in used), float(offset))

@@ -75,7 +75,7 @@ def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
     # a line of zeros says nothing.
     hidden = ("violations", "unsolved", "mean_cost") if "failure_rate" in history else ()
     drawn = [n for n in history if n == "failure_rate" or (n not in hidden and history[n].any())]
-    labels = {name: _ROUND_METRICS.get(name, (name.replace("_", " "),))[0] for name in history}
+    labels = {name: _ROUND_METRICS.get(name, (_label(name),))[0] for name in history}
 
     figure = None
     if drawn := drawn[:_MAX_PANELS]:
@@ -99,6 +99,18 @@ def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
             "last, at the margin of refinement, which need not be the policy's."
         )
     return Section("Progress of refinement", text, figure, history.rename(columns=labels))
+
+
+def _label(metric: str) -> str:
+    """A task's own metric, with the unit that ends its name in brackets.
+
+    >>> _label("schedule_bias_mw")
+    'Schedule bias (MW)'
+    """
+    stem, _, last = metric.rpartition("_")
+    unit = {"mw": "MW", "percent": "%", "s": "s", "hz": "Hz"}.get(last) if stem else None
+    words = (stem if unit else metric).replace("_", " ").capitalize()
+    return f"{words} ({unit})" if unit else words
 
 
 def _time(seconds: Mapping[str, float]) -> Section:

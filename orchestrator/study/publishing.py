@@ -21,6 +21,7 @@ from orchestrator.home import file_name, lasting
 from orchestrator.job import current_job
 from orchestrator.policy import Policy
 from orchestrator.study.certification import Certified
+from orchestrator.task import Draws
 from orchestrator.tracking import Run
 
 _PACKAGES = (
@@ -28,6 +29,7 @@ _PACKAGES = (
     *("numpy", "scipy", "scikit-learn", "pyomo", "highspy", "optuna", "ray", "mlflow"),
 )
 _SUMMARY = "summary.json"
+_EXAMPLE_ROWS = 24
 
 
 def provenance() -> dict[str, str | None]:
@@ -97,9 +99,12 @@ def write_results(
     decisions.to_parquet(draft / "decisions.parquet", index=False)
     policy.save(draft / "policy")
     columns = list(getattr(task, "instance_columns", ()))
-    example = (
-        decisions[columns].head(3) if len(decisions) and set(columns) <= set(decisions) else None
-    )
+    example = None
+    if len(decisions) and set(columns) <= set(decisions):
+        rows = decisions.head(3)
+        if "method" in decisions and not isinstance(task, Draws):  # a schedule is valid only whole
+            rows = decisions[decisions["method"] == decisions["method"].iloc[0]].head(_EXAMPLE_ROWS)
+        example = rows[columns]
     run.table("solutions", decisions)
     run.policy(draft / "policy", policy.study, example)
 

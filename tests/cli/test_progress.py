@@ -1,10 +1,11 @@
 import io
+import logging
 import subprocess
 import sys
 
 from rich.console import Console
 
-from orchestrator.cli.progress import Bars, Lines
+from orchestrator.cli.progress import Bars, Lines, showing_progress
 
 NOISY = """
 import ctypes, subprocess
@@ -55,3 +56,11 @@ def test_bars_show_the_running_counts_and_leave_a_line_for_a_finished_stage():
     assert len(screen()) == 1
     bars.end("calibrate", "margin [0.1]")
     assert "margin [0.1]" in out.file.getvalue() and "trials" not in screen()[0]
+
+
+def test_a_tasks_logged_warning_is_labelled_and_shown_once(capfd):
+    with showing_progress():
+        for _ in range(2):
+            logging.getLogger("orchestrator_tasks.network").warning("bus 7 is isolated")
+    shown = capfd.readouterr().err.lower()
+    assert shown.count("warning: bus 7 is isolated") == 1

@@ -119,7 +119,7 @@ def test_trials_without_costs_and_rounds_with_their_own_metrics_are_shown(tmp_pa
     rounds = [{"volume": 0.5}, {"volume": np.nan, "new_points": 3, "mean_cost": None}]
     page = report(tmp_path, replace(bare(), trials=trials, refinement=rounds))
     assert "control error 100 %" in page.text
-    assert "new points" in page.text
+    assert "New points" in page.text
     assert "nan" not in page.pieces
 
 
