@@ -92,9 +92,7 @@ def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool
     made = decided(decisions)
     outside = ~decisions["in_range"].to_numpy(dtype=bool)
     if outside.any():
-        warn(
-            f"outside the range that the policy was certified or trained on (in_range): {_rows(outside)}"
-        )
+        warn(f"outside the policy's certified or trained range (in_range): {_rows(outside)}")
     if not made.all():
         warn(f"no decision (status): {_rows(~made)}")
     good, counts = made, f"{made.sum():,} with a decision"
