@@ -15,8 +15,8 @@ task:
     l_pv_m: 150
     l_load1_m: 140
     l_load2_m: 130
-  reserve_db: 0.3
-  reserve_deg: 1
+  reserve_db: 0.1
+  reserve_deg: 0.3
   start: {k_ac: 0.4, k_pv: 0.4}
   boxes: {margin: 0.1, work: 2}
   paper: {work: 4, milp_trees: 10}
@@ -24,7 +24,7 @@ data: {samples: 6000}
 learn:
   trials: 4
   folds: 1
-  params: {n_estimators: 50, criterion: entropy, max_features: 1.0}
+  params: {n_estimators: 50, max_depth: 14, criterion: entropy, max_features: 1.0}
 refine:  {rounds: 2, instances: 150, margin: 0.2}
 margin:  {search: sweep, trials: 5, high: 0.48, instances: 600}
 certify: {instances: 1000, max_failure_rate: 0.01, confidence: 0.95}

@@ -34,6 +34,6 @@ learn:
   folds: 3
   size_penalty: 0.002
   params: {layers: 2, sparsity: 0.7, alpha: 0.003, learning_rate: 0.02, epochs: 400}
-refine:  {rounds: 8, instances: 60}
+refine:  {rounds: 6, instances: 60}
 margin:  {trials: 6, instances: 200, cost_tolerance_percent: 0.1}
 certify: {instances: 500, max_failure_rate: 0.01, confidence: 0.95}

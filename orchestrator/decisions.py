@@ -134,6 +134,14 @@ class Tally:
     def failures(self) -> int:
         return self.unsolved + self.violations + self.unchecked
 
+    def metrics(self) -> dict[str, float]:
+        return {
+            "failure_rate": self.failures / self.instances,
+            "unsolved": self.unsolved,
+            "violations": self.violations,
+            "mean_cost": np.nan if self.mean_cost is None else self.mean_cost,
+        }
+
 
 def cost_gap_percent(checked: pd.DataFrame, reference: np.ndarray | None) -> float | None:
     """The mean cost above the exact optimum's, over the decisions that the simulator confirms."""

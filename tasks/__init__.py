@@ -1,1 +1,1 @@
-"""The bundled tasks. They import the contract and the numerical layers, never Ray, MLflow or Optuna."""
+"""The bundled tasks. They use the contract and the numerical layers: no Ray, MLflow or Optuna."""

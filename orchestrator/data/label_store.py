@@ -8,6 +8,7 @@ import contextlib
 import fcntl
 import os
 import secrets
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -58,7 +59,7 @@ class LabelStore:
             with contextlib.suppress(OSError):  # without locks, the work is only done twice
                 self._folder.mkdir(parents=True, exist_ok=True)
                 file = stack.enter_context((self._folder / ".claims").open("ab"))
-                fcntl.lockf(file, fcntl.LOCK_EX, 1, int(point_keys(points).sum()) >> 2)
+                fcntl.lockf(file, fcntl.LOCK_EX, 1, zlib.crc32(np.asfortranarray(points).T.data))
             yield
 
     def find(self, points: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:

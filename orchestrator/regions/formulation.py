@@ -132,7 +132,7 @@ class Formulation:
     def add_tangents(self, lower: np.ndarray, upper: np.ndarray) -> bool:
         """Make the cost exact at a box or point. False if it already was."""
         space, before = self.query.space, len(self._rows)
-        for j in np.flatnonzero(space.weight):
+        for j in np.flatnonzero(space.weight).tolist():
             size = upper[j] - lower[j] if self.query.boxed else abs(lower[j] - space.origin[j])
             self._tangent(j, size / space.span[j])
         return len(self._rows) > before
@@ -225,7 +225,7 @@ class Formulation:
         if space.kind not in (CUBE, LINF):
             weight = space.weight ** (2 if space.kind == L2 else 1)
             self._row([*self._terms, self._cost], [*weight, -1], 0)
-        for j in np.flatnonzero(space.weight):
+        for j in np.flatnonzero(space.weight).tolist():
             if space.kind == CUBE:
                 columns = [self._lower[j], self._upper[j], self._cost]
                 self._row(columns, [1, -1, -2 * space.weight[j]], 0)

@@ -63,7 +63,7 @@ def closest(
 
 
 def adjust(model: Any, start: Any, *, bounds: Any, **options: Unpack[Options]) -> Result:
-    """An accepted point that differs from the start in the fewest features."""
+    """An accepted point that changes the fewest features, and those by little."""
     return _ask(model, COUNT, bounds, start=start, **options)
 
 
@@ -117,6 +117,8 @@ def _ask(
         result = relaxed.result(query)
         if result.status != "infeasible" and not _keeps_constraints(query, relaxed.best):
             result = _by_milp(query, deadline, relaxed.proved)
+    if kind == COUNT and result.value and not len(query.limits):
+        result = _shortened(query, result, deadline, work)
     return replace(result, seconds=time.monotonic() - began)
 
 
@@ -141,6 +143,20 @@ def _search(
             left = min(work - progress.work, (deadline - now) * speed)
             progress = search.advance(query, progress, each, threads, left, (0, search.WORK_UNIT))
     return progress
+
+
+def _shortened(query: Query, result: Result, deadline: float, work: float) -> Result:
+    """Move the features that change no further than they must, with a small share of the work."""
+    assert result.point is not None
+    space, kept = query.space, result.point == query.space.origin
+    low, high = (np.where(kept, space.origin, end) for end in (space.low, space.high))
+    space = space._replace(kind=L1, low=low, high=high, weight=np.ones(len(low)))
+    nearer = replace(query, space=space)
+    known = search.Progress(0.0, nearer.cheapest_in(np.tile(result.point, (2, 1))))
+    found = _search(nearer, deadline, min(work, search.WORK_UNIT) / 4, 1, known).result(nearer)
+    assert found.point is not None
+    same = np.array_equal(found.point == space.origin, kept)  # or the value would be stale
+    return replace(result, point=found.point) if same else result
 
 
 def _by_milp(query: Query, deadline: float, proved: float) -> Result:

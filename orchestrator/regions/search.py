@@ -181,7 +181,7 @@ def _climb(query: Query, item: tuple[int, Answer | None, float, float]) -> _Part
             box[:] = space.origin
         noise = rng.uniform(1e-9, 1, (d * min((24 if query.boxed else 8) + 6 * number, 60), 3, 32))
         heat = _HEAT * rng.random() ** 2 if number else 0.0
-        cost, cell, spent = climb(query.votes, space, box, noise, heat, most + 1, query.stack())
+        cost, cell, spent = climb(query.votes, space, box, noise, heat, most + 1.0, query.stack())
         best = best_of([best, query.cheapest_in(cell) if cost < math.inf else None])
         work += spent + noise.size
     return _Part(best, work)

@@ -88,7 +88,7 @@ def widen(votes: Votes, space: Space, box: np.ndarray, stack: np.ndarray) -> np.
 @inlined
 def rule(votes: Votes, space: Space, node: int, right: bool, limit: float) -> tuple[int, float]:
     """The side and the value that put a position's box wholly on one side of a split."""
-    j, cut = np.int64(votes.nodes[node].feature), votes.nodes[node].cut
+    j, cut = int(votes.nodes[node].feature), votes.nodes[node].cut
     if right:
         return 2 * j, after(cut + space.clearance[j], space.whole[j])
     top = cut - space.clearance[j] - side_length(space, j, limit)

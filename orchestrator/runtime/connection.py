@@ -60,7 +60,7 @@ def connected(settings: EngineSettings) -> Iterator[bool]:
 def _signals_held() -> Iterator[None]:
     """Put off a first Ctrl-C or SIGTERM, since Ray cannot undo half a connection.
 
-    Also keeps out Ray's handlers of SIGTERM, which print a native stack and skip our clean-up.
+    Also keeps out Ray's handler of SIGTERM, which would skip our clean-up.
     """
     from ray._private import utils
 

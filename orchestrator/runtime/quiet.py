@@ -33,7 +33,8 @@ _PREFIX = "ray-"
 
 def prepare_driver(loopback: bool) -> None:
     """Apply the settings to this process, even where the caller has already imported Ray."""
-    os.environ.update(NO_REPORTING)
+    # Ray would answer SIGTERM with a native stack trace.
+    os.environ.update(NO_REPORTING, RAY_DISABLE_FAILURE_SIGNAL_HANDLER="1")
     if loopback:
         os.environ.update(LOOPBACK)
         if constants := sys.modules.get("ray._private.ray_constants"):

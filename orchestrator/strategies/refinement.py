@@ -51,14 +51,7 @@ class Refinement:
             cuts = yield from self._trace(trained, seen, rng)
         added = yield from self._lessons(trained, seen, cuts, rng)
         (trained,) = workers.map(_refit, trained, [(added, cuts)])
-        metrics = {
-            "failure_rate": tally.failures / tally.instances,
-            "unsolved": tally.unsolved,
-            "violations": tally.violations,
-            "mean_cost": np.nan if tally.mean_cost is None else tally.mean_cost,
-            "rows": len(trained.train),
-            "cuts": len(cuts),
-        }
+        metrics = tally.metrics() | {"rows": len(trained.train), "cuts": len(cuts)}
         rounds = state.rounds + 1
         return Step(Refined(trained, rounds), metrics, done=rounds >= settings.rounds)
 

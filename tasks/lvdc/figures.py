@@ -72,9 +72,10 @@ def stability_map(
             axes.contour(*coarse, stable, [0.5], colors=INK, linewidths=1.2, linestyles="dashed")
         for shape, box in boxes.items():
             assert box.lower is not None and box.upper is not None
-            outline = {"fill": False, "color": _COLOURS[shape], "clip_on": False}
-            width = 3.5 if shape == "cube" else 2
-            axes.add_patch(Rectangle(box.lower, *(box.upper - box.lower), lw=width, **outline))
+            (x, y), (width, height) = box.lower, box.upper - box.lower
+            outline = Rectangle((x, y), width, height, fill=False, color=_COLOURS[shape])
+            outline.set(clip_on=False, linewidth=3.5 if shape == "cube" else 2)
+            axes.add_patch(outline)
         axes.plot(*np.transpose([start, point]), color=GREY, linewidth=1)
         axes.plot(*start, "X", color=RED, markeredgecolor="white", markersize=9)
         axes.plot(*point, "o", color=INK, markeredgecolor="white", markersize=7)

@@ -1,6 +1,6 @@
 """What the study adds to the loop: certified boxes, an example, and the paper's queries."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -196,12 +196,13 @@ def _figures(result: regions.Result, name: str) -> dict[str, Any]:
     return {"status": str(result.status), name: result.value, "bound": result.bound}
 
 
-def _ranges(designs: Designs, box: regions.Result) -> dict[str, list[float]]:
+def _ranges(designs: Designs, box: regions.Result) -> dict[str, Sequence[float]]:
+    assert box.lower is not None and box.upper is not None
     return dict(zip(designs.names, np.column_stack([box.lower, box.upper]).tolist(), strict=True))
 
 
 def _ranges_table(designs: Designs, boxes: Mapping[str, regions.Result]) -> pd.DataFrame:
-    ranges = {"Allowed": designs.settings.varied}
+    ranges: dict[str, Mapping[str, Sequence[float]]] = {"Allowed": designs.settings.varied}
     ranges |= {shape.capitalize(): _ranges(designs, box) for shape, box in boxes.items()}
     columns = {
         title: [f"{low:.4g} to {high:.4g}" for low, high in ends.values()]

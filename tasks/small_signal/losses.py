@@ -107,8 +107,14 @@ class LossDecider:
 
     def _given_up(self, iterate: Iterate, why: str, status: str) -> Iterate:
         nothing = np.full_like(iterate.dispatch, np.nan)
-        unknown = {"slack_mw": np.nan, "mismatch_mw": np.nan}
-        return replace(iterate, dispatch=nothing, status=status, losses=why, **unknown)
+        return Iterate(
+            iterate.prices,
+            iterate.tangents,
+            nothing,
+            status=status,
+            losses=why,
+            rounds=iterate.rounds,
+        )
 
     def _tangent(self, dispatch: np.ndarray) -> np.ndarray:
         losses_mw, gradient = self.milp.system.losses(dispatch)

@@ -24,7 +24,7 @@ from .narrowing import Narrowed, narrow
 from .networks import compact
 from .system import System
 
-_HALVINGS, _GUESS_HALVINGS = 9, 5
+_HALVINGS, _GUESS_HALVINGS = 16, 5
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from orchestrator.surrogates import Network
 
 from .networks import logits
 
-_MOST_CELLS = 2000
+_MOST_CELLS = 20_000
+_SMALL = 0.06  # of each range: a box that needs no more narrowing
 _SPARE = 1e-6  # by which a bound must miss before a cell is dropped
 _CLEAR_LOGIT = 0.1  # an accepted point must also clear the embedding's own gap above zero
 
@@ -43,14 +44,15 @@ def narrow(
     centres, half = bounds.mean(axis=0)[None], (bounds[1] - bounds[0]) / 2
     cheapest, least, floors = None, np.inf, np.array([-np.inf])
     for axis in np.tile(np.flatnonzero(half), halvings):
-        if len(centres) > _MOST_CELLS:
+        sides = np.ptp(centres, axis=0) + 2 * half
+        if len(centres) > _MOST_CELLS or (sides <= _SMALL * (bounds[1] - bounds[0])).all():
             break
         half[axis] /= 2
         step = half * (np.arange(len(half)) == axis)
         centres = np.vstack([centres - step, centres + step])
         possible = _largest(rows, centres, half) <= _SPARE
         centres = centres[possible & (_largest(costs, centres, half) <= least + _SPARE)]
-        floors = _least_costs(network, margin, costs[-1], centres, half)
+        floors = _least_costs(network, margin, costs, centres, half)
         kept = np.isfinite(floors) & (floors <= least + _SPARE)
         centres, floors = centres[kept], floors[kept]
         if not len(centres):
@@ -70,7 +72,7 @@ def narrow(
 
 
 def _least_costs(
-    network: Network, margin: float, cost: np.ndarray, centres: np.ndarray, half: np.ndarray
+    network: Network, margin: float, costs: np.ndarray, centres: np.ndarray, half: np.ndarray
 ) -> np.ndarray:
     """A lower bound on the cost of the accepted points of each cell; infinite if it has none.
 
@@ -78,10 +80,11 @@ def _least_costs(
     is at 0 or at one of the cᵢ / aᵢ.
     """
     level, a = logit_ceiling(network, centres, half)
-    b, c = margin - _SPARE - level, (cost[1:] * half)[:, None]
+    at_centres = costs[:, :1] + costs[:, 1:] @ centres.T  # the largest there gives the best bound
+    b, c = margin - _SPARE - level, (costs[at_centres.argmax(axis=0), 1:] * half).T
     multipliers = np.clip(c / np.where(a == 0, np.inf, a), 0, 1e6)
     duals = multipliers * b - np.abs(c - multipliers[:, None] * a).sum(axis=1)
-    least = cost[0] + centres @ cost[1:] + np.maximum(duals.max(axis=0), -np.abs(c).sum())
+    least = at_centres.max(axis=0) + np.maximum(duals.max(axis=0), -np.abs(c).sum(axis=0))
     return np.where(np.abs(a).sum(axis=0) >= b, least, np.inf)
 
 

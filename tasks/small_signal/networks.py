@@ -16,7 +16,7 @@ def compact(network: Network) -> Network:
     """The same function, without the neurons that pruning has cut off from the output."""
     weights, biases = list(network.weights), list(network.biases)
     for layer in reversed(range(len(weights) - 1)):
-        used = weights[layer + 1].any(axis=1)
+        used = np.count_nonzero(weights[layer + 1], axis=1) > 0
         used[0] |= not used.any()
         weights[layer], biases[layer] = weights[layer][:, used], biases[layer][used]
         weights[layer + 1] = weights[layer + 1][used]

@@ -45,17 +45,18 @@ class Optima:
         """The cheapest point that the search met within the limits, at worst its start."""
         from scipy.optimize import minimize
 
-        best = [np.inf, start]
+        least, best = np.inf, start
         known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
         def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The cost and each headroom, and their gradients."""
+            nonlocal least, best
             if (key := x.tobytes()) not in known:
                 points = np.vstack([x, x + _STEP_MW * np.eye(len(x))])
                 values = self._evaluate(prices, points, cases, watched)
                 known[key] = values[0], (values[1:] - values[0]).T / _STEP_MW
-                if values[0, 0] < best[0] and values[0, 1:].min() >= -TOLERANCE / 4:
-                    best[:] = values[0, 0], x.copy()
+                if values[0, 0] < least and values[0, 1:].min() >= -TOLERANCE / 4:
+                    least, best = values[0, 0], x.copy()
             return known[key]
 
         minimize(
@@ -71,7 +72,7 @@ class Optima:
             method="SLSQP",
             options={"ftol": 1e-7, "maxiter": 60},
         )
-        return np.clip(best[1], *self.system.bounds_mw)
+        return best.clip(*self.system.bounds_mw)
 
     def _evaluate(
         self, prices: np.ndarray, points: np.ndarray, cases: np.ndarray, watched: np.ndarray

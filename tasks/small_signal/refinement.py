@@ -19,7 +19,7 @@ from .clearance import clearance_mw
 from .networks import logits
 from .sharpening import sharpen
 
-_SPREADS = (0.002, 0.06)  # of the moves around a decision, as shares of each range
+_NEAREST, _FURTHEST = 0.002, 0.06  # the spread of moves around a decision, as shares of each range
 LOGIT_PER_MW = 4.0
 _FAILED_WEIGHT = 10.0
 _SAME = 0.01  # decisions within this share of each range count as one
@@ -58,14 +58,7 @@ class NetworkRefinement:
             workers.map(_train, (trained, self.task.settings.min_damping), seeds),
             key=lambda fit: fit[1],
         )
-        tally = Tally.of(checked)
-        metrics = {
-            "failure_rate": tally.failures / tally.instances,
-            "unsolved": tally.unsolved,
-            "violations": tally.violations,
-            "mean_cost": np.nan if tally.mean_cost is None else tally.mean_cost,
-            "rows": len(trained.train),
-        }
+        metrics = Tally.of(checked).metrics() | {"rows": len(trained.train)}
         after = Refined(replace(trained, constraint=constraint), rounds)
         return Step(after, metrics, done=rounds >= settings.rounds)
 
@@ -81,6 +74,7 @@ class NetworkRefinement:
         if not len(rows) or not settings.neighbours:
             return rows
         centres, bounds = rows[inputs].to_numpy(dtype=float), self.task.system.bounds_mw
+        assert isinstance(constraint.surrogate, Network)
         points = _probes(constraint.surrogate, centres, bounds, settings.neighbours, rng)
         around = yield pd.DataFrame(points, columns=inputs)
         return pd.concat([rows, around[answered(around)]], ignore_index=True)
@@ -97,7 +91,7 @@ def _probes(
     (low, high), count = bounds, len(decisions) * each
 
     def shaken(points: np.ndarray) -> np.ndarray:
-        spread = np.exp(rng.uniform(*np.log(_SPREADS), (len(points), 1)))
+        spread = np.exp(rng.uniform(np.log(_NEAREST), np.log(_FURTHEST), (len(points), 1)))
         return rng.normal(points, spread * (high - low))
 
     def near(size: int) -> np.ndarray:

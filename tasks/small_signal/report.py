@@ -39,7 +39,8 @@ def describe(attempts: list[Attempt], trained: Trained, margin: float) -> Findin
     ours = rows[rows["method"] == NETWORK].iloc[0]
     sections = [_table(rows, len(best)), _against_margin(rows, margin)]
     if isinstance(trained.constraint.surrogate, Network):
-        sections.append(_classification(trained, max(rows["margin"].max(), 1.0), margin))
+        highest = max(rows["margin"].max(), 1.0)
+        sections.append(_classification(trained, trained.constraint.surrogate, highest, margin))
     verdict = f"Of the {len(best)} compared price draws, {ours['secure']} have a secure decision"
     if np.isfinite(ours["gap_percent"]):
         verdict += (
@@ -133,11 +134,11 @@ def _against_margin(rows: pd.DataFrame, margin: float) -> Section:
     return Section("Security and cost against the margin", text, figure)
 
 
-def _classification(trained: Trained, highest: float, margin: float) -> Section:
+def _classification(trained: Trained, network: Network, highest: float, margin: float) -> Section:
     constraint, rows = trained.constraint, trained.test
     points, truth = constraint.features.values(rows), constraint.target.accepted(rows)
     margins = np.linspace(0, 1.25 * highest, 101)
-    z, slack = logits(constraint.surrogate, points), constraint.cuts.slack(points)
+    z, slack = logits(network, points), constraint.cuts.slack(points)
     right = ((z > margins[:, None]) & (slack >= 0)) == truth
     figure, axes = new_figure(height_in=3.4)
     for among, colour, label in (

@@ -77,6 +77,13 @@ def test_without_an_accepted_point_the_status_is_infeasible(corner, query, metho
     assert (result.status, result.point, result.value) == ("infeasible", None, None)
 
 
+def test_adjust_moves_the_changed_features_no_further_than_needed(large):
+    start = np.full(8, 0.9)
+    fewest = regions.adjust(large, start, **UNIT)
+    nearest = regions.closest(large, start, fixed=fewest.point == start, **UNIT)
+    assert np.abs(fewest.point - start).sum() == pytest.approx(nearest.value, abs=1e-8)
+
+
 def test_an_accepted_start_stays_and_an_accepted_space_is_the_box(corner):
     assert regions.closest(corner, [0.6, 0.3], **UNIT).point.tolist() == [0.6, 0.3]
     assert regions.volume(corner, bounds=(0.6, 1), label=1).value == 1

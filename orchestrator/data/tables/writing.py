@@ -110,7 +110,9 @@ class _Parquet:
             field.with_type(pa.string()) if pa.types.is_null(field.type) else field
             for field in schema
         )
-        self._writer = pq.ParquetWriter(path, self._schema)
+        # A dictionary of measured numbers saves nothing, and costs most of the time.
+        repeating = [field.name for field in self._schema if not pa.types.is_floating(field.type)]
+        self._writer = pq.ParquetWriter(path, self._schema, use_dictionary=repeating)
 
     def write(self, table: pa.Table) -> None:
         self._writer.write_table(table.cast(self._schema))
