@@ -31,8 +31,9 @@ def test_the_example_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
     exec(compile(example, page, "exec"), {})
 
 
-def test_the_example_study_is_valid():
-    assert load_study(parse_value(first_block("docs/settings.md", "yaml"))).name == "my-dispatch"
+def test_the_example_study_is_valid(tmp_path):
+    (tmp_path / "study.yaml").write_text(first_block("docs/settings.md", "yaml"))
+    assert load_study(tmp_path).name == "my-dispatch"
 
 
 def test_every_setting_is_documented_with_its_default():

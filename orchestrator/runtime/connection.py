@@ -39,6 +39,8 @@ def connected(settings: EngineSettings) -> Iterator[bool]:
             require_listener(address)  # Ray would try for minutes
         import ray  # while the node starts
 
+        # Ray keeps the first token that a process has used, which may be another cluster's.
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
         # Our nodes have these settings, and a job's environment is its submitter's.
         runtime_env = None if node or in_job else {"env_vars": quiet.ONE_THREAD}
         address = node.ready() if node else address
