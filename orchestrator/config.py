@@ -124,8 +124,11 @@ class CertifySettings(Settings):
     """After a miss, refine and calibrate again and retry. The attempts share the confidence."""
 
 
+Formulation = Literal["leaf_search", "leaf_lps", "hull", "big_m", "path", "shared", "interval"]
+
+
 class SolveSettings(Settings):
-    formulation: str | None = None
+    formulation: Formulation | None = None
     """How the surrogate is embedded; by default the fastest exact way."""
     time_limit_s: float = Field(60.0, gt=0)
     """For one MILP."""

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orchestrator.config import Formulation
 from orchestrator.plots import BLUE, new_figure
 from orchestrator.task import Decides, Findings, Lab, LearnedConstraint, Section, SolveSettings
 
-_METHODS = {
+_METHODS: dict[Formulation, str] = {
     "big_m": "One MILP, big-M",
     "hull": "One MILP, convex hull",
     "leaf_lps": "One LP for each leaf",
@@ -25,7 +26,7 @@ class _Trial:
     instances: pd.DataFrame
 
 
-def _time(trial: _Trial, formulation: str) -> tuple[float, np.ndarray]:
+def _time(trial: _Trial, formulation: Formulation) -> tuple[float, np.ndarray]:
     solve = SolveSettings(formulation=formulation)
     decider = trial.task.decider(trial.constraint, trial.margin, solve)
     decider.decide(trial.instances[:1])  # builds the model

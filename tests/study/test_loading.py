@@ -87,6 +87,7 @@ def test_mistakes_in_the_task_the_file_and_the_overrides_come_together(tmp_path)
         ({"name": "a"}, [], "a study needs `task: {kind"),
         ({"name": "a", "tasks": {}}, [], "tasks: unknown key. Did you mean 'task'"),
         (MINIMAL, ["task.kind=n1"], "task.kind: unknown task 'n1'"),
+        (MINIMAL, ["solve.formulation=bigm"], "solve.formulation: .*'big_m'"),
         (MINIMAL, ["seed"], "write key=value"),
         (MINIMAL, ["data..samples=1"], "a key is written like"),
         (MINIMAL, ["name.first=a"], "name is a value"),
