@@ -1,5 +1,6 @@
 name: small-signal-case14
 description: Dispatch of the IEEE 14-bus network under AC N-1 security and a 3 % damping ratio
+seed: 1
 task:
   kind: small_signal
   network: case14
@@ -34,6 +35,6 @@ learn:
   folds: 3
   size_penalty: 0.002
   params: {layers: 2, sparsity: 0.7, alpha: 0.003, learning_rate: 0.02, epochs: 400}
-refine:  {rounds: 6, instances: 60}
-margin:  {trials: 6, instances: 200, cost_tolerance_percent: 0.1}
-certify: {instances: 500, max_failure_rate: 0.01, confidence: 0.95}
+refine:  {rounds: 7, instances: 200, max_added: 60}
+margin:  {trials: 5, instances: 500, cost_tolerance_percent: 0.1}
+certify: {instances: 1000, max_failure_rate: 0.01, confidence: 0.95, attempts: 2}

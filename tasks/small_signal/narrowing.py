@@ -12,10 +12,11 @@ import numpy as np
 
 from orchestrator.surrogates import Network
 
+from .ceiling import logit_ceiling
 from .networks import logits
 
 _MOST_CELLS = 20_000
-_SMALL = 0.06  # of each range: a box that needs no more narrowing
+_SMALL = 0.015  # of each range: a box that needs no more narrowing
 _SPARE = 1e-6  # by which a bound must miss before a cell is dropped
 _CLEAR_LOGIT = 0.1  # an accepted point must also clear the embedding's own gap above zero
 
@@ -86,28 +87,6 @@ def _least_costs(
     duals = multipliers * b - np.abs(c - multipliers[:, None] * a).sum(axis=1)
     least = at_centres.max(axis=0) + np.maximum(duals.max(axis=0), -np.abs(c).sum(axis=0))
     return np.where(np.abs(a).sum(axis=0) >= b, least, np.inf)
-
-
-def logit_ceiling(
-    network: Network, centres: np.ndarray, half: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell, z(centre + u · half) ≤ level + Σ slopesᵢ uᵢ, by affine arithmetic.
-
-    Each value is level + Σ slopeᵢ uᵢ ± error with |uᵢ| ≤ 1. A neuron whose input a may lie anywhere
-    in l < 0 < u is λ a + μ ± μ, with λ = u / (u − l) and μ = −λ l / 2.
-    """
-    weights = [*network.weights[:-1], np.diff(network.weights[-1], axis=1)]
-    biases = [*network.biases[:-1], np.diff(network.biases[-1])]
-    level, slopes, error = centres, np.diag(half)[:, None], np.zeros((1, len(half)))
-    for depth, (matrix, bias) in enumerate(zip(weights, biases, strict=True), start=1):
-        level, slopes, error = level @ matrix + bias, slopes @ matrix, error @ np.abs(matrix)
-        if depth < len(weights):
-            reach = np.abs(slopes).sum(axis=0) + error
-            above, below = np.maximum(level + reach, 0), np.maximum(reach - level, 0)
-            gain = above / np.maximum(above + below, 1e-300)
-            lift = gain * below / 2
-            level, slopes, error = gain * level + lift, gain * slopes, gain * error + lift
-    return (level + error)[:, 0], np.broadcast_to(slopes[..., 0], centres.T.shape)
 
 
 def _largest(functions: np.ndarray, centres: np.ndarray, half: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from orchestrator_tasks.small_signal.ceiling import logit_ceiling
 from orchestrator_tasks.small_signal.iteration import LossIteration
-from orchestrator_tasks.small_signal.narrowing import logit_ceiling
 from orchestrator_tasks.small_signal.networks import logits
 from orchestrator_tasks.small_signal.optima import Optima
 
