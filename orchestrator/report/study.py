@@ -86,6 +86,8 @@ def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
             colour = RED if name == "failure_rate" else BLUE
             axes.plot(history[name], marker="o" if len(history) <= 40 else "", ms=4, color=colour)
             axes.set(xlabel="Round", ylabel=labels[name])
+            if not history[name].any():
+                axes.set_ylim(-0.05, 1)
             axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
             axes.yaxis.get_major_locator().set_params(integer=name in ("rows", "cuts"))
             axes.ticklabel_format(axis="y", useOffset=False)

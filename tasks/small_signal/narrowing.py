@@ -15,7 +15,7 @@ from orchestrator.surrogates import Network
 from .ceiling import logit_ceiling
 from .networks import logits
 
-_MOST_CELLS = 20_000
+_MOST_CELLS = 40_000
 _SMALL = 0.015  # of each range: a box that needs no more narrowing
 _SPARE = 1e-6  # by which a bound must miss before a cell is dropped
 _CLEAR_LOGIT = 0.1  # an accepted point must also clear the embedding's own gap above zero

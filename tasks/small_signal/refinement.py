@@ -13,7 +13,7 @@ from orchestrator.seeds import derive_rng
 from orchestrator.strategies.refinement import Refined
 from orchestrator.surrogates import Network
 from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
-from orchestrator.training import WEIGHT
+from orchestrator.training import WEIGHT, Recipe
 
 from .clearance import clearance_mw
 from .networks import logits
@@ -22,6 +22,7 @@ from .sharpening import sharpen
 _NEAREST, _FURTHEST = 0.002, 0.06  # the spread of moves around a decision, as shares of each range
 LOGIT_PER_MW = 4.0
 _FAILED_WEIGHT = 10.0
+_WIDEST = 50  # the paper's layers, and the end of the search space
 _SAME = 0.01  # decisions within this share of each range count as one
 
 
@@ -53,14 +54,21 @@ class NetworkRefinement:
             train = pd.concat([trained.train, added], ignore_index=True)
             trained = replace(trained, train=train)
         # Once the corners have their rows, one fresh start can put more neurons there.
-        seeds = [None, int(rng.integers(2**31))] if rounds == settings.rounds // 3 else [None]
+        starts = [None, self._wider(trained, rng)] if rounds == settings.rounds // 3 else [None]
         constraint, _ = min(
-            workers.map(_train, (trained, self.task.settings.min_damping), seeds),
+            workers.map(_train, (trained, self.task.settings.min_damping), starts),
             key=lambda fit: fit[1],
         )
         metrics = Tally.of(checked).metrics() | {"rows": len(trained.train)}
         after = Refined(replace(trained, constraint=constraint), rounds)
         return Step(after, metrics, done=rounds >= settings.rounds)
+
+    def _wider(self, trained: Trained, rng: np.random.Generator) -> Recipe:
+        """Tuning sized the network to classify, and placing the boundary within 1 MW takes more."""
+        params = dict(trained.recipe.params)
+        if "width" in params and "width" not in self.study.learn.params:
+            params["width"] = min(2 * int(params["width"] or 0), _WIDEST)
+        return replace(trained.recipe, params=params, seed=int(rng.integers(2**31)))
 
     def _lessons(
         self, constraint: LearnedConstraint, labels: pd.DataFrame, rng: np.random.Generator
@@ -112,12 +120,12 @@ def _probes(
     return np.vstack(chosen)
 
 
-def _train(shared: tuple[Trained, float], seed: int | None) -> tuple[LearnedConstraint, float]:
-    """Sharpen the present network, or with a seed one that the learner fits afresh."""
+def _train(shared: tuple[Trained, float], fresh: Recipe | None) -> tuple[LearnedConstraint, float]:
+    """Sharpen the present network, or one that the recipe fits afresh."""
     trained, min_damping = shared
     rows, constraint = trained.train, trained.constraint
-    if seed is not None:
-        constraint = replace(trained.recipe, seed=seed).fit(rows)
+    if fresh is not None:
+        constraint = fresh.fit(rows)
     assert isinstance(constraint.surrogate, Network)
     weights = rows[WEIGHT].fillna(1.0).to_numpy() if WEIGHT in rows else np.ones(len(rows))
     chances = expit(LOGIT_PER_MW * clearance_mw(rows, constraint.features.columns, min_damping))

@@ -42,7 +42,7 @@ class SmallSignal:
         "learn": {"model": "pruned_mlp"},
         "refine": {"margin": 1.5, "neighbours": 21},
         # A refit during calibration would start from scratch, and lose the refinement's training.
-        "margin": {"low": 2.0, "high": 5.0, "retrain": False},
+        "margin": {"low": 2.5, "high": 4.5, "retrain": False},
         "solve": {"gap": 1e-5},
     }
 
