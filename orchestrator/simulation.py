@@ -13,39 +13,39 @@ _NULLABLE = {bool: "boolean", int: "Int64"}
 
 
 def label_schema(simulator: Simulator) -> pa.Schema:
+    """Without the inputs, which need not travel back from a worker."""
     return pa.schema(
-        [(name, pa.float64()) for name in simulator.inputs]
-        + [(name, _TYPES[kind]) for name, kind in simulator.outputs.items()]
+        [(name, _TYPES[kind]) for name, kind in simulator.outputs.items()]
         + [(OUTCOME, pa.string()), (MESSAGE, pa.string())]
     )
 
 
 def simulate(simulator: Simulator, points: np.ndarray) -> pa.Table:
-    """Inputs, outputs, outcome and message. A batch that raises is halved to find the cause."""
+    """Outputs, outcome and message. A batch that raises is halved to find the cause."""
     try:
         outputs = simulator.simulate(pd.DataFrame(points, columns=list(simulator.inputs)))
     except (InputError, RunError):
         raise
     except Exception as error:
         if len(points) == 1:
-            return failed(simulator, points, f"{type(error).__name__}: {error}")
+            return failed(simulator, 1, f"{type(error).__name__}: {error}")
         return pa.concat_tables(simulate(simulator, half) for half in np.array_split(points, 2))
     if len(outputs) != len(points):
         raise RunError(f"the simulator returned {len(outputs)} rows for {len(points)} points")
-    return _table(simulator, points, outputs)
+    return _table(simulator, outputs)
 
 
-def failed(simulator: Simulator, points: np.ndarray, message: str) -> pa.Table:
+def failed(simulator: Simulator, count: int, message: str) -> pa.Table:
     """The record of points on which the simulator crashed."""
     columns = {**dict.fromkeys(simulator.outputs), OUTCOME: "error", MESSAGE: message}
-    return _table(simulator, points, pd.DataFrame(columns, index=range(len(points))))
+    return _table(simulator, pd.DataFrame(columns, index=range(count)))
 
 
-def _table(simulator: Simulator, points: np.ndarray, outputs: pd.DataFrame) -> pa.Table:
-    count = len(points)
+def _table(simulator: Simulator, outputs: pd.DataFrame) -> pa.Table:
+    count = len(outputs)
     outcome = outputs[OUTCOME].to_numpy() if OUTCOME in outputs else np.full(count, "ok", object)
     unanswered = outcome != "ok"
-    columns = [pa.array(column) for column in np.ascontiguousarray(points.T)]
+    columns = []
     for name, kind in simulator.outputs.items():
         values = outputs[name]
         if unanswered.any():
@@ -67,6 +67,11 @@ def to_frame(simulator: Simulator, labels: pa.Table) -> pd.DataFrame:
     return frame
 
 
+def with_inputs(simulator: Simulator, points: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
+    inputs = pd.DataFrame(points, columns=list(simulator.inputs), copy=True)
+    return pd.concat([inputs, labels], axis=1)
+
+
 def with_gaps(simulator: Simulator, labels: pd.DataFrame) -> pd.DataFrame:
     """The same labels in column types that could hold a failed row."""
     types = {name: _NULLABLE[kind] for name, kind in simulator.outputs.items() if kind in _NULLABLE}
@@ -76,4 +81,5 @@ def with_gaps(simulator: Simulator, labels: pd.DataFrame) -> pd.DataFrame:
 def label_directly(simulator: Simulator, points: pd.DataFrame) -> pd.DataFrame:
     """Label in this process, without the cache."""
     values = points[list(simulator.inputs)].to_numpy(dtype=float)
-    return to_frame(simulator, simulate(simulator, values))
+    labels = to_frame(simulator, simulate(simulator, values.copy(order="F")))
+    return with_inputs(simulator, values, labels)

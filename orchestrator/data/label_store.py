@@ -30,7 +30,7 @@ _ROW_BITS = 32
 def point_keys(points: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each row (SplitMix64 steps). It is part of the stored format."""
     keys = np.zeros(len(points), dtype=np.uint64)
-    for column in points.T:
+    for column in np.ascontiguousarray(points.T):
         keys += (column + 0.0).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)  # + 0.0 unsigns zero
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             keys ^= keys >> np.uint64(shift)
@@ -50,8 +50,8 @@ class LabelStore:
         self._runs: list[tuple[np.ndarray, np.ndarray]] = []
 
     @contextlib.contextmanager
-    def claim(self, points: np.ndarray) -> Iterator[None]:
-        """Wait while another process labels these very points, as the members of a sweep would.
+    def claim(self, keys: np.ndarray) -> Iterator[None]:
+        """Wait while another process labels these very keys, as the members of a sweep would.
 
         The lock is on the byte of an empty file that their hash picks, and ends with its process.
         """
@@ -59,13 +59,12 @@ class LabelStore:
             with contextlib.suppress(OSError):  # without locks, the work is only done twice
                 self._folder.mkdir(parents=True, exist_ok=True)
                 file = stack.enter_context((self._folder / ".claims").open("ab"))
-                fcntl.lockf(file, fcntl.LOCK_EX, 1, zlib.crc32(np.asfortranarray(points).T.data))
+                fcntl.lockf(file, fcntl.LOCK_EX, 1, zlib.crc32(keys.data))
             yield
 
-    def find(self, points: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
-        """The stored labels, as pairs of positions in ``points`` and their rows."""
+    def find(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
+        """The stored labels, as pairs of positions in ``points`` and their outputs and outcomes."""
         self._refresh()
-        keys = point_keys(points)
         places = np.full(len(keys), -1, dtype=np.int64)
         for stored, where in self._runs:
             at = np.minimum(np.searchsorted(stored, keys), len(stored) - 1)
@@ -82,13 +81,16 @@ class LabelStore:
             rows = table.take(places[wanted] & (2**_ROW_BITS - 1)).drop_columns(_KEY)
             stored = np.column_stack([rows[name].to_numpy() for name in self._inputs])
             same = (stored == points[wanted]).all(axis=1)
-            found.append((wanted[same], rows.filter(same)))
+            found.append((wanted[same], rows.drop_columns(self._inputs).filter(same)))
         return found
 
-    def add(self, points: np.ndarray, labels: pa.Table) -> None:
-        """Store the inputs, outputs and outcomes of one batch."""
-        table = labels.append_column(_KEY, pa.array(point_keys(points)))
-        table = table.replace_schema_metadata({_FORMAT_FIELD: str(LABEL_FORMAT)})
+    def add(self, points: np.ndarray, keys: np.ndarray, labels: pa.Table) -> None:
+        """Store one batch."""
+        table = pa.table(
+            [*np.ascontiguousarray(points.T), *labels.columns, keys],
+            names=[*self._inputs, *labels.column_names, _KEY],
+            metadata={_FORMAT_FIELD: str(LABEL_FORMAT)},
+        )
         name = f"{secrets.token_hex(10)}.parquet"
         try:
             with replacing(self._folder / name) as temporary:

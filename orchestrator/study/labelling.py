@@ -25,7 +25,7 @@ from orchestrator.home import digest, open_home
 from orchestrator.progress import Progress, Silent
 from orchestrator.registry import build_task
 from orchestrator.runtime.engine import Engine, Lost, open_engine
-from orchestrator.simulation import failed, label_schema, simulate, to_frame, with_gaps
+from orchestrator.simulation import failed, label_schema, simulate, to_frame, with_gaps, with_inputs
 from orchestrator.task import Simulator
 
 _BATCH_S = 0.4  # long beside the 2 ms that a task costs, and short enough to lose
@@ -56,6 +56,11 @@ def _timed_batch(simulator: Simulator, points: np.ndarray) -> _Timed:
     return simulate(simulator, points), time.perf_counter() - start
 
 
+def _rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Column by column in memory, as pandas and Arrow keep them, so that nothing is transposed."""
+    return values.T.take(rows, axis=1).T
+
+
 class Labeller:
     def __init__(
         self, study: Study, simulator: Simulator, engine: Engine, home: Path, progress: Progress
@@ -71,29 +76,39 @@ class Labeller:
         self._row_s = _BATCH_S  # until measured: a batch is one row
         self._last_size = 1
 
-    def label(self, points: pd.DataFrame, of_total: int | None = None) -> pd.DataFrame:
-        """The simulator's inputs, outputs and outcome for each row, in order.
+    def label(self, points: pd.DataFrame) -> pd.DataFrame:
+        """The simulator's inputs, outputs and outcome for each row, in order."""
+        values = self._values(points)
+        return with_inputs(self._simulator, values, self._label(values, None))
 
-        With ``of_total``, progress counts all rows so far, in place of this call's new ones.
-        """
-        values = points[list(self._simulator.inputs)].to_numpy(dtype=float)
+    def outputs(self, points: pd.DataFrame, of_total: int) -> pd.DataFrame:
+        """As ``label`` without the inputs, for one part of ``of_total`` rows."""
+        return self._label(self._values(points), of_total)
+
+    def _values(self, points: pd.DataFrame) -> np.ndarray:
+        values = np.asfortranarray(points[list(self._simulator.inputs)].to_numpy(dtype=float))
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
             name = self._simulator.inputs[column]
             raise InputError(f"row {points.index[row] + 1}: {name} is not a finite number")
-        with self._store.claim(values):
-            return self._label(values, of_total)
+        return values
 
     def _label(self, values: np.ndarray, of_total: int | None) -> pd.DataFrame:
-        _, first, copies = np.unique(point_keys(values), return_index=True, return_inverse=True)
-        distinct = np.sort(first)
-        parts = [(distinct[at], rows) for at, rows in self._store.find(values[distinct])]
-        missing = np.setdiff1d(distinct, np.concatenate([distinct[:0], *(p[0] for p in parts)]))
+        keys = point_keys(values)
+        with self._store.claim(keys):
+            return to_frame(self._simulator, self._find_or_simulate(values, keys, of_total))
+
+    def _find_or_simulate(
+        self, values: np.ndarray, keys: np.ndarray, of_total: int | None
+    ) -> pa.Table:
+        _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+        parts = self._store.find(values, keys)
+        missing = np.setdiff1d(first, np.concatenate([first[:0], *(p[0] for p in parts)]))
         self.counts.cached += len(values) - len(missing)
         allowed = missing if self._budget is None else missing[: self._budget - self.counts.new]
         done = 0
         for rows, labels in self._simulate(values, allowed):
-            self._store.add(values[rows], labels)
+            self._store.add(_rows(values, rows), keys[rows], labels)
             self._count(labels)
             parts.append((rows, labels))
             done += len(rows)
@@ -111,8 +126,8 @@ class Labeller:
             [label_schema(self._simulator).empty_table(), *(p[1] for p in parts)]
         )
         where = np.empty(len(values), dtype=np.int64)
-        where[np.concatenate([distinct[:0], *(p[0] for p in parts)])] = np.arange(len(table))
-        return to_frame(self._simulator, table.take(where[first[copies]]))
+        where[np.concatenate([first[:0], *(p[0] for p in parts)])] = np.arange(len(table))
+        return table.take(where[first[copies]])
 
     def _simulate(
         self, values: np.ndarray, rows: np.ndarray
@@ -131,7 +146,7 @@ class Labeller:
                     size = self._batch_size(len(left), len(rows))
                     sent.append(left[:size])
                     left = left[size:]
-                yield values[sent[-1]]
+                yield _rows(values, sent[-1])
 
         while again or len(left):
             sent.clear()
@@ -148,7 +163,7 @@ class Labeller:
                     again.extendleft(np.array_split(batch, min(_PIECES, len(batch))))
                 else:
                     message = f"{result.cause}, on each of {_LOSSES} attempts"
-                    yield batch, failed(self._simulator, values[batch], message)
+                    yield batch, failed(self._simulator, len(batch), message)
 
     def _stream(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[int, _Timed | Lost]]:
         """Under a cap the batches go out in waves, so that it holds on a cluster of any size."""
@@ -200,7 +215,7 @@ def label_file(
         progress.begin("label")
         labeller = Labeller(study, simulator, engine, open_home(home), progress)
         for chunk in chunks:
-            labels = labeller.label(chunk, total).drop(columns=list(simulator.inputs))
+            labels = labeller.outputs(chunk, total)
             # Every chunk must have the same columns and types, whether or not a row failed.
             labels = with_gaps(simulator, labels).set_axis(chunk.index)
             writer.write(

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -55,8 +56,9 @@ class N1Simulator:
     def check(self, points: pd.DataFrame) -> None:
         """Refuse what is no dispatch at all. One that overloads a branch is merely insecure."""
         system = self.system
-        outputs, loads = self._split(points)
-        for row, at in np.argwhere(~np.isfinite(np.hstack([outputs, loads]))):
+        outputs, loads = self._split(points, order="K")
+        if not (np.isfinite(outputs).all() and np.isfinite(loads).all()):
+            row, at = np.argwhere(~np.isfinite(np.hstack([outputs, loads])))[0]
             raise InputError(f"row {points.index[row] + 1}: {self.inputs[at]} is not a number")
         for row, at in np.argwhere(self._beyond(outputs) > _ROUNDING_MW + self.tolerance_mw):
             raise InputError(
@@ -111,8 +113,11 @@ class N1Simulator:
         )
         return program.solve() is not None
 
-    def _split(self, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        values = np.ascontiguousarray(points[list(self.inputs)].to_numpy(dtype=float))
+    def _split(
+        self, points: pd.DataFrame, order: Literal["C", "K"] = "C"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In the order C, a row's sums do not depend on how many rows come with it."""
+        values = np.asarray(points[list(self.inputs)].to_numpy(dtype=float), order=order)
         count = len(self.system.generators)
         return values[:, :count], values[:, count:]
 

@@ -68,6 +68,11 @@ def conform(
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"{source} must be a pandas DataFrame, not {type(frame).__name__}")
     places = match_columns(frame.columns, columns, source)
+    renamed = {at: name for name, at in places.items()}
+    names = [renamed.get(at, name) for at, name in enumerate(frame.columns)]
+    wanted = frame.iloc[:, sorted(renamed)]
+    if (wanted.dtypes == np.float64).all() and np.isfinite(wanted.to_numpy()).all():
+        return frame.set_axis(names, axis="columns")
     values, texts = {}, {}
     for name, at in places.items():
         column = frame.iloc[:, at]
@@ -81,12 +86,10 @@ def conform(
     marks = decimal_marks(surveys, list(texts), source, line_word="", usual=True)
     for (name, cells), mark in zip(texts.items(), marks, strict=True):
         values[name] = parse_numbers(cells, mark or ".")
-    renamed = {at: name for name, at in places.items()}
     parts = {
         at: values[renamed[at]] if at in renamed else frame.iloc[:, at].array
         for at in range(frame.shape[1])
     }
-    names = [renamed.get(at, name) for at, name in enumerate(frame.columns)]
     return pd.DataFrame(parts, index=frame.index).set_axis(names, axis="columns")
 
 
