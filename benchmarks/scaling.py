@@ -25,15 +25,23 @@ from orchestrator.study.labelling import Labeller, label_file
 from orchestrator.study.loading import load_study
 
 JOB_S = 25
+# Milliseconds for a row of 4 inputs; and microseconds for one of 153, where moving the data counts.
+STUDIES = ("small-signal-case14", "n1-case118")
 
 
 def points_of(study: Study, count: int, seed: int) -> pd.DataFrame:
-    """Distinct valid points: mixtures of a few thousand training points."""
+    """Distinct valid points: mixtures of training points."""
     task, rng = build_task(study.task), np.random.default_rng(seed)
-    rows = answer(task.sample(2000, rng), partial(label_directly, task.simulator))
+    rows = answer(task.sample(min(count // 10, 2000), rng), partial(label_directly, task.simulator))
     inputs = list(task.simulator.inputs)
-    first, second = rows[inputs].to_numpy()[rng.integers(len(rows), size=(2, count))]
+    one, other = rng.integers(len(rows), size=count), rng.integers(1, len(rows), size=count)
+    first, second = rows[inputs].to_numpy()[np.stack([one, (one + other) % len(rows)])]
     return pd.DataFrame(first + 0.1 * rng.random((count, 1)) * (second - first), columns=inputs)
+
+
+def row_time_s(study: Study) -> float:
+    simulator, trial = build_task(study.task).simulator, points_of(study, 500, 0)
+    return timed(lambda: label_directly(simulator, trial), repeat=2)[0] / len(trial)
 
 
 def labelling_s(study: Study, points: pd.DataFrame, workers: int) -> float:
@@ -49,10 +57,7 @@ def labelling_s(study: Study, points: pd.DataFrame, workers: int) -> float:
 
 
 def workers_scale(study: Study) -> bool:
-    simulator = build_task(study.task).simulator
-    trial = points_of(study, 500, 0)
-    row_s = timed(lambda: label_directly(simulator, trial), repeat=2)[0] / len(trial)
-    points = points_of(study, int(JOB_S / row_s), 1)
+    points = points_of(study, int(JOB_S / row_time_s(study)), 1)
     one, two = (labelling_s(study, points, workers) for workers in (1, 2))
     print(f"{study.name}, {len(points):,} rows: {one:.1f} s on one worker, {two:.1f} s on two")
     return target("job on one worker, s", one, at_least=20) & target(
@@ -90,7 +95,8 @@ def rows_scale() -> bool:
 
 
 def main() -> int:
-    return 0 if rows_scale() & workers_scale(load_study("n1-case118")) else 1
+    met = [rows_scale(), *(workers_scale(load_study(name)) for name in STUDIES)]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """What the stack adds to labelling, and how many workers one driver can feed. Needs idle cores.
 
-``python -m benchmarks.stack [SECONDS]`` takes the length of the job, by default 60.
+``python -m benchmarks.stack [SECONDS [STUDY ...]]`` takes the length of the job, by default 60.
 """
 
 import os
@@ -13,17 +13,15 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks._measure import target, timed
-from benchmarks.scaling import points_of
+from benchmarks.scaling import STUDIES, points_of, row_time_s
 from orchestrator.config import EngineSettings, Study
 from orchestrator.progress import Silent
 from orchestrator.registry import build_task
 from orchestrator.runtime.engine import open_engine
 from orchestrator.runtime.quiet import ONE_THREAD
-from orchestrator.simulation import label_directly
 from orchestrator.study.labelling import Labeller
 from orchestrator.study.loading import load_study
 
-STUDY = "n1-case118"
 WORKERS = 2
 
 # From the same file to a file, with no cache, no checks and no recovery.
@@ -55,7 +53,7 @@ def overhead(study: Study, points: pd.DataFrame, folder: Path) -> bool:
     """Each side is a whole command, so the stack also pays for starting and ending Ray."""
     given, bare, ours = (folder / f"{name}.parquet" for name in ("points", "bare", "ours"))
     points.to_parquet(given)
-    pool_s = wall_s("-c", BARE_POOL, STUDY, given, bare, WORKERS)
+    pool_s = wall_s("-c", BARE_POOL, study.name, given, bare, WORKERS)
     options = [
         "--points",
         given,
@@ -65,11 +63,14 @@ def overhead(study: Study, points: pd.DataFrame, folder: Path) -> bool:
         folder,
         f"--set=engine.workers={WORKERS}",
     ]
-    stack_s = wall_s("-m", "orchestrator", "label", STUDY, *options)
+    stack_s = wall_s("-m", "orchestrator", "label", study.name, *options)
     outputs = list(build_task(study.task).simulator.outputs)
     results = (pd.read_parquet(path, columns=outputs) for path in (bare, ours))
     pd.testing.assert_frame_equal(*results, check_dtype=False)
-    print(f"{len(points):,} rows: {pool_s:.1f} s in a bare pool, {stack_s:.1f} s through the stack")
+    print(
+        f"{study.name}, {len(points):,} rows: {pool_s:.1f} s in a bare pool, "
+        f"{stack_s:.1f} s through the stack"
+    )
     return target("the stack above a bare pool, %", 100 * (stack_s / pool_s - 1), at_most=10)
 
 
@@ -91,13 +92,13 @@ def driver_cost(study: Study, points: pd.DataFrame, row_s: float, home: Path) ->
 
 def main() -> int:
     os.environ.update(ONE_THREAD)
-    job_s, study = float(sys.argv[1]) if sys.argv[1:] else 60.0, load_study(STUDY)
-    simulator, trial = build_task(study.task).simulator, points_of(study, 1000, 0)
-    row_s = timed(lambda: label_directly(simulator, trial), repeat=2)[0] / len(trial)
-    points = points_of(study, int(WORKERS * job_s / row_s), 1)
-    with tempfile.TemporaryDirectory() as folder:
-        met = overhead(study, points, Path(folder))
-        driver_cost(study, points[: len(points) // 3], row_s, Path(folder, "second home"))
+    job_s, met = float(sys.argv[1]) if sys.argv[1:] else 60.0, True
+    for study in map(load_study, sys.argv[2:] or STUDIES):
+        row_s = row_time_s(study)
+        points = points_of(study, int(WORKERS * job_s / row_s), 1)
+        with tempfile.TemporaryDirectory() as folder:
+            met &= overhead(study, points, Path(folder))
+            driver_cost(study, points[: len(points) // 5], row_s, Path(folder, "second home"))
     return 0 if met else 1
 
 

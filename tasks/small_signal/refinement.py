@@ -66,8 +66,9 @@ class NetworkRefinement:
     def _wider(self, trained: Trained, rng: np.random.Generator) -> Recipe:
         """Tuning sized the network to classify, and placing the boundary within 1 MW takes more."""
         params = dict(trained.recipe.params)
-        if "width" in params and "width" not in self.study.learn.params:
-            params["width"] = min(2 * int(params["width"] or 0), _WIDEST)
+        width = params.get("width")
+        if isinstance(width, int) and "width" not in self.study.learn.params:
+            params["width"] = min(2 * width, _WIDEST)
         return replace(trained.recipe, params=params, seed=int(rng.integers(2**31)))
 
     def _lessons(
