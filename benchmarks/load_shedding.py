@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
 from orchestrator_tasks.load_shedding.commitments import (
     can_serve,
     every_commitment,
@@ -21,7 +20,9 @@ from orchestrator_tasks.load_shedding.decomposition import cheapest_cycle, dispa
 from orchestrator_tasks.load_shedding.milp import solve_as_milp
 from orchestrator_tasks.load_shedding.problem import Method
 from orchestrator_tasks.load_shedding.scheduling import split_days
+from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.simulator import outages
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from benchmarks._measure import target, timed
 from orchestrator.config import SolveSettings

@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandapower
 import pandapower.networks
-from orchestrator_tasks.microgrid import Microgrid, methods
+from orchestrator_tasks.microgrid import methods
+from orchestrator_tasks.microgrid.task import Microgrid
 
 import orchestrator
 from benchmarks._measure import target, timed

@@ -7,7 +7,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 import yaml
-from orchestrator_tasks.n1_dispatch import N1Dispatch, N1Settings
+from orchestrator_tasks.n1_dispatch.settings import N1Settings
+from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 
 from benchmarks._measure import target, timed
 from orchestrator.solver.matrix import LinearProgram

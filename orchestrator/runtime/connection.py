@@ -5,8 +5,9 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from orchestrator.config import EngineSettings
@@ -14,7 +15,7 @@ from orchestrator.errors import RunError
 from orchestrator.job import current_job
 from orchestrator.runtime import quiet
 from orchestrator.runtime.addresses import require_listener
-from orchestrator.runtime.nodes import NodePlan, starting
+from orchestrator.runtime.nodes import Node, NodePlan, starting
 
 
 @contextmanager
@@ -23,39 +24,57 @@ def connected(settings: EngineSettings) -> Iterator[bool]:
 
     Yields whether the connection is ours, and so ends with the block.
     """
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield False
+    with prepared(settings) as connect:
+        yield connect()
+
+
+@contextmanager
+def prepared(settings: EngineSettings) -> Iterator[Callable[[], bool]]:
+    """``connected`` in two steps: a private node starts now, and the yielded call joins it."""
+    if _is_connected():
+        yield lambda: False
         return
-    address, in_job = settings.address, current_job() is not None
-    if address is None and in_job:
+    address = settings.address
+    if address is None and current_job() is not None:
         address = os.environ.get("RAY_ADDRESS", "auto")
     quiet.prepare_driver(loopback=address is None or quiet.is_loopback(address))
     with ExitStack() as stack:
-        node = None
         if address is None:
             os.environ.update(token := quiet.token())
             node = stack.enter_context(starting(NodePlan(settings.workers), token))
-        elif address != "auto" and "://" not in address:
-            require_listener(address)  # Ray would try for minutes
-        import ray  # while the node starts
+            yield partial(_connect, node, stack)
+        else:
+            yield partial(_connect, address, stack)
 
-        # Ray keeps the first token that a process has used, which may be another cluster's.
-        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-        # Our nodes have these settings, and a job's environment is its submitter's.
-        runtime_env = None if node or in_job else {"env_vars": quiet.ONE_THREAD}
-        address = node.ready() if node else address
-        stack.callback(ray.shutdown)
-        try:
-            with _signals_held():
-                ray.init(
-                    address=address,
-                    log_to_driver=False,
-                    logging_level=logging.ERROR,
-                    runtime_env=runtime_env,
-                )
-        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-            raise RunError(f"cannot join the Ray cluster at {address}: {error}") from error
-        yield True
+
+def _is_connected() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def _connect(cluster: Node | str, stack: ExitStack) -> bool:
+    if _is_connected():
+        return False
+    if isinstance(cluster, str) and cluster != "auto" and "://" not in cluster:
+        require_listener(cluster)  # Ray would try for minutes
+    import ray  # while the node starts
+
+    # Ray keeps the first token that a process has used, which may be another cluster's.
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+    # Our nodes have these settings, and a job's environment is its submitter's.
+    has_settings = isinstance(cluster, Node) or current_job() is not None
+    address = cluster.ready() if isinstance(cluster, Node) else cluster
+    stack.callback(ray.shutdown)
+    try:
+        with _signals_held():
+            ray.init(
+                address=address,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                runtime_env=None if has_settings else {"env_vars": quiet.ONE_THREAD},
+            )
+    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        raise RunError(f"cannot join the Ray cluster at {address}: {error}") from error
+    return True
 
 
 @contextmanager

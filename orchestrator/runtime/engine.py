@@ -83,8 +83,8 @@ class InlineEngine(Engine):
 
 
 @contextmanager
-def open_engine(settings: EngineSettings) -> Iterator[Engine]:
-    """Ray starts only when the first piece of work needs it."""
+def open_engine(settings: EngineSettings, *, early: bool = False) -> Iterator[Engine]:
+    """Ray starts when the first piece of work needs it, or if ``early`` now, in the background."""
     from threadpoolctl import threadpool_limits
 
     # Workers have one thread, and the order of a sum can change its last bit.
@@ -96,6 +96,8 @@ def open_engine(settings: EngineSettings) -> Iterator[Engine]:
 
         engine = RayEngine(settings)
         try:
+            if early:
+                engine.prepare()
             yield engine
         finally:
             engine.close()

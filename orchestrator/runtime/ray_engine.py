@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from orchestrator.config import EngineSettings
-from orchestrator.runtime.connection import connected
+from orchestrator.runtime.connection import prepared
 from orchestrator.runtime.engine import Course, Engine, Label, Lost
 
 if TYPE_CHECKING:
@@ -18,15 +18,22 @@ Item = TypeVar("Item")
 
 
 class RayEngine(Engine):
-    """Imports the modules that need Ray only after ``connected`` has applied its settings."""
+    """Imports the modules that need Ray only after ``prepared`` has applied its settings."""
 
     def __init__(self, settings: EngineSettings) -> None:
         self._settings = settings
         self._stack = ExitStack()
+        self._connect: Callable[[], bool] | None = None
+
+    def prepare(self) -> None:
+        """Start a private node in the background, if one is needed."""
+        self._connect = self._stack.enter_context(prepared(self._settings))
 
     @cached_property
     def _pool(self) -> "TaskPool":
-        ours = self._stack.enter_context(connected(self._settings))
+        connect = self._connect or self._stack.enter_context(prepared(self._settings))
+        self._connect = None
+        ours = connect()
         from orchestrator.runtime.tasks import TaskPool
 
         pool = TaskPool()
@@ -57,4 +64,5 @@ class RayEngine(Engine):
 
     def close(self) -> None:
         self.__dict__.pop("_pool", None)
+        self._connect = None
         self._stack.close()

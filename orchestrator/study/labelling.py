@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from threadpoolctl import threadpool_limits
 
 from orchestrator.config import Study
 from orchestrator.data.features import MESSAGE, OUTCOME
@@ -203,15 +204,16 @@ def label_file(
     progress: Progress | None = None,
 ) -> Counts:
     """Simulate a table's rows and write them, in order, with the outputs and the outcome."""
-    simulator = build_task(study.task).simulator
-    if simulator is None:
-        raise InputError(f"the task {study.task.kind!r} has no simulator to label with")
     progress = progress or Silent()
-    with (
-        _checked(points, simulator, out) as (chunks, total),
-        open_engine(study.engine) as engine,
-        TableWriter(out) as writer,
-    ):
+    with ExitStack() as stack:
+        # Ray starts on another core while this one builds the task and checks the table.
+        engine = stack.enter_context(open_engine(study.engine, early=True))
+        simulator = build_task(study.task).simulator
+        if simulator is None:
+            raise InputError(f"the task {study.task.kind!r} has no simulator to label with")
+        stack.enter_context(threadpool_limits(1))  # also for the libraries that the task loaded
+        chunks, total = stack.enter_context(_checked(points, simulator, out))
+        writer = stack.enter_context(TableWriter(out))
         progress.begin("label")
         labeller = Labeller(study, simulator, engine, open_home(home), progress)
         for chunk in chunks:

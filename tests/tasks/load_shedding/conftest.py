@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
+from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator.decisions import answer
 from orchestrator.simulation import label_directly

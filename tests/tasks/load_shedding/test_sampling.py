@@ -2,9 +2,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
 from orchestrator_tasks.load_shedding.sampling import cheapest_dispatches, paper_rows
-from orchestrator_tasks.load_shedding.settings import DispatchSettings
+from orchestrator_tasks.load_shedding.settings import DispatchSettings, LoadSheddingSettings
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator import InputError
 from orchestrator.decisions import answer

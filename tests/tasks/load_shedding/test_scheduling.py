@@ -4,12 +4,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
 from orchestrator_tasks.load_shedding.decomposition import solve_by_hours
 from orchestrator_tasks.load_shedding.dispatch import dispatch_all
 from orchestrator_tasks.load_shedding.milp import solve_as_milp
 from orchestrator_tasks.load_shedding.problem import Method
 from orchestrator_tasks.load_shedding.scheduling import Scheduler, label_outages
+from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator import InputError
 from orchestrator.config import SolveSettings

@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
+from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator import InputError
 from tests.tasks.load_shedding.oracle import RELAYS, UNITS, adaptive

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.load_shedding import LoadShedding, LoadSheddingSettings
+from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
+from orchestrator_tasks.load_shedding.task import LoadShedding
 
 import orchestrator
 from orchestrator.decisions import answer

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.polynomial import Polynomial
-from orchestrator_tasks.lvdc import Lvdc, LvdcSettings
+from orchestrator_tasks.lvdc.settings import LvdcSettings
+from orchestrator_tasks.lvdc.task import Lvdc
 
 from orchestrator import InputError
 

@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.lvdc import Lvdc, LvdcSettings
+from orchestrator_tasks.lvdc.settings import LvdcSettings
+from orchestrator_tasks.lvdc.task import Lvdc
 from pydantic import ValidationError
 
 import orchestrator

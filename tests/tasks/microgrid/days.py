@@ -1,6 +1,6 @@
 """Days built from the bundled studies' settings."""
 
-from orchestrator_tasks.microgrid import Microgrid
+from orchestrator_tasks.microgrid.task import Microgrid
 
 from orchestrator.study.loading import load_study
 

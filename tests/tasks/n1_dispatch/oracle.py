@@ -6,7 +6,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 import yaml
-from orchestrator_tasks.n1_dispatch import N1Dispatch, N1Settings
+from orchestrator_tasks.n1_dispatch.settings import N1Settings
+from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 from orchestrator_tasks.network import load_network
 from scipy import sparse
 from scipy.optimize import linprog

@@ -5,8 +5,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.n1_dispatch import N1Dispatch, N1Settings, simulator
+from orchestrator_tasks.n1_dispatch import simulator
 from orchestrator_tasks.n1_dispatch.kernel import UNDECIDED
+from orchestrator_tasks.n1_dispatch.settings import N1Settings
+from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 
 from orchestrator.errors import InputError
 from tests.tasks.n1_dispatch.oracle import Oracle, bundled, sampled

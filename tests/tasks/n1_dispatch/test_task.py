@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.n1_dispatch import N1Dispatch, N1Settings
+from orchestrator_tasks.n1_dispatch.settings import N1Settings
+from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 from pyomo.contrib.solver.solvers.highs import Highs
 
 from orchestrator.errors import InputError
