@@ -61,6 +61,8 @@ def errors(trials: Sequence[MarginTrial]) -> Section:
     axes.set(xlabel="Margin ε", ylabel="Error (%)")
     _scale(axes, "x", margins)
     _scale(axes, "y", [*control, *test, 0])
+    if not any([*control, *test]):  # Matplotlib would centre the zeros, over negative errors
+        axes.set_ylim(-0.05, 1)
     figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize=9)
 
     narrowest = min(trials, key=lambda trial: trial.margin)
