@@ -35,6 +35,6 @@ learn:
   folds: 3
   size_penalty: 0.002
   params: {layers: 2, sparsity: 0.7, alpha: 0.003, learning_rate: 0.02, epochs: 400}
-refine:  {rounds: 7, instances: 200, max_added: 60}
-margin:  {trials: 5, instances: 400, cost_tolerance_percent: 0.1}
+refine:  {rounds: 14, instances: 150, max_added: 60}
+margin:  {trials: 4, instances: 400, cost_tolerance_percent: 0.1}
 certify: {instances: 1000, max_failure_rate: 0.01, confidence: 0.95, attempts: 2}

@@ -12,6 +12,11 @@ def logits(network: Network, points: np.ndarray) -> np.ndarray:
     return np.diff(network.scores(points), axis=1)[:, 0]
 
 
+def shifted(network: Network, by: float) -> Network:
+    """The network whose z is larger by this much."""
+    return replace(network, biases=(*network.biases[:-1], network.biases[-1] + [0, by]))
+
+
 def compact(network: Network) -> Network:
     """The same function, without the neurons that pruning has cut off from the output."""
     weights, biases = list(network.weights), list(network.biases)

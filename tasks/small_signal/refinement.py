@@ -16,7 +16,7 @@ from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers,
 from orchestrator.training import WEIGHT, Recipe
 
 from .clearance import clearance_mw
-from .networks import logits
+from .networks import logits, shifted
 from .sharpening import sharpen
 
 _NEAREST, _FURTHEST = 0.002, 0.06  # the spread of moves around a decision, as shares of each range
@@ -30,6 +30,7 @@ _SAME = 0.01  # decisions within this share of each range count as one
 class NetworkRefinement:
     """Trains the logit towards ``LOGIT_PER_MW`` times the clearance, so a margin is a distance.
 
+    Labels and training centre on the logit ``refine.margin``, since the policy decides near there.
     The common refinement labels only inward of a decision, and refits from scratch on yes or no.
     """
 
@@ -55,10 +56,13 @@ class NetworkRefinement:
             trained = replace(trained, train=train)
         # Once the corners have their rows, one fresh start can put more neurons there.
         starts = [None, self._wider(trained, rng)] if rounds == settings.rounds // 3 else [None]
-        constraint, _ = min(
-            workers.map(_train, (trained, self.task.settings.min_damping), starts),
-            key=lambda fit: fit[1],
+        training = _Training(
+            trained,
+            self.task.settings.min_damping,
+            settings.margin,
+            rounds > (settings.rounds + 1) // 2,
         )
+        constraint, _ = min(workers.map(_train, training, starts), key=lambda fit: fit[1])
         metrics = Tally.of(checked).metrics() | {"rows": len(trained.train)}
         after = Refined(replace(trained, constraint=constraint), rounds)
         return Step(after, metrics, done=rounds >= settings.rounds)
@@ -84,7 +88,8 @@ class NetworkRefinement:
             return rows
         centres, bounds = rows[inputs].to_numpy(dtype=float), self.task.system.bounds_mw
         assert isinstance(constraint.surrogate, Network)
-        points = _probes(constraint.surrogate, centres, bounds, settings.neighbours, rng)
+        network = shifted(constraint.surrogate, -settings.margin)
+        points = _probes(network, centres, bounds, settings.neighbours, rng)
         around = yield pd.DataFrame(points, columns=inputs)
         return pd.concat([rows, around[answered(around)]], ignore_index=True)
 
@@ -121,16 +126,29 @@ def _probes(
     return np.vstack(chosen)
 
 
-def _train(shared: tuple[Trained, float], fresh: Recipe | None) -> tuple[LearnedConstraint, float]:
+@dataclass(frozen=True)
+class _Training:
+    trained: Trained
+    min_damping: float
+    level: float
+    """The logit at which the fit is closest."""
+    late: bool
+
+
+def _train(training: _Training, fresh: Recipe | None) -> tuple[LearnedConstraint, float]:
     """Sharpen the present network, or one that the recipe fits afresh."""
-    trained, min_damping = shared
-    rows, constraint = trained.train, trained.constraint
+    rows, constraint = training.trained.train, training.trained.constraint
     if fresh is not None:
         constraint = fresh.fit(rows)
     assert isinstance(constraint.surrogate, Network)
     weights = rows[WEIGHT].fillna(1.0).to_numpy() if WEIGHT in rows else np.ones(len(rows))
-    chances = expit(LOGIT_PER_MW * clearance_mw(rows, constraint.features.columns, min_damping))
+    clearance = clearance_mw(rows, constraint.features.columns, training.min_damping)
     network, loss = sharpen(
-        constraint.surrogate, constraint.features.values(rows), chances, weights
+        shifted(constraint.surrogate, -training.level),
+        constraint.features.values(rows),
+        expit(LOGIT_PER_MW * clearance - training.level),
+        weights,
+        regrow=True,
+        gently=training.late,
     )
-    return replace(constraint, surrogate=network), loss
+    return replace(constraint, surrogate=shifted(network, training.level)), loss

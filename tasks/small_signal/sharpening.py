@@ -2,7 +2,8 @@
 
 A fit from scratch mends one round's errors and makes new ones elsewhere. Levenberg-Marquardt steps
 keep what is right, and with a few hundred weights they are cheap. They stall at the kinks of a
-ReLU, so the kinks start rounded and are sharpened in stages.
+ReLU, so the kinks start rounded and are sharpened in stages. Rounding shakes the whole boundary,
+which opens gaps between the rows, so a network that is nearly right skips it.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ _DECAY = 3e-3
 _UNITS = 0.5 ** np.arange(-3, 8)
 _ROUNDINGS = (0.05, 0.015, 0.002)
 _STEPS = 20  # at each rounding
+_MOST_REGROWN = 2000  # parameters; the time of a step grows with their square
 _RELEVANT = 1e-4  # a row that is classified with less error than this adds nothing to a step
 
 
@@ -32,11 +34,18 @@ class _Rows:
 
 
 def sharpen(
-    network: Network, x: np.ndarray, chances: np.ndarray, weights: np.ndarray
+    network: Network,
+    x: np.ndarray,
+    chances: np.ndarray,
+    weights: np.ndarray,
+    *,
+    regrow: bool = False,
+    gently: bool = False,
 ) -> tuple[Network, float]:
-    """Lower Σ weights · cross-entropy + decay · |θ|² / 2, and return it. Zero weights stay zero.
+    """Lower Σ weights · cross-entropy + decay · |θ|² / 2, and return it.
 
-    ``chances`` are the targets for each row, from 0 to 1.
+    ``chances`` are the targets for each row, from 0 to 1. Zero weights stay zero, unless ``regrow``
+    frees those between the neurons that pruning has left, which adds no binary.
     """
     centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     layers = _layers(compact(network), centre, spread)
@@ -47,14 +56,15 @@ def sharpen(
     )
     z = logits(network, x)  # a learner's logit has no set unit, so the best one comes first
     layers[-1] *= min(_UNITS, key=lambda unit: weights @ _cross_entropy(unit * z, chances))
-    for rounding in _ROUNDINGS:
-        layers, loss = _descend(layers, rows, rounding)
+    regrow &= sum(layer.size for layer in layers) <= _MOST_REGROWN
+    for rounding in _ROUNDINGS[-1:] if gently else _ROUNDINGS:
+        layers, loss = _descend(layers, rows, rounding, regrow)
     return _network(network, layers, centre, spread), loss
 
 
-def _descend(layers: Layers, rows: _Rows, rounding: float) -> tuple[Layers, float]:
+def _descend(layers: Layers, rows: _Rows, rounding: float, regrow: bool) -> tuple[Layers, float]:
     theta = np.concatenate([layer.ravel() for layer in layers])
-    free, ends = theta != 0, np.cumsum([layer.size for layer in layers])[:-1]
+    free, ends = (theta != 0) | regrow, np.cumsum([layer.size for layer in layers])[:-1]
 
     def shaped(theta: np.ndarray) -> Layers:
         parts = zip(np.split(theta, ends), layers, strict=True)

@@ -40,9 +40,9 @@ class SmallSignal:
     target = Target("secure")
     defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "learn": {"model": "pruned_mlp"},
-        "refine": {"margin": 1.5, "neighbours": 21},
+        "refine": {"margin": 1.5, "neighbours": 15},
         # A refit during calibration would start from scratch, and lose the refinement's training.
-        "margin": {"low": 2.5, "high": 4.5, "retrain": False},
+        "margin": {"low": 2.0, "high": 4.0, "retrain": False},
         "solve": {"gap": 1e-5},
     }
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 from orchestrator_tasks.small_signal.clearance import clearance_mw
-from orchestrator_tasks.small_signal.networks import logits
+from orchestrator_tasks.small_signal.networks import logits, shifted
 from orchestrator_tasks.small_signal.sharpening import sharpen
 from scipy.special import expit
 
@@ -24,6 +24,21 @@ def test_sharpening_recovers_a_network_from_its_outputs_and_keeps_pruned_weights
     )
     assert after < 0.003 < 0.03 < before
     assert not sharpened.weights[1][weights[1] == 0].any()
+
+
+def test_regrowing_finds_a_weight_that_pruning_took():
+    rng = np.random.default_rng(0)
+    weights, biases = [np.array([[1.0, -1], [1, 2]]), np.array([[1.0], [-1]])], [[0.5, -0.5], [0.2]]
+    teacher = relu_network(weights, biases, (False, True))
+    pupil = relu_network([weights[0] * [[1, 1], [1, 0]], weights[1]], biases, (False, True))
+    x, fresh = rng.normal(size=(2, 1000, 2))
+
+    def error(**options):
+        network, _ = sharpen(pupil, x, expit(logits(teacher, x)), np.ones(len(x)), **options)
+        return np.abs(logits(network, fresh) - logits(teacher, fresh)).mean()
+
+    assert error(regrow=True, gently=True) < 0.02 < 0.1 < error()
+    np.testing.assert_allclose(logits(shifted(teacher, 1.5), x), logits(teacher, x) + 1.5)
 
 
 def test_clearance_is_the_distance_to_the_nearer_boundary_with_the_sign_of_the_verdict():
