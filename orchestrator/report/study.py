@@ -40,7 +40,7 @@ def write_report(evidence: Evidence, folder: Path) -> None:
         subtitle=evidence.study.description,
         facts=verdict.facts(summary),
         statements=verdict.statements(evidence),
-        settings=_settings(evidence.study),
+        settings=_settings(evidence.study, learned=bool(summary.surrogate)),
         footer=f"MLflow run {summary.run_id}" if summary.run_id else "",
     )
     html, images = render(page)
@@ -128,10 +128,11 @@ def _time(seconds: Mapping[str, float]) -> Section:
     return Section("Time by stage", "Work reused from an earlier run takes almost none.", figure)
 
 
-def _settings(study: Study) -> dict[str, dict[str, str]]:
+def _settings(study: Study, *, learned: bool) -> dict[str, dict[str, str]]:
     """The settings by section, exactly as a study file would give them."""
     groups: dict[str, dict[str, str]] = {"study": {}}
-    for key, value in study.model_dump(mode="json", exclude={"description"}).items():
+    unused = set() if learned else {"learn", "refine", "margin", "certify", "promote"}
+    for key, value in study.model_dump(mode="json", exclude={"description", *unused}).items():
         if isinstance(value, dict):
             groups[key] = {name: _literal(setting) for name, setting in value.items()}
         else:

@@ -73,6 +73,8 @@ def test_a_study_with_nothing_to_show_says_that_nothing_was_certified(tmp_path):
     page = report(tmp_path, bare())
     assert page.headings == ["Finished, with no certificate", "Settings"]
     assert "Nothing was certified" in page.text
+    assert "time_limit_s" in page.text
+    assert "max_failure_rate" not in page.text
     assert "None" not in page.text
 
 
