@@ -1,5 +1,7 @@
 """Running a simulator on a batch, so that one bad point spares the rest."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,6 +12,7 @@ from orchestrator.task import Simulator
 
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
 _NULLABLE = {bool: "boolean", int: "Int64"}
+_NO_COPY: dict[str, Any] = {"copy": False} if pd.__version__.startswith("2.") else {}  # as 3 does
 
 
 def label_schema(simulator: Simulator) -> pa.Schema:
@@ -69,7 +72,7 @@ def to_frame(simulator: Simulator, labels: pa.Table) -> pd.DataFrame:
 
 def with_inputs(simulator: Simulator, points: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
     inputs = pd.DataFrame(points, columns=list(simulator.inputs), copy=True)
-    return pd.concat([inputs, labels], axis=1)
+    return pd.concat([inputs, labels], axis=1, **_NO_COPY)
 
 
 def with_gaps(simulator: Simulator, labels: pd.DataFrame) -> pd.DataFrame:
