@@ -47,7 +47,8 @@ class Jobs:
             def _do_request(self, *arguments: Any, **options: Any) -> Any:
                 return super()._do_request(*arguments, timeout=_TIMEOUT_S, **options)
 
-        logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
+        for talker in ("dashboard.modules.dashboard_sdk", "_private.runtime_env.packaging"):
+            logging.getLogger(f"ray.{talker}").setLevel(logging.WARNING)
         self.url = url.rstrip("/")
         with self._explained():
             headers = {"authorization": f"Bearer {token}"} if token else None
