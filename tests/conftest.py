@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -9,6 +10,8 @@ for name in ("MLFLOW_TRACKING_URI", "ORCHESTRATOR_HOME", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 # For tests that import MLflow themselves.
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
+# A shell's background job ignores Ctrl-C, and would pass that on to every process that tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -38,10 +38,9 @@ def test_a_bug_keeps_its_traceback_and_so_does_any_error_when_debugging(monkeypa
 
 
 WAITING = """
-import signal, time
+import time
 from orchestrator.cli import app, main
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 
 @app.command()
 def wait():

@@ -5,10 +5,12 @@ import json
 import shlex
 import shutil
 import subprocess
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 
 import orchestrator
@@ -139,7 +141,8 @@ def test_two_nodes_label_and_killing_one_changes_no_decision(cluster, toy, tmp_p
             assert_quiet(doomed := family(node))
             folder = ray_folder(doomed)
             for process in running(doomed[2:]):  # all but the command and the keeper
-                process.kill()
+                with suppress(psutil.NoSuchProcess):  # some end with the first
+                    process.kill()
             watch.release()
             status, text = finished(submit)
         assert finished(node)[0] == 1 and not folder.exists()

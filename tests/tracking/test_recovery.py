@@ -21,10 +21,9 @@ from tests.tracking.studies import (
 )
 
 DRIVER = """
-import signal, sys, time
+import sys, time
 from orchestrator import tracking
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 home, name = sys.argv[1:]
 with tracking.start(home, "north", name) as run, run.child(f"{name} stage") as stage:
     print(stage.id())

@@ -13,10 +13,9 @@ from tests.tracking.servers import client_of, dead_uri, free_port, mlflow_server
 from tests.tracking.studies import assert_study_arrived, is_gone, python, until, write_study
 
 UI = """
-import signal, sys
+import sys
 from orchestrator import tracking
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 tracking.serve_ui(sys.argv[1], int(sys.argv[2]), ready=print)
 """
 
