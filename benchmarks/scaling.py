@@ -24,7 +24,7 @@ from orchestrator.simulation import label_directly
 from orchestrator.study.labelling import Labeller, label_file
 from orchestrator.study.loading import load_study
 
-JOB_S = 25
+JOB_S = 30
 # Milliseconds for a row of 4 inputs; and microseconds for one of 153, where moving the data counts.
 STUDIES = ("small-signal-case14", "n1-case118")
 
@@ -40,8 +40,13 @@ def points_of(study: Study, count: int, seed: int) -> pd.DataFrame:
 
 
 def row_time_s(study: Study) -> float:
-    simulator, trial = build_task(study.task).simulator, points_of(study, 500, 0)
-    return timed(lambda: label_directly(simulator, trial), repeat=2)[0] / len(trial)
+    """From a trial that is long enough for the cost of a call not to count."""
+    simulator, count = build_task(study.task).simulator, 200
+    while True:
+        trial = partial(label_directly, simulator, points_of(study, count, 0))
+        if (seconds := timed(trial, repeat=3)[0]) > 0.5:
+            return seconds / count
+        count *= 4
 
 
 def labelling_s(study: Study, points: pd.DataFrame, workers: int) -> float:
