@@ -23,6 +23,13 @@ def timed(
     return min(times), result
 
 
+def least_in_turns(*sides: Callable[[], float], turns: int = 3) -> list[float]:
+    """Each side's least time. They take turns, since a shared machine's speed drifts."""
+    times = [[side() for side in sides] for _ in range(turns)]
+    print("Turns, s:", *(" / ".join(f"{s:.1f}" for s in turn) + ";" for turn in times), flush=True)
+    return [min(side) for side in zip(*times, strict=True)]
+
+
 def target(
     name: str, value: float, *, at_least: float | None = None, at_most: float | None = None
 ) -> bool:

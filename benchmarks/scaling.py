@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks._measure import target, timed
+from benchmarks._measure import least_in_turns, target, timed
 from orchestrator.config import EngineSettings, Study
 from orchestrator.data.tables import TableWriter
 from orchestrator.decisions import answer
@@ -63,7 +63,7 @@ def labelling_s(study: Study, points: pd.DataFrame, workers: int) -> float:
 
 def workers_scale(study: Study) -> bool:
     points = points_of(study, int(JOB_S / row_time_s(study)), 1)
-    one, two = (labelling_s(study, points, workers) for workers in (1, 2))
+    one, two = least_in_turns(*(partial(labelling_s, study, points, count) for count in (1, 2)))
     print(f"{study.name}, {len(points):,} rows: {one:.1f} s on one worker, {two:.1f} s on two")
     return target("job on one worker, s", one, at_least=20) & target(
         "two workers against one", one / two, at_least=1.7

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks._measure import target, timed
+from benchmarks._measure import least_in_turns, target, timed
 from benchmarks.scaling import STUDIES, points_of, row_time_s
 from orchestrator.config import EngineSettings, Study
 from orchestrator.progress import Silent
@@ -53,17 +53,16 @@ def overhead(study: Study, points: pd.DataFrame, folder: Path) -> bool:
     """Each side is a whole command, so the stack also pays for starting and ending Ray."""
     given, bare, ours = (folder / f"{name}.parquet" for name in ("points", "bare", "ours"))
     points.to_parquet(given)
-    pool_s = wall_s("-c", BARE_POOL, study.name, given, bare, WORKERS)
-    options = [
-        "--points",
-        given,
-        "--out",
-        ours,
-        "--home",
-        folder,
-        f"--set=engine.workers={WORKERS}",
-    ]
-    stack_s = wall_s("-m", "orchestrator", "label", study.name, *options)
+
+    def through_the_stack() -> float:
+        with tempfile.TemporaryDirectory() as home:
+            files = ["--points", given, "--out", ours, "--home", home]
+            workers = f"--set=engine.workers={WORKERS}"
+            return wall_s("-m", "orchestrator", "label", study.name, *files, workers)
+
+    pool_s, stack_s = least_in_turns(
+        lambda: wall_s("-c", BARE_POOL, study.name, given, bare, WORKERS), through_the_stack
+    )
     outputs = list(build_task(study.task).simulator.outputs)
     results = (pd.read_parquet(path, columns=outputs) for path in (bare, ours))
     pd.testing.assert_frame_equal(*results, check_dtype=False)
