@@ -23,6 +23,7 @@ from orchestrator.study.labelling import Labeller
 from orchestrator.study.loading import load_study
 
 WORKERS = 2
+MOST_ROWS = 1_200_000  # the bare pool holds several copies of all of them in memory
 
 # From the same file to a file, with no cache, no checks and no recovery.
 BARE_POOL = """
@@ -94,7 +95,7 @@ def main() -> int:
     job_s, met = float(sys.argv[1]) if sys.argv[1:] else 60.0, True
     for study in map(load_study, sys.argv[2:] or STUDIES):
         row_s = row_time_s(study)
-        points = points_of(study, int(WORKERS * job_s / row_s), 1)
+        points = points_of(study, min(int(WORKERS * job_s / row_s), MOST_ROWS), 1)
         with tempfile.TemporaryDirectory() as folder:
             met &= overhead(study, points, Path(folder))
             driver_cost(study, points[: len(points) // 5], row_s, Path(folder, "second home"))
