@@ -18,7 +18,7 @@ from orchestrator.data.tables import TableWriter
 from orchestrator.decisions import answer
 from orchestrator.progress import Silent
 from orchestrator.registry import build_task
-from orchestrator.runtime.connection import connected
+from orchestrator.runtime.connection import prepared
 from orchestrator.runtime.engine import open_engine
 from orchestrator.simulation import label_directly
 from orchestrator.study.labelling import Labeller, label_file
@@ -73,7 +73,8 @@ def workers_scale(study: Study) -> bool:
 def label_a_file(path: Path) -> tuple[float, float]:
     """Seconds after Ray has started, and this process's peak memory in MB."""
     study = load_study("n1-case39")
-    with connected(study.engine), tempfile.TemporaryDirectory() as folder:
+    with prepared(study.engine) as connect, tempfile.TemporaryDirectory() as folder:
+        connect()
         work = partial(label_file, study, out=Path(folder, "out.parquet"), home=Path(folder))
         work(points=path.with_name("warm-up.parquet"))
         seconds = timed(lambda: work(points=path), clock=time.perf_counter)[0]

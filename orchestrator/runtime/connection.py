@@ -19,18 +19,12 @@ from orchestrator.runtime.nodes import Node, NodePlan, starting
 
 
 @contextmanager
-def connected(settings: EngineSettings) -> Iterator[bool]:
+def prepared(settings: EngineSettings) -> Iterator[Callable[[], bool]]:
     """Use the caller's Ray, the one at ``address``, a submitted job's, or else a private one.
 
-    Yields whether the connection is ours, and so ends with the block.
+    A private node starts now. The yielded call connects, and says whether the connection is ours,
+    and so ends with the block.
     """
-    with prepared(settings) as connect:
-        yield connect()
-
-
-@contextmanager
-def prepared(settings: EngineSettings) -> Iterator[Callable[[], bool]]:
-    """``connected`` in two steps: a private node starts now, and the yielded call joins it."""
     if _is_connected():
         yield lambda: False
         return
