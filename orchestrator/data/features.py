@@ -1,6 +1,6 @@
 """What a surrogate reads and what it predicts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +16,21 @@ def answered(labels: pd.DataFrame) -> np.ndarray:
     if OUTCOME not in labels:
         return np.ones(len(labels), dtype=bool)
     return (labels[OUTCOME] == "ok").to_numpy(dtype=bool)
+
+
+def elements(columns: Iterable[str], output: str) -> list[str]:
+    """An output's columns: one for each element of a list or a mapping, or else its own.
+
+    >>> elements(["v[0]", "v[bus_7]", "v_max"], "v"), elements(["v"], "v"), elements(["x"], "v")
+    (['v[0]', 'v[bus_7]'], ['v'], [])
+    """
+    own = [name for name in columns if output_of(name) == output]
+    return [name for name in own if name != output] or own
+
+
+def output_of(column: str) -> str:
+    """The output that a column belongs to."""
+    return column.partition("[")[0] if column.endswith("]") else column
 
 
 @dataclass(frozen=True)

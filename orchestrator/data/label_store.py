@@ -63,26 +63,30 @@ class LabelStore:
             yield
 
     def find(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
-        """The stored labels, as pairs of positions in ``points`` and their outputs and outcomes."""
+        """The stored labels, as pairs of positions in ``points`` and their outputs and outcomes.
+
+        A point that was stored twice is found twice.
+        """
         self._refresh()
-        places = np.full(len(keys), -1, dtype=np.int64)
-        for stored, where in self._runs:
-            at = np.minimum(np.searchsorted(stored, keys), len(stored) - 1)
-            places = np.where(stored[at] == keys, where[at], places)
-        hits = np.flatnonzero(places >= 0)
-        shards = places[hits] >> _ROW_BITS
+        hits, places = self._places(keys)
+        shards = places >> _ROW_BITS
         found = []
         for shard in np.unique(shards):
             table = self._read(self._shards[shard])
             if table is None:
                 self._forget(shard)
                 continue
-            wanted = hits[shards == shard]
-            rows = table.take(places[wanted] & (2**_ROW_BITS - 1)).drop_columns(_KEY)
+            wanted = hits[here := shards == shard]
+            rows = table.take(places[here] & (2**_ROW_BITS - 1)).drop_columns(_KEY)
             stored = np.column_stack([rows[name].to_numpy() for name in self._inputs])
             same = (stored == points[wanted]).all(axis=1)
             found.append((wanted[same], rows.drop_columns(self._inputs).filter(same)))
         return found
+
+    def shards(self, columns: list[str]) -> Iterator[pa.Table]:
+        """Some columns of each stored batch."""
+        self._refresh()
+        yield from filter(None, (self._read(name, columns) for name in self._shards))
 
     def add(self, points: np.ndarray, keys: np.ndarray, labels: pa.Table) -> None:
         """Store one batch."""
@@ -107,6 +111,18 @@ class LabelStore:
                 f"cannot store labels in {self._folder}: {reason}. The earlier ones are kept."
             ) from error
         self._index(name, table)
+
+    def _places(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Positions in ``keys``, and where each is stored."""
+        hits, places = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+        for stored, where in self._runs:
+            rows, at = np.arange(len(keys)), np.searchsorted(stored, keys)
+            while len(rows):
+                same = (at < len(stored)) & (stored.take(at, mode="clip") == keys[rows])
+                hits.append(rows := rows[same])
+                places.append(where[at[same]])
+                at = at[same] + 1
+        return np.concatenate(hits), np.concatenate(places)
 
     def _refresh(self) -> None:
         """Index the shards that other runs have written."""

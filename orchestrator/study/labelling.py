@@ -5,7 +5,7 @@ import pickle
 import tempfile
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -26,7 +26,17 @@ from orchestrator.home import digest, open_home
 from orchestrator.progress import Progress, Silent
 from orchestrator.registry import build_task
 from orchestrator.runtime.engine import Engine, Lost, open_engine
-from orchestrator.simulation import failed, label_schema, simulate, to_frame, with_gaps, with_inputs
+from orchestrator.simulation import (
+    Reading,
+    failed,
+    keeps_records,
+    label_schema,
+    simulate,
+    to_frame,
+    with_gaps,
+    with_inputs,
+)
+from orchestrator.study.records import RECORD_FORMAT, RecordStore
 from orchestrator.task import Simulator
 
 _BATCH_S = 0.4  # long beside the 2 ms that a task costs, and short enough to lose
@@ -62,6 +72,19 @@ def _rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values.T.take(rows, axis=1).T
 
 
+def _open_store(labels: Path, task: str, simulator: Simulator) -> tuple[LabelStore, Reading | None]:
+    def folder(content: object) -> Path:
+        return labels / digest(task, simulator.fingerprint, simulator.inputs, content)
+
+    def typed(outputs: Mapping[str, type]) -> Path:
+        return folder({name: kind.__name__ for name, kind in outputs.items()})
+
+    if not keeps_records(simulator):
+        return LabelStore(typed(simulator.outputs), simulator.inputs), None
+    records, reading = folder(["records", RECORD_FORMAT]), simulator.reading()
+    return RecordStore(records, typed(simulator.declared), simulator, reading), reading
+
+
 class Labeller:
     def __init__(
         self, study: Study, simulator: Simulator, engine: Engine, home: Path, progress: Progress
@@ -71,11 +94,14 @@ class Labeller:
         self._max_error_rate = study.data.max_error_rate
         self._cap = study.engine.max_concurrent_simulations
         self._budget = study.engine.max_simulations
-        outputs = {name: kind.__name__ for name, kind in simulator.outputs.items()}
-        key = digest(study.task.kind, simulator.fingerprint, simulator.inputs, outputs)
-        self._store = LabelStore(home / "labels" / key, simulator.inputs)
+        self._store, self._reading = _open_store(home / "labels", study.task.kind, simulator)
         self._row_s = _BATCH_S  # until measured: a batch is one row
         self._last_size = 1
+
+    @property
+    def settled(self) -> bool:
+        """Whether the columns are final. An output's elements are unknown until a point has it."""
+        return self._reading is None or self._reading.settled
 
     def label(self, points: pd.DataFrame) -> pd.DataFrame:
         """The simulator's inputs, outputs and outcome for each row, in order."""
@@ -97,7 +123,8 @@ class Labeller:
     def _label(self, values: np.ndarray, of_total: int | None) -> pd.DataFrame:
         keys = point_keys(values)
         with self._store.claim(keys):
-            return to_frame(self._simulator, self._find_or_simulate(values, keys, of_total))
+            labels = self._find_or_simulate(values, keys, of_total)
+        return to_frame(self._simulator, labels, self._reading)
 
     def _find_or_simulate(
         self, values: np.ndarray, keys: np.ndarray, of_total: int | None
@@ -216,8 +243,7 @@ def label_file(
         writer = stack.enter_context(TableWriter(out))
         progress.begin("label")
         labeller = Labeller(study, simulator, engine, open_home(home), progress)
-        for chunk in chunks:
-            labels = labeller.outputs(chunk, total)
+        for chunk, labels in _labelled(labeller, chunks, total):
             # Every chunk must have the same columns and types, whether or not a row failed.
             labels = with_gaps(simulator, labels).set_axis(chunk.index)
             writer.write(
@@ -226,6 +252,21 @@ def label_file(
     counts = labeller.counts
     progress.end("label", f"{counts.new:,} simulated, {counts.cached:,} from the cache")
     return counts
+
+
+def _labelled(
+    labeller: Labeller, chunks: Iterator[pd.DataFrame], total: int
+) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each chunk with its labels. They are held back until all the columns are known."""
+    held = []
+    for chunk in chunks:
+        held.append((chunk, labeller.outputs(chunk, total)))
+        if labeller.settled or labeller.counts.rows == total:
+            outputs = held[-1][1].columns.drop([OUTCOME, MESSAGE], errors="ignore")
+            for early, labels in held[:-1]:
+                yield early, labels.reindex(columns=[*outputs, OUTCOME, MESSAGE])
+            yield held[-1]
+            held.clear()
 
 
 @contextmanager

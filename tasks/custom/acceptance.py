@@ -3,10 +3,12 @@
 import operator
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.features import elements
 from orchestrator.data.tables import match_label
 from orchestrator.task import Target, answered
 
@@ -25,10 +27,24 @@ class Condition:
     value: bool | float | str
 
     def holds(self, labels: pd.DataFrame) -> np.ndarray:
-        values = labels[self.output]
+        """Where it holds for every element. It holds for no gap."""
+        values = labels[elements(labels.columns, self.output)]
+        if values.empty:
+            return np.zeros(len(labels), dtype=bool)
         if self.comparison in _ORDER:
-            return _ORDER[self.comparison](values.to_numpy(float, na_value=np.nan), self.value)
-        return match_label(values, self.value) == (self.comparison == "==")
+            numbers = values.to_numpy(float, na_value=np.nan)
+            return _ORDER[self.comparison](numbers, self.value).all(axis=1)
+        equal = np.column_stack([match_label(column, self.value) for _, column in values.items()])
+        return ((equal == (self.comparison == "==")) & values.notna().to_numpy()).all(axis=1)
+
+    def refuses(self, item: bool | float | str) -> bool:
+        """Whether one value fails this condition, which is ``==`` or ``!=``."""
+        return _equal(item, self.value) != (self.comparison == "==")
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _equal(item: bool | float | str, value: bool | float | str) -> bool:
+    return bool(match_label([item], value)[0])
 
 
 def conditions(text: str) -> list[Condition]:

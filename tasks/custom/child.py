@@ -4,20 +4,25 @@ It is started by path and needs only the standard library, so that it starts at 
 each request with ``(True, value)`` or ``(False, message)``.
 """
 
+import contextlib
 import faulthandler
 import importlib
 import importlib.util
 import inspect
+import itertools
+import operator
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Set
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
+
+_SPARE_VALUES = 5000  # a point, of each output that the study does not name
 
 
 def load_function(file: Path | None, module: str | None, name: str) -> Callable[..., Any]:
@@ -48,28 +53,67 @@ def describe(error: BaseException, folder: Path) -> str:
     return text
 
 
-def _plain(value: Any, wanted: list[str] | None = None) -> Any:
-    """Built-in values only. Of a result's entries, those that are not wanted keep just a name."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    elif hasattr(value, "__dataclass_fields__"):
-        value = {name: getattr(value, name) for name in value.__dataclass_fields__}
-    if wanted is not None and hasattr(value, "keys"):
-        names = value.keys()
-        return {str(name): _plain(value[name]) if name in wanted else None for name in names}
-    if isinstance(value, Mapping):
-        return {}
+def plain(value: Any, room: Iterator[Any] | None = None) -> Any:
+    """Built-in values only. Each takes an item of ``room``, which must not run out."""
+    if room is not None:
+        next(room)
+    if type(value) in (float, int, bool, str):
+        return value
+    value = _fields(value)
+    if hasattr(value, "keys"):
+        entries = {str(key): plain(item, room) for key, item in _entries(value)}
+        if len(entries) < len(value.keys()):
+            raise ValueError("a mapping among the outputs has the same key twice")
+        return entries
     if hasattr(value, "tolist"):
+        if room is not None and getattr(value, "size", 0) > operator.length_hint(room):
+            raise StopIteration
         value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item, wanted) for item in value]
     value = getattr(value, "value", value)  # an enum's member
+    if isinstance(value, Collection) and not isinstance(value, str | bytes | Set):
+        return [plain(item, room) for item in value]
     if value is None or type(value).__name__ == "NAType":
         return None
     for kind in (bool, int, float, str):
         if isinstance(value, kind):
             return kind(value)
     return float(value)
+
+
+def _fields(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if hasattr(value, "__dataclass_fields__"):
+        return {name: getattr(value, name) for name in value.__dataclass_fields__}
+    return value
+
+
+def _entries(value: Any) -> Any:
+    return value.items() if hasattr(value, "items") else ((key, value[key]) for key in value.keys())  # noqa: SIM118
+
+
+def _column(values: Any, room: Iterator[Any] | None = None) -> Any:
+    """One value for each point. The index of a Series or a DataFrame counts the points."""
+    if hasattr(values, "iloc"):
+        return plain(list(values) if values.ndim == 1 else values.to_dict("records"), room)
+    if hasattr(values, "keys"):
+        return {str(key): _column(part, room) for key, part in _entries(values)}
+    return plain(values, room)
+
+
+def _result(value: Any, wanted: list[str], convert: Callable[..., Any], points: int = 1) -> Any:
+    """Of an entry that is not wanted, and is large or no plain value, only the name is kept."""
+    if not hasattr(value := _fields(value), "keys"):
+        return convert(value)
+    result: dict[str, Any] = {}
+    for key, item in _entries(value):
+        if (name := str(key)).partition("[")[0] in wanted:
+            result[name] = convert(item)
+        else:
+            result[name] = None
+            with contextlib.suppress(Exception):
+                result[name] = convert(item, itertools.repeat(None, _SPARE_VALUES * points))
+    return result
 
 
 class Server:
@@ -97,12 +141,13 @@ class Server:
             raise TypeError(f"it is called with {given}: {error}") from None
 
     def point(self, point: dict[str, float]) -> Any:
-        return _plain(self.function(**point), self.outputs)
+        return _result(self.function(**point), self.outputs, plain)
 
     def table(self, points: list[dict[str, float]]) -> Any:
-        result = self.function(sys.modules["pandas"].DataFrame(points))
-        column = getattr(result, "ndim", 0) == 1  # a Series has keys too
-        return _plain(list(result) if column else result, self.outputs)
+        result = _fields(self.function(sys.modules["pandas"].DataFrame(points)))
+        if isinstance(result, list | tuple) or getattr(result, "ndim", 0) == 1:  # a Series too
+            return [_result(row, self.outputs, plain) for row in result]
+        return _result(result, self.outputs, _column, len(points))
 
     def run(self, arguments: list[str], folder: Path, stdin: Path, stdout: Path) -> int:
         with stdin.open("rb") as source, stdout.open("wb") as sink:

@@ -26,10 +26,11 @@ class Row:
 
 @dataclass(frozen=True)
 class Reader:
-    """Linear means linear in the decisions: an instance's value may be a coefficient."""
+    """Linear means linear in decisions and outputs: an instance's value may be a coefficient."""
 
     decisions: Collection[str]
     instances: Collection[str]
+    outputs: Collection[str] = ()
 
     def expression(self, text: str) -> Terms:
         """
@@ -86,18 +87,27 @@ class Reader:
             self._terms(node.left).items(), self._terms(node.right).items()
         ):
             names = tuple(sorted(one + other))
-            if len(names) > 2 or sum(name in self.decisions for name in names) > 1:
+            if len(names) > 2 or sum(name not in self.instances for name in names) > 1:
                 raise ValueError(f"{' * '.join(names)} is not linear")
             parts.append((a, {names: b}))
         return _sum(parts)
 
     def _known(self, name: str) -> str:
-        known = [*self.decisions, *self.instances]
+        known = [*self.decisions, *self.instances, *self.outputs]
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}"
             raise ValueError(f"{name!r} is neither a decision nor an instance. {hint}")
         return name
+
+
+def names_in(text: str) -> list[str]:
+    """
+    >>> names_in("a + 2 * (b - a) + c")
+    ['a', 'b', 'c']
+    """
+    found = [node for node in ast.walk(_parse(text)) if isinstance(node, ast.Name)]
+    return list(dict.fromkeys(node.id for node in sorted(found, key=lambda node: node.col_offset)))
 
 
 def plain_operators(text: str) -> str:

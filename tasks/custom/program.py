@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from orchestrator.data.tables import match_columns, read_table
+from orchestrator.data.features import output_of
+from orchestrator.data.tables import read_table
 from orchestrator.input_files import file_digest
 from orchestrator.task import InputError
 
@@ -71,7 +72,7 @@ def run_program(
                 raise CallFailed("it did not write {output}")
             if settings.format == "json":
                 return last_json(_text(source), outputs)
-            rows = _rows(source, outputs)
+            rows = _rows(source)
             return rows[0] if single and len(rows) == 1 else rows
         except CallFailed as failure:
             raise CallFailed(with_tail(str(failure), child.printed or _text(stdout))) from None
@@ -102,13 +103,11 @@ def _text(path: Path) -> str:
     return content.decode(json.detect_encoding(content), errors="replace")
 
 
-def _rows(path: Path, outputs: Sequence[str]) -> list[dict[Any, Any]]:
+def _rows(path: Path) -> list[dict[Any, Any]]:
     try:
         table = read_table(path)
-        places = match_columns(table.columns, outputs, "its output")
     except InputError as error:
         raise CallFailed(str(error).replace(str(path), "its output")) from error
-    table = table.iloc[:, list(places.values())].set_axis(list(places), axis="columns")
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
@@ -130,7 +129,7 @@ def last_json(text: str, outputs: Sequence[str]) -> Any:
             except ValueError:
                 continue
             first = value[0] if isinstance(value, list) else value
-            if any(name in first for name in outputs):
+            if any(output_of(name) in outputs for name in first):
                 result = value
     if result is None:
         raise CallFailed(f"its output holds no JSON object with {', '.join(outputs)}")

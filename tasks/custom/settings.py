@@ -2,6 +2,7 @@
 
 import keyword
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -19,7 +20,8 @@ from orchestrator.config import existing_file
 from orchestrator.task import InputError, InputFile, Settings, TaskSettings
 
 from .acceptance import conditions
-from .linear import Reader
+from .linear import Reader, names_in
+from .typos import is_typo
 
 _NOT_OUTPUTS = ("outcome", "message", "verified", "weight")
 _NOT_INPUTS = (*_NOT_OUTPUTS, "status", "cost", "bound", "objective", "margin", "in_range")
@@ -112,7 +114,7 @@ class SimulatorSettings(Settings):
     format: Literal["json", "csv"] = "json"
     """What a program reads and writes."""
     outputs: dict[str, OutputType] = Field({})
-    """Outputs to keep, and their types. Those that `accept` names are kept anyway."""
+    """Outputs to keep, and their types. Those of `accept` and the cost are kept anyway."""
     batch: int | None = Field(None, ge=1, le=20_000)
     """Pass a table of up to this many points to each call, in place of one point."""
     timeout_s: float = Field(600.0, gt=0, le=2_000_000)
@@ -172,8 +174,20 @@ def _reader(info: ValidationInfo) -> Reader | None:
 
 
 def _expression(text: str, info: ValidationInfo) -> str:
+    """A name that is no input is an output, unless it is new and looks like a slip."""
     if reader := _reader(info):
-        reader.expression(text)
+        inputs = [*reader.decisions, *reader.instances]
+        outputs = [name for name in names_in(text) if name not in inputs]
+        Reader(reader.decisions, reader.instances, outputs).expression(text)
+        if "accept" in info.data and "simulator" in info.data:
+            named = {condition.output for condition in conditions(info.data["accept"])}
+            named |= set(info.data["simulator"].outputs)
+            for name, meant in product(outputs, inputs):
+                if name not in named and is_typo(name, meant):
+                    raise ValueError(
+                        f"{name!r} is neither a decision nor an instance. Did you mean {meant!r}? "
+                        "If the simulator returns it, name it under simulator.outputs."
+                    )
     return text
 
 
@@ -192,7 +206,7 @@ class CustomSettings(TaskSettings):
     instances: dict[str, Range] = Field({}, max_length=2000)
     """What is given, and differs from one instance to the next."""
     minimise: Annotated[str, AfterValidator(_expression)] | None = None
-    """A linear cost."""
+    """A linear cost. A name that is no input is one of the simulator's outputs."""
     maximise: Annotated[str, AfterValidator(_expression)] | None = None
     """A linear gain. The cost is its negative."""
     constraints: list[Annotated[str, AfterValidator(_constraint)]] = Field([])
@@ -203,6 +217,8 @@ class CustomSettings(TaskSettings):
     """`(count, rng)` to a table of independent instances. By default each is uniform."""
     files: list[InputFile] = Field([])
     """Other files that your code or program reads or imports."""
+    labels: InputFile | None = None
+    """A table of rows that you simulated earlier, with the columns that `label` writes."""
     sampling: SamplingSettings = SamplingSettings()
 
     @field_validator("accept", mode="before", json_schema_input_type=str | list[str])
@@ -234,7 +250,11 @@ class CustomSettings(TaskSettings):
             raise ValueError("the simulator gets none of the decisions")
         if self.draw and not self.instances:
             raise ValueError("draw needs instances")
-        for name in self.output_types():
+        types = self.output_types()
+        for name in self.cost_outputs:
+            if types.get(name, "float") not in ("float", "int"):
+                raise ValueError(f"the cost names {name}, which is a {types[name]} and no number")
+        for name in (*types, *self.cost_outputs):
             if name in _NOT_OUTPUTS or name in self.inputs:
                 taken = "an input" if name in self.inputs else "reserved"
                 raise ValueError(f"{name!r} cannot be an output of the simulator: it is {taken}")
@@ -247,6 +267,12 @@ class CustomSettings(TaskSettings):
     @property
     def simulated(self) -> dict[str, Input]:
         return {name: item for name, item in self.inputs.items() if item.simulated}
+
+    @property
+    def cost_outputs(self) -> tuple[str, ...]:
+        """The simulator's outputs that `minimise` or `maximise` names."""
+        text, inputs = self.minimise or self.maximise, self.inputs
+        return tuple(name for name in names_in(text) if name not in inputs) if text else ()
 
     def output_types(self) -> dict[str, str]:
         """The declared outputs, and those whose type follows from their condition."""

@@ -1,5 +1,6 @@
 """A user's function or program as a simulator. Whatever goes wrong is one point's outcome."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from functools import cached_property
@@ -10,15 +11,16 @@ import pandas as pd
 
 from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.home import digest
+from orchestrator.simulation import RECORD, label_directly
 from orchestrator.task import InputError
 
+from .columns import Columns
 from .process import KEEPER, CallFailed, Child
 from .program import program_digest, run_program
-from .results import split, typed
+from .results import Wanted, split
 from .settings import CustomSettings, require_whole
 from .user_files import UserFiles, check_syntax, module_digest
 
-_TYPES = {"float": float, "int": int, "bool": bool, "str": str}
 _LOAD_S = 300.0  # the least time that imports get, which is no part of a call's
 _LONGEST_MESSAGE = 1000
 
@@ -29,7 +31,9 @@ class UserSimulator:
     def __init__(self, task: CustomSettings) -> None:
         self._settings = settings = task.simulator
         self.inputs = tuple(task.simulated)
-        self.outputs = {name: _TYPES[kind] for name, kind in task.output_types().items()}
+        self._wanted = Wanted.of(task)
+        self.outputs = self._wanted.types
+        self.declared = {name: self.outputs[name] for name in self._wanted.declared}
         self.rows_per_call = settings.batch or 1
         self._ranges = task.simulated
         self._integers = [name for name, item in task.simulated.items() if item.integer]
@@ -55,6 +59,13 @@ class UserSimulator:
         require_whole(points, self._ranges)
 
     def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
+        labels = label_directly(self, points).drop(columns=list(self.inputs))
+        return labels.assign(**{MESSAGE: labels.get(MESSAGE)})
+
+    def reading(self) -> Columns:
+        return Columns(self._wanted)
+
+    def record(self, points: pd.DataFrame) -> pd.DataFrame:
         table = points[list(self.inputs)].astype(float)
         table[self._integers] = table[self._integers].round().astype(int)
         rows, size = table.to_dict("records"), self.rows_per_call
@@ -63,7 +74,7 @@ class UserSimulator:
         with KEEPER.borrow(key, self._start, self._settings.idle_s) as child:
             for first in range(0, len(rows), size):
                 results += self._label(child, rows[first : first + size], self._settings.retries)
-        return pd.DataFrame(results, columns=[*self.outputs, OUTCOME, MESSAGE], dtype=object)
+        return pd.DataFrame(results, columns=[RECORD, OUTCOME, MESSAGE], dtype=object)
 
     def _label(
         self, child: Callable[[], Child], points: list[Point], retries: int
@@ -87,7 +98,9 @@ class UserSimulator:
         try:
             if isinstance(result, CallFailed):
                 raise result
-            return {**typed(result, self.outputs), OUTCOME: "ok", MESSAGE: None}
+            with contextlib.suppress(InputError):  # the reader raises it, once the label is safe
+                self._wanted.typed(result)
+            return {RECORD: self._wanted.record(result), OUTCOME: "ok", MESSAGE: None}
         except CallFailed as failure:
             message = str(failure)[:_LONGEST_MESSAGE].encode(errors="replace").decode()
             return {OUTCOME: failure.outcome, MESSAGE: message}

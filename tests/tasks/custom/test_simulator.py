@@ -29,7 +29,7 @@ def simulate(x, y):
     if x == 4: os._exit(9)
     if x == 5: return 1 / 0
     if x == 6: return float("nan")
-    if x == 7: return {"total": [1, 2]}
+    if x == 7: return {"total": [1, "two"]}
     if x == 8: return {"totl": 1}
     if x == 9: return " "
     return {"total": x + y, "unwanted": object()}
@@ -41,7 +41,7 @@ CAUSES = [
     "exit status 9",
     "ZeroDivisionError: division by zero (sim.py, line 11)",
     "total is NaN",
-    "total is [1, 2], not a number",
+    "total[1] is 'two', not a number",
     "lacks total; it has totl",
     "total has no value",
 ]
