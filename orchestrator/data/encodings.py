@@ -1,4 +1,4 @@
-"""Users' text files: Unicode in any form is recognised, and a code page is never guessed."""
+"""Users' text files: Unicode in any form is recognised, and no result rests on a guess."""
 
 import codecs
 import os
@@ -11,6 +11,11 @@ from typing import TextIO
 from orchestrator.errors import InputError
 
 CODE_PAGE = "ORCHESTRATOR_ENCODING"
+WESTERN = "cp1252"
+WINDOWS_CODE_PAGES = (
+    *(WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
+    *("cp874", "cp932", "gbk", "cp949", "cp950"),
+)
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -20,6 +25,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# As Windows does, take the five bytes that have no character for the control codes.
+_AS_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode(WESTERN, "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:
@@ -36,14 +45,28 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
 
 
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
+def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
     """Bytes that are not text become surrogates; pass what you keep to ``check_decoded``."""
-    encoding = _encoding(path)
+    encoding = encoding or _encoding(path)
     try:
         with path.open(encoding=encoding, errors="surrogateescape") as stream:
             yield stream
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is damaged or is not {encoding}: {error.reason}") from error
+
+
+def is_decoded(text: str) -> bool:
+    return text.isascii() or not _UNDECODED.search(text)
+
+
+def is_unmarked(stream: TextIO) -> bool:
+    """Whether neither the file nor the user has said what its encoding is."""
+    return stream.encoding == "utf-8" and not os.environ.get(CODE_PAGE)
+
+
+def as_western(text: str) -> str:
+    """With the bytes that are not UTF-8 read as Windows-1252, which loses none of them."""
+    return _UNDECODED.sub(lambda found: _AS_WESTERN[ord(found[0])], text)
 
 
 def check_decoded(text: str, path: Path, first_line: int = 1) -> None:

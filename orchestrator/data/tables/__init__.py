@@ -1,7 +1,7 @@
 """Users' tables, read as people save them and written so that nothing is lost.
 
     CSV, TSV ─► delimited ─┐
-    xlsx ─────► workbooks ─┴► cells ─► survey ─► DataFrame ◄─ Parquet
+    xlsx ─────► workbooks ─┴► cells ─► body ─► survey ─► DataFrame ◄─ Parquet
 
 ``docs/files.md`` lists the accepted forms and the limits.
 """

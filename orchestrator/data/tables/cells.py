@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from orchestrator.data.tables.names import loose
+from orchestrator.data.tables.units import holds_units
 from orchestrator.errors import InputError
 
 HEAD_ROWS = 100  # the header is looked for among these
@@ -18,6 +19,12 @@ MAX_COLUMNS = 16_384
 MAX_CELLS = 250_000_000  # of a table that is held in memory whole
 
 _NUMERIC = re.compile(r"[+−-]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,18 @@ class Block:
         columns = zip(*padded, strict=True) if rows else [()] * width
         return cls.of((pa.array(cells, pa.string()) for cells in columns), np.array(lines, int))
 
+    def between(self, start: int, end: int | None) -> Self:
+        """The rows from the line ``start`` up to, but without, the line ``end``."""
+        first = int(np.searchsorted(self.lines, start))
+        last = len(self.lines) if end is None else int(np.searchsorted(self.lines, end))
+        if (first, last) == (0, len(self.lines)):
+            return self
+        return type(self)([column[first:last] for column in self.columns], self.lines[first:last])
+
+    def rows(self, start: int, stop: int | None) -> list[Row]:
+        cells = zip(*(column[start:stop].to_pylist() for column in self.columns), strict=True)
+        return list(map(Row, self.lines[start:stop].tolist(), cells))
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -56,6 +75,8 @@ class Cells:
     """Whether this kind of file has a decimal point unless it shows otherwise."""
     defused: bool
     """Whether this kind of file keeps text from being a formula by an apostrophe."""
+    notes: set[str] = field(default_factory=set)
+    """What was skipped or assumed. Complete once the rows have been gone through."""
 
 
 def filled(row: Sequence[str]) -> int:
@@ -91,7 +112,15 @@ def find_header(rows: Sequence[Sequence[str]], columns: Sequence[str], source: s
     usual = Counter(filled(rows[at]) for at in reversed(used)).most_common(1)[0][0]
     data = (at for at in used[1:] if filled(rows[at]) >= usual and numbers_in(rows[at]))
     start = next(data, len(rows))
-    header = max((at for at in used if at < start), key=lambda at: filled(rows[at]))
+    above = [at for at in used if at < start]
+    if start < len(rows) and len(above) > 1:
+        # A row of units can be fuller than the header, if it has a label of its own.
+        numeric = [at for at, cell in enumerate(rows[start]) if numbers_in([cell])]
+        names, units = rows[above[-2]], rows[above[-1]]
+        is_named = len(numeric) > 1 and all(filled(names[at : at + 1]) for at in numeric)
+        if is_named and holds_units(units, numeric):
+            above.pop()
+    header = max(above, key=lambda at: filled(rows[at]))
     if numbers_in(rows[header]) == filled(rows[header]):
         raise InputError(f"{source} has no header: add a first row with the columns' names")
     return header

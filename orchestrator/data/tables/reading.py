@@ -1,6 +1,6 @@
 """One reader for every table that a user gives."""
 
-import re
+import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from orchestrator.data.encodings import first_bytes
+from orchestrator.data.tables.body import Body
 from orchestrator.data.tables.cells import MAX_CELLS, MAX_COLUMNS, Cells
 from orchestrator.data.tables.columns import conform, match_columns
 from orchestrator.data.tables.delimited import delimited_cells
@@ -27,7 +28,8 @@ _REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file. Save it as plain xlsx or CSV",
     b"\x1f\x8b": "is compressed. Unpack it first",
 }
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
+
+_log = logging.getLogger("orchestrator")
 
 
 def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.DataFrame:
@@ -35,6 +37,7 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
 
     ``columns`` must be there, in any case, spacing and order, and hold finite numbers. They come
     back as floats under the names given. Other columns are kept, as numbers, booleans or text.
+    Skipped rows and an assumed code page are logged as warnings.
     """
     return pd.concat(_frames(Path(path), columns or (), whole=True), ignore_index=True)
 
@@ -115,9 +118,12 @@ def _typed(cells: Cells, columns: Sequence[str], whole: bool) -> Iterator[pd.Dat
     if whole:
         blocks = list(cells.blocks())
         cells = replace(cells, blocks=lambda: blocks)
+    cells = replace(cells, blocks=Body(cells, places).blocks)
     surveys = [Survey(required=at in places) for at in range(len(names))]
     _survey(cells, surveys)
     marks = decimal_marks(surveys, names, cells.source, cells.line_word, cells.point_is_usual)
+    for note in sorted(cells.notes):
+        _log.warning(note)
     kept = [at for at, survey in enumerate(surveys) if header[at] or not survey.empty]
     with_gaps = {names[at]: "boolean" for at in kept if _is_boolean_with_gaps(surveys[at])}
     for block in cells.blocks():
@@ -136,19 +142,11 @@ def _is_boolean_with_gaps(survey: Survey) -> bool:
 
 
 def _survey(cells: Cells, surveys: Sequence[Survey]) -> None:
-    done, last = 0, None
+    done = 0
     for block in cells.blocks():
-        if len(block.lines):
-            for survey, column in zip(surveys, block.columns, strict=True):
-                survey.see(column, done + 1, block.lines)
-            done, last = done + len(block.lines), block
-    if last is not None and done > 1:
-        first = next(filter(None, (column[-1].as_py() for column in last.columns)))
-        if _TOTAL.fullmatch(first):
-            raise InputError(
-                f"{cells.source}, {cells.line_word} {last.lines[-1]}: the last row starts with "
-                f"{quoted(first)}, like a row of totals. Delete it, or rename it if it is data."
-            )
+        for survey, column in zip(surveys, block.columns, strict=True):
+            survey.see(column, done + 1, block.lines)
+        done += len(block.lines)
 
 
 def _names(
