@@ -3,15 +3,24 @@
 import hashlib
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
+# How a script, a Linux program and a macOS program begin.
+_PROGRAM_STARTS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
-def dump_with_files(settings: BaseModel, stand_in: Callable[[Path], str]) -> Any:
-    """The settings as JSON values, with each file replaced by what ``stand_in`` gives for it."""
+
+def dump_with_files(
+    settings: BaseModel, stand_in: Callable[[Path], str], *, as_given: bool = False
+) -> Any:
+    """The settings as JSON values, with each file replaced by what ``stand_in`` gives for it.
+
+    ``as_given`` leaves the defaults out, so that whoever loads them can tell what was asked for.
+    """
 
     def walk(value: Any) -> Any:
         if isinstance(value, Path):
@@ -22,7 +31,7 @@ def dump_with_files(settings: BaseModel, stand_in: Callable[[Path], str]) -> Any
             return [walk(item) for item in value]
         return value
 
-    return to_jsonable_python(walk(settings.model_dump(by_alias=True)))
+    return to_jsonable_python(walk(settings.model_dump(by_alias=True, exclude_unset=as_given)))
 
 
 def copier(folder: Path) -> Callable[[Path], str]:
@@ -40,6 +49,15 @@ def copier(folder: Path) -> Callable[[Path], str]:
         return inside.as_posix()
 
     return copy
+
+
+def restore_programs(folder: Path) -> None:
+    """Let the programs among a ``copier``'s files run again: servers keep content, not modes."""
+    for path in folder.glob("files/*/*"):
+        with suppress(OSError), path.open("rb") as file:  # the folder may be read-only
+            if file.read(4).startswith(_PROGRAM_STARTS) and not path.stat().st_mode & 0o100:
+                mode = path.stat().st_mode
+                path.chmod(mode | (mode & 0o444) >> 2)
 
 
 def file_digest(path: Path) -> str:

@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,8 @@ from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.journal import journals
 from orchestrator.tracking.model import POLICY_PATH, logged_model, versions
 from orchestrator.tracking.replay import KEY_TAG, send_leftovers
-from orchestrator.tracking.store import Store, error_code
+from orchestrator.tracking.store import Store, error_code, pages
+from orchestrator.tracking.transit import restore
 from orchestrator.tracking.values import model_name
 
 if TYPE_CHECKING:
@@ -22,6 +24,15 @@ if TYPE_CHECKING:
 _METRICS = ("met", "margin", "failure_rate_bound", "cost_gap_percent", "simulations_new")
 _COLUMNS = ("id", "study", "start", "seconds", "status", *_METRICS, "verdict", "output")
 _RUN_ID = re.compile("[0-9a-f]{32}")
+_MODEL_LOCATION = re.compile(".*/(m-[0-9a-f]{32})/artifacts/?", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Where a policy's files are. They outlast its run and its experiment."""
+
+    model_id: str
+    location: str
 
 
 def list_runs(home: Path, study: str | None = None, limit: int = 20) -> "pd.DataFrame":
@@ -53,7 +64,8 @@ def fetch_policy(home: Path, reference: str) -> Path:
             model = _of_run(client, reference)
         folder = store.home / "tracking" / "policies" / Path(model.model_id).name
         if not folder.is_dir():
-            _download(store, model.artifact_location, folder, reference)
+            _download(store, model.location, folder, reference)
+    restore(folder)  # also a copy that an earlier release fetched
     return folder
 
 
@@ -119,18 +131,10 @@ def _unless_missing() -> Iterator[None]:
             raise
 
 
-def _pages(search: Any, *arguments: Any, **options: Any) -> Iterator[Any]:
-    page = search(*arguments, **options)
-    yield from page
-    while page.token:
-        page = search(*arguments, **options, page_token=page.token)
-        yield from page
-
-
 def _top_runs(client: "MlflowClient") -> Iterator[dict[str, Any]]:
-    names = {found.experiment_id: found.name for found in _pages(client.search_experiments)}
+    names = {found.experiment_id: found.name for found in pages(client.search_experiments)}
     query = f"tags.`{KEY_TAG}` LIKE '%/top'"
-    for run in _pages(client.search_runs, list(names), query, max_results=100):
+    for run in pages(client.search_runs, list(names), query, max_results=100):
         info, tags = run.info, run.data.tags
         yield {
             "id": info.run_id,
@@ -143,17 +147,29 @@ def _top_runs(client: "MlflowClient") -> Iterator[dict[str, Any]]:
         }
 
 
-def _of_run(client: "MlflowClient", run_id: str) -> Any:
+def _of_run(client: "MlflowClient", run_id: str) -> _Stored:
+    for version in client.search_model_versions(f"run_id = '{run_id}'"):
+        if stored := _of_version(client, version):
+            return stored
     with _unless_missing():
         info = client.get_run(run_id).info
         model = logged_model(client, info.experiment_id, run_id)
         if model is None or model.status != "READY":
             raise InputError(f"The run {run_id} ({info.run_name}, {info.status}) has no policy")
-        return model
+        return _Stored(model.model_id, model.artifact_location)
     raise InputError(f"There is no run {run_id}; `orchestrator runs` lists them")
 
 
-def _registered(client: "MlflowClient", name: str, alias: str | None, version: str | None) -> Any:
+def _of_version(client: "MlflowClient", version: Any) -> _Stored | None:
+    """From the registry alone, which deleting runs and experiments leaves as it is."""
+    location = client.get_model_version_download_uri(version.name, str(version.version))
+    found = _MODEL_LOCATION.fullmatch(location)
+    return _Stored(found[1], location) if found else None
+
+
+def _registered(
+    client: "MlflowClient", name: str, alias: str | None, version: str | None
+) -> _Stored:
     entry = None
     with _unless_missing():
         entry = client.get_registered_model(name)
@@ -169,10 +185,12 @@ def _registered(client: "MlflowClient", name: str, alias: str | None, version: s
             raise InputError(f"The policy {name!r} has no alias {alias!r}. It has: {known}")
         version = entry.aliases[alias]
     with _unless_missing():
-        run_id = client.get_model_version(name, version).run_id
-        if not _RUN_ID.fullmatch(run_id or ""):
+        found = client.get_model_version(name, version)
+        if stored := _of_version(client, found):
+            return stored
+        if not _RUN_ID.fullmatch(found.run_id or ""):
             raise InputError(f"Version {version} of {name!r} is not the policy of a run")
-        return _of_run(client, run_id)
+        return _of_run(client, found.run_id)
     raise InputError(f"The policy {name!r} has no version {version}. The newest is {newest}")
 
 
@@ -185,6 +203,7 @@ def _download(store: Store, location: str, folder: Path, reference: str) -> None
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         downloaded = Path(repository.download_artifacts(POLICY_PATH, scratch))
+        restore(downloaded)
         try:
             downloaded.rename(folder)
         except OSError:

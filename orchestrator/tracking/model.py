@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator import __version__
 from orchestrator.tracking.store import error_code
+from orchestrator.tracking.transit import escape_names, restore
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +34,7 @@ def _load_pyfunc(folder: str) -> PolicyModel:
     """MLflow's entry point. Every logged model names this module, so it must not move."""
     from orchestrator.policy import Policy
 
+    restore(Path(folder))
     return PolicyModel(Policy.load(Path(folder)))
 
 
@@ -62,6 +64,8 @@ def publish(
     with tempfile.TemporaryDirectory(dir=snapshot) as scratch:
         folder = Path(scratch) / "model"
         _save(snapshot, folder, run_id, model.model_id)
+        if not model.artifact_location.startswith(("file:", "/")):
+            escape_names(folder / POLICY_PATH)
         client.log_model_artifacts(model.model_id, str(folder))
     client.finalize_logged_model(model.model_id, "READY")
     outputs = client.get_run(run_id).outputs

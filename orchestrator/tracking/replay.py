@@ -13,7 +13,7 @@ from filelock import Timeout
 from orchestrator.errors import RunError
 from orchestrator.tracking.journal import JOURNAL_FORMAT, Journal, Line, append, journals, read
 from orchestrator.tracking.model import publish
-from orchestrator.tracking.store import Store, cause, error_code
+from orchestrator.tracking.store import Store, cause, error_code, pages
 from orchestrator.tracking.views import experiment_tags
 
 if TYPE_CHECKING:
@@ -104,15 +104,20 @@ class Replay:
         self._client = client
         self._journal = journal
         self._receipts = journal.receipts(store)
-        self._experiment = _experiment_id(store, client, header["experiment"])
         self._ids: dict[int, str] = {}
         self._statuses: dict[int, str] = {}
         self._postponed: list[Line] = []
+        self._to_delete: set[str] = set()
         self._last_ms = lines[-1][0].get("time_ms")
         # Only the first event without a receipt can have reached MLflow before.
         self._repeated = True
         for receipt, _ in read(self._receipts):
             self._note(receipt)
+        experiment = _experiment(store, client, header["experiment"])
+        self._experiment = str(experiment.experiment_id)
+        if experiment.lifecycle_stage == "deleted":
+            self._restore_experiment()
+        self._delete_again()
 
     @property
     def ended(self) -> bool:
@@ -151,6 +156,31 @@ class Replay:
                 self._apply(event)
         self._keep({"complete": True})
 
+    def _restore_experiment(self) -> None:
+        """A deleted experiment keeps its name, and restoring it revives all of its runs."""
+        from mlflow.entities import ViewType
+
+        client = self._client
+        runs = pages(client.search_runs, [self._experiment], run_view_type=ViewType.DELETED_ONLY)
+        # Noted first, so that whoever takes over after a crash deletes the rest.
+        deleted = {run.info.run_id for run in runs} - set(self._ids.values())
+        self._keep({"to_delete": sorted(deleted)})
+        try:
+            client.restore_experiment(self._experiment)
+        except Exception:
+            # Another run may have been quicker.
+            if client.get_experiment(self._experiment).lifecycle_stage == "deleted":
+                raise
+
+    def _delete_again(self) -> None:
+        for run_id in sorted(self._to_delete):
+            try:
+                self._client.delete_run(run_id)
+            except Exception as error:
+                if error_code(error) not in _REFUSALS:  # it is gone already
+                    raise
+            self._keep({"deleted": run_id})
+
     @contextmanager
     def _unless_refused(self, kind: str) -> Iterator[None]:
         try:
@@ -170,6 +200,8 @@ class Replay:
 
     def _note(self, receipt: Line) -> None:
         self._offset = receipt.get("offset", self._offset)
+        self._to_delete.update(receipt.get("to_delete", ()))
+        self._to_delete.discard(receipt.get("deleted", ""))
         if "postponed" in receipt:
             self._postponed.append(receipt["postponed"])
         if "id" in receipt:
@@ -214,20 +246,20 @@ class Replay:
                 client.set_terminated(run_id, event["status"], event["time_ms"])
 
 
-def _experiment_id(store: Store, client: "MlflowClient", name: str) -> str:
+def _experiment(store: Store, client: "MlflowClient", name: str) -> Any:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         # A server chooses the place itself. A database's client would choose ./mlruns.
         location = None if store.is_server else store.artifacts.as_uri()
         try:
-            return str(client.create_experiment(name, location, experiment_tags()))
+            return client.get_experiment(
+                client.create_experiment(name, location, experiment_tags())
+            )
         except Exception:
             # Another run may have been quicker.
             if (experiment := client.get_experiment_by_name(name)) is None:
                 raise
-    if experiment.lifecycle_stage == "deleted":
-        client.restore_experiment(experiment.experiment_id)
-    return str(experiment.experiment_id)
+    return experiment
 
 
 def _batch(event: Line) -> dict[str, list[Any]]:

@@ -1,12 +1,13 @@
 """The process that follows a live journal, so that the driver never imports or awaits MLflow."""
 
+import logging
 import signal
 import time
 from contextlib import suppress
 from pathlib import Path
 
 from orchestrator.tracking.child import bind_to_parent
-from orchestrator.tracking.journal import Journal
+from orchestrator.tracking.journal import Journal, append
 from orchestrator.tracking.model import rehearse
 from orchestrator.tracking.replay import Replay, send_leftovers
 from orchestrator.tracking.store import Store, cause
@@ -37,12 +38,25 @@ def follow(store: Store, journal: Journal) -> None:
             time.sleep(RETRY_S)
 
 
+class _Relay(logging.Handler):
+    """Passes warnings to the driver, since nobody reads this process's output."""
+
+    def __init__(self, receipts: Path) -> None:
+        super().__init__(logging.WARNING)
+        self._receipts = receipts
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            append(self._receipts, {"warning": record.getMessage()})
+
+
 def main(home: str, folder: str) -> None:
     # `ray job stop` signals every process of a job, and this one has the end still to send.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    journal = Journal(Path(folder))
+    store, journal = Store.of(Path(home)), Journal(Path(folder))
+    logging.getLogger("orchestrator").addHandler(_Relay(journal.receipts(store)))
     with journal.lock("sender"):
-        follow(Store.of(Path(home)), journal)
+        follow(store, journal)
 
 
 if __name__ == "__main__":

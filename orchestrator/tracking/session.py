@@ -172,8 +172,8 @@ class Session:
         for receipt, self._receipts_read in receipts:
             if "id" in receipt:
                 self._ids[receipt["run"]] = receipt["id"]
-            if refusal := receipt.get("refused"):
-                self._warn_once(refusal, refusal)
+            if warning := receipt.get("refused") or receipt.get("warning"):
+                self._warn_once(warning, warning)
             self._sent |= receipt.get("complete", False)
         return bool(receipts)
 

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
 from orchestrator.errors import InputError, RunError
+from orchestrator.tracking.migration import migrate, require_current
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -106,6 +107,7 @@ class Store:
         with FileLock(self.home / "tracking" / "database.lock"):
             if self.external is None:
                 _create_sqlite(self.database, self.artifacts)
+                migrate(self.database)
                 _relocate(self.database, self.artifacts)
             else:
                 self._prepare_external()
@@ -127,12 +129,14 @@ class Store:
         url = sqlalchemy.make_url(self.uri)
         if url.drivername == "postgresql+psycopg" and not find_spec("psycopg"):
             raise InputError("PostgreSQL needs a driver: install grid-orchestrator[postgres]")
-        if url.get_backend_name() != "sqlite":
-            # Fails at once on a database that is down, where MLflow would retry for 100 s.
-            sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect().close()
-        elif url.database and not Path(url.database).exists():
-            with FileLock(f"{url.database}.lock"):
-                _create_sqlite(Path(url.database), self.artifacts)
+        if url.get_backend_name() == "sqlite" and url.database:
+            if not Path(url.database).exists():
+                with FileLock(f"{url.database}.lock"):
+                    _create_sqlite(Path(url.database), self.artifacts)
+            elif Path(url.database).resolve() == self.database:
+                migrate(self.database)
+        # This also fails at once on a database that is down, where MLflow would retry for 100 s.
+        require_current(url)
 
 
 def without_secrets(text: str) -> str:
@@ -155,6 +159,15 @@ def cause(error: BaseException) -> str:
 def error_code(error: BaseException) -> str:
     """MLflow's name for a failure, such as ``RESOURCE_DOES_NOT_EXIST``."""
     return str(getattr(error, "error_code", ""))
+
+
+def pages(search: Any, *arguments: Any, **options: Any) -> Iterator[Any]:
+    """Every result of one of MLflow's searches."""
+    page = search(*arguments, **options)
+    yield from page
+    while page.token:
+        page = search(*arguments, **options, page_token=page.token)
+        yield from page
 
 
 def _sqlite_uri(path: Path) -> str:

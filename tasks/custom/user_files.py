@@ -12,9 +12,9 @@ from orchestrator.task import InputError
 
 @dataclass(frozen=True)
 class UserFiles:
-    """Name, content and whether it is executable. Unpacked, they lie side by side."""
+    """Name and content. Unpacked, they lie side by side."""
 
-    entries: tuple[tuple[str, bytes, bool], ...]
+    entries: tuple[tuple[str, bytes], ...]
 
     @classmethod
     def read(cls, paths: Iterable[Path]) -> Self:
@@ -25,22 +25,17 @@ class UserFiles:
                     f"{found[path.name]} and {path} have the same name, and the task's files are "
                     "put into one folder. Rename one."
                 )
-        return cls(
-            tuple(
-                (name, path.read_bytes(), bool(path.stat().st_mode & 0o100))
-                for name, path in sorted(found.items())
-            )
-        )
+        return cls(tuple((name, path.read_bytes()) for name, path in sorted(found.items())))
 
     def digests(self) -> dict[str, str]:
-        return {name: hashlib.sha256(content).hexdigest() for name, content, _ in self.entries}
+        return {name: hashlib.sha256(content).hexdigest() for name, content in self.entries}
 
     def unpack(self, folder: Path) -> None:
+        """Any of them may be run, since servers and archives lose a policy's file modes."""
         folder.mkdir(exist_ok=True)
-        for name, content, executable in self.entries:
+        for name, content in self.entries:
             (folder / name).write_bytes(content)
-            if executable:
-                (folder / name).chmod(0o700)
+            (folder / name).chmod(0o700)
 
 
 def check_syntax(path: Path) -> None:
