@@ -98,6 +98,7 @@ def submit(
         work = (
             load_sweep(study, overrides or ()) if is_sweep else load_study(study, overrides or ())
         )
+        submission.check_size(work)
         jobs = find_jobs(folder, address)
     if out is not None and jobs.url == local_url(folder):
         out = out.expanduser().absolute()

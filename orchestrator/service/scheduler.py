@@ -137,6 +137,7 @@ class Scheduler:
             summary = run_sweep(sweep, self.home, None, _Lines(entry.name, self.say), self._pause)
             self.say(f"{entry.name}: {summary.verdict} See {Path(summary.output, 'report.html')}")
             return summary.status
+        submission.check_size(sweep)
         jobs = find_jobs(self.home, entry.address)
         name = submission.job_name(entry.name, f"{_key(entry)}-{tick:%Y%m%dT%H%MZ}")
         _write(self.home, entry, record := Record(tick, name))

@@ -11,12 +11,17 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from orchestrator.config import Study
-from orchestrator.errors import RunError
+from orchestrator.errors import InputError, RunError
 from orchestrator.home import file_name
 from orchestrator.input_files import copier, dump_with_files
 from orchestrator.runtime.jobs import Jobs, JobState, Unreachable
 from orchestrator.service.sweep_file import PACKED, Sweep, packed
 
+_MIB = 1 << 20
+MAX_JOB_BYTES = 100 * _MIB  # of the zip file, without compression, that Ray's head takes
+
+_ZIP_ENTRY = 128  # a file's two headers and its folders' names
+_FILES_NAMED = 5
 _STUDY, _SWEEP = "submitted.yaml", f"submitted{PACKED}"
 _POLL_S = 1.0
 _PATIENCE_S = 120.0  # with a head that has stopped answering
@@ -32,26 +37,71 @@ def job_name(name: str, suffix: str | None = None) -> str:
 
 def submit(jobs: Jobs, name: str, work: Study | Sweep, options: Sequence[str] = ()) -> None:
     """Start a job that does ``orchestrator run`` or ``orchestrator sweep`` with these options."""
+    check_size(work)
     with tempfile.TemporaryDirectory(prefix="orchestrator-job-") as folder:
         command = ["orchestrator", *pack(work, Path(folder)), *options]
         variables = {"SUBMITTERS_TRACKING_URI": _shareable_tracking_uri()}
         line = f"exec env {_TRACKING} {shlex.join(command)}"
-        jobs.submit(name, line, Path(folder), variables)
+        try:
+            jobs.submit(name, line, Path(folder), variables)
+        except RunError as error:
+            if "status code 413" not in str(error.__cause__):
+                raise
+            raise InputError(_too_large(work, f"{jobs.url} takes (HTTP 413)")) from error
+
+
+def check_size(work: Study | Sweep) -> None:
+    """Refuse work that Ray's job API would refuse, before anything is copied or sent."""
+    sizes = _sizes(work)
+    if sum(size + _ZIP_ENTRY + 2 * len(os.fsencode(f.name)) for f, size in sizes) >= MAX_JOB_BYTES:
+        raise InputError(_too_large(work, f"the limit of {MAX_JOB_BYTES / _MIB:.0f} MiB for a job"))
+
+
+def _sizes(work: Study | Sweep) -> list[tuple[Path, int]]:
+    """Each file that would be sent, with its bytes, the largest first."""
+    sizes: dict[Path, int] = {}
+
+    def measure(path: Path) -> str:
+        sizes[path] = path.stat().st_size
+        return f"files/{len(sizes)}/{path.name}"
+
+    command, text = _described(work, measure)
+    sizes[Path(command[1])] = len(text.encode())
+    return sorted(sizes.items(), key=lambda entry: -entry[1])
+
+
+def _too_large(work: Study | Sweep, limit: str) -> str:
+    sizes = _sizes(work)
+    total = sum(size for _, size in sizes)
+    largest = [(path, size) for path, size in sizes[:_FILES_NAMED] if size >= sizes[0][1] / 1000]
+    return "\n".join(
+        [
+            f"the files of {work.name} come to {total / _MIB:,.1f} MiB, which, once packed, is "
+            f"more than {limit}. The largest:",
+            *(f"  {size / _MIB:,.1f} MiB  {path}" for path, size in largest),
+            "Make them smaller, or copy the study to the head's machine and run it there.",
+        ]
+    )
 
 
 def pack(work: Study | Sweep, folder: Path) -> list[str]:
     """Fill a folder with all that the work needs. Returns the command that runs it there."""
-    if isinstance(work, Sweep):
-        command, content = ["sweep", _SWEEP], packed(work, copier(folder))
-        studies = [member["study"] for member in content["members"] if member["study"]]
-    else:
-        command, content = ["run", _STUDY], dump_with_files(work, copier(folder))
-        studies = [content]
-    for study in studies:
-        study["engine"]["address"] = None  # a job uses the cluster that it runs on
-    text = json.dumps(content, indent=1, ensure_ascii=False)
+    command, text = _described(work, copier(folder))
     (folder / command[1]).write_text(text, encoding="utf-8")
     return command
+
+
+def _described(work: Study | Sweep, stand_in: Callable[[Path], str]) -> tuple[list[str], str]:
+    """The job's command, and the text of the file that it names."""
+    if isinstance(work, Sweep):
+        command, content = ["sweep", _SWEEP], packed(work, stand_in)
+        studies = [member["study"] for member in content["members"] if member["study"]]
+    else:
+        command, content = ["run", _STUDY], dump_with_files(work, stand_in, as_given=True)
+        studies = [content]
+    for study in studies:
+        study.get("engine", {}).pop("address", None)  # a job uses the cluster that it runs on
+    return command, json.dumps(content, indent=1, ensure_ascii=False)
 
 
 def follow(

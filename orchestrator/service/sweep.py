@@ -131,9 +131,9 @@ def _run_members(
 
 def _start(member: Member, place: Path, shared: _Shared) -> "subprocess.Popen[bytes]":
     assert member.study is not None
-    content = dump_with_files(member.study, str)
+    content = dump_with_files(member.study, str, as_given=True)
     if joins := _wants_cluster(member.study):
-        content["engine"]["address"] = shared.address
+        content.setdefault("engine", {})["address"] = shared.address
     place.mkdir(parents=True, exist_ok=True)
     (place / member_process.ERROR).unlink(missing_ok=True)
     (place / member_process.STUDY).write_text(json.dumps(content, indent=1), encoding="utf-8")

@@ -145,7 +145,7 @@ def packed(sweep: Sweep, stand_in: Callable[[Path], str]) -> dict[str, Any]:
     members = [
         {
             "values": dict(member.values),
-            "study": member.study and dump_with_files(member.study, stand_in),
+            "study": member.study and dump_with_files(member.study, stand_in, as_given=True),
             "refusal": member.refusal,
         }
         for member in sweep.members
