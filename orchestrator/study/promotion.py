@@ -1,31 +1,24 @@
 """Stage: a certified policy takes the alias ``champion`` if it is no costlier than its holder."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock
 
 from orchestrator import decisions, tracking
-from orchestrator.certificate import failure_rate_bound
+from orchestrator.config import Study
+from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError, RunError
 from orchestrator.evidence import Summary
 from orchestrator.home import digest
 from orchestrator.input_files import dump_with_files, file_digest
 from orchestrator.policy import Policy
 from orchestrator.study.lab import StudyLab
+from orchestrator.study.ruling import Ruling, Showing, compare, has_weaker_target
 
 CHAMPION = "champion"
-
-_ROUNDING = 1e-9  # as a share of the cost
-_DOUBT = 0.001  # the upper bound at this confidence, for one failure fewer, is a lower bound
-
-
-@dataclass(frozen=True)
-class _Ruling:
-    promoted: bool
-    reason: str
 
 
 def promote(lab: StudyLab, summary: Summary, home: Path) -> None:
@@ -59,7 +52,7 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
         raise RunError("MLflow has not registered it")
     holder = tracking.aliased(home, name, CHAMPION)
     while True:
-        ruling = _Ruling(True, "the first to be certified")
+        ruling = Ruling(True, "the first to be certified")
         if holder is not None:
             ruling = _rule(lab, folder, tracking.fetch_policy(home, f"{name}/{holder}"), holder)
         # A run with another home, or a person, may have moved the alias meanwhile.
@@ -67,6 +60,8 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
         if faced == holder:
             break
     if ruling.promoted:
+        # The home's own copy outlasts any clearing out of the store.
+        tracking.fetch_policy(home, f"{name}/{version}")
         tracking.set_alias(home, name, CHAMPION, version)
     outcome = "is now" if ruling.promoted else "does not become"
     note = f"version {version} {outcome} the {CHAMPION}: {ruling.reason}"
@@ -74,29 +69,28 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
     return note
 
 
-def _rule(lab: StudyLab, new_folder: Path, old_folder: Path, holder: int) -> _Ruling:
+def _rule(lab: StudyLab, new_folder: Path, old_folder: Path, holder: int) -> Ruling:
     if _content(new_folder) == _content(old_folder):
-        return _Ruling(True, f"it is the same policy as version {holder}")
+        return Ruling(True, f"it is the same policy as version {holder}")
     new, old = Policy.load(new_folder), Policy.load(old_folder)
     if difference := _incomparable(new, old):
-        return _Ruling(False, f"version {holder} {difference}; `orchestrator promote` overrules")
+        return Ruling(False, f"version {holder} {difference}; `orchestrator promote` overrules")
     instances = lab.task.instances(lab.study.promote.instances, lab.rng("promote", holder))
-    ours, theirs = (_confirmed_costs(lab, policy, instances) for policy in (new, old))
-    failures, target = int(theirs.isna().sum()), lab.study.certify.max_failure_rate
-    if failures and failure_rate_bound(failures - 1, len(instances), _DOUBT) > target:
+    simulated = _may_simulate(lab.study)
+    ours, theirs = (_showing(lab, policy, instances, simulated) for policy in (new, old))
+    claim = old.certificate or lab.study.certify
+    if theirs.refutes(claim.max_failure_rate):
         lab.progress.warn(
-            f"version {holder} fails on {failures:,} of {len(instances):,} fresh "
-            "instances, so its certificate no longer holds for this simulator"
+            f"version {holder} fails on {theirs.failed.sum():,} of {len(instances):,} fresh "
+            "instances, so its certificate no longer holds for this "
+            + ("simulator" if simulated else "study")
         )
-    both = ours.notna() & theirs.notna()
-    if not both.any():
-        return _Ruling(False, f"no instance has a confirmed decision from it and version {holder}")
-    cost, held = ours[both].mean(), theirs[both].mean()
-    return _Ruling(
-        bool(cost <= held + _ROUNDING * abs(held)),
-        f"its mean cost is {cost:,.7g} against {held:,.7g} for version {holder}, "
-        f"on the same {both.sum():,} fresh instances",
-    )
+    return compare(ours, theirs, f"version {holder}", simulated)
+
+
+def _may_simulate(study: Study) -> bool:
+    """A study on a budget spends simulations here only if it names their number itself."""
+    return study.budget.simulations is None or "instances" in study.promote.model_fields_set
 
 
 def _content(folder: Path) -> dict[Path, str]:
@@ -108,19 +102,18 @@ def _incomparable(new: Policy, old: Policy) -> str | None:
     ours, theirs = (dump_with_files(policy.settings, os.path.basename) for policy in (new, old))
     if changed := sorted(key for key in ours | theirs if ours.get(key) != theirs.get(key)):
         return f"has another task.{changed[0]}, so their costs do not compare"
-    got, held = new.certificate, old.certificate
-    if got is None or held is None:
-        return None
-    if got.failure_rate_bound > held.max_failure_rate or got.confidence < held.confidence:
+    if has_weaker_target(new.certificate, old.certificate):
         return "is certified to a stricter target"
     return None
 
 
-def _confirmed_costs(lab: StudyLab, policy: Policy, instances: pd.DataFrame) -> pd.Series:
-    """Each policy decides as it would in use, and this study's simulator judges both."""
+def _showing(lab: StudyLab, policy: Policy, instances: pd.DataFrame, simulated: bool) -> Showing:
+    """Each policy decides as it would in use, and only this study's simulator judges."""
     assert policy.constraint is not None
     made = decisions.decide(
         lab, policy.task, policy.constraint, policy.margin, policy.solve, instances
     )
-    checked = lab.ask(decisions.verify(lab.task, made))
-    return checked["cost"].where(checked["verified"].to_numpy(dtype=bool))
+    if simulated:
+        made = lab.ask(decisions.verify(lab.task, made))
+    stands = made["verified"].to_numpy(dtype=bool) if simulated else decided(made)
+    return Showing(np.where(stands, made["cost"].to_numpy(dtype=float), np.nan), policy.certificate)

@@ -6,6 +6,7 @@ import pytest
 
 import orchestrator
 from orchestrator import tracking
+from orchestrator.config import BudgetSettings
 from orchestrator.progress import Silent
 from tests.service.toy import write_toy
 from tests.tracking.servers import client_of
@@ -91,6 +92,7 @@ def test_the_cheaper_policy_takes_over_and_decides_and_a_costlier_does_not(
         ("promote.enabled=false", ""),
         ("task.accept=flow <= 0.7", "another task.accept"),
         ("certify={instances: 10, max_failure_rate: 0.5}", "stricter target"),
+        ("certify.max_failure_rate=0.2", "stricter target"),  # though its bound is below 0.1
     ],
 )
 def test_a_cheaper_policy_with_a_weaker_claim_does_not_take_over(home, challenge, change, reason):
@@ -103,3 +105,27 @@ def test_a_champion_that_the_changed_simulator_rejects_is_pointed_out(home, chal
     simulator.write_text(simulator.read_text().replace('"flow": x', '"flow": 2 * x'))
     assert "version 1 fails on 20 of 20" in challenge().warnings[-1]
     assert champion(home) == 1
+
+
+@pytest.mark.parametrize(
+    ("budget", "asked", "simulated"), [(500, False, False), (500, True, True), (None, False, True)]
+)
+def test_a_study_on_a_budget_simulates_for_promotion_only_if_it_asks(
+    home, challenge, toy, monkeypatch, budget, asked, simulated
+):
+    from orchestrator.study import loop
+
+    promote, stored = loop.promote, []
+
+    def watched(lab, summary, home):
+        stored.append(set(home.glob("labels/*/*")))
+        lab.study = lab.study.model_copy(update={"budget": BudgetSettings(simulations=budget)})
+        promote(lab, summary, home)
+
+    monkeypatch.setattr(loop, "promote", watched)
+    if not asked:
+        toy.write_text(toy.read_text().replace("promote: {instances: 20}", ""))
+    note = challenge("margin.value=0.05").note
+    assert champion(home) == 2
+    assert (set(home.glob("labels/*/*")) > stored[0]) == simulated
+    assert ("without the simulator" in note) != simulated
