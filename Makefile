@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test floors lint bench
 
 setup: .venv/.ready
 
@@ -16,6 +16,16 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# The tests on the oldest releases that pyproject.toml allows, in an environment of their own.
+# Only some, beside the pinned releases of the rest: make floors ONLY="typer lightgbm" TESTS=tests/cli
+FLOORS := build/floors
+floors:
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) .ci/floors.py $(ONLY) > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/constraints.txt \
+		--editable '.[dev,examples]'
+	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 lint: setup
 	$(BIN)/ruff check .
