@@ -118,7 +118,7 @@ def _result(value: Any, wanted: list[str], convert: Callable[..., Any], points: 
 
 class Server:
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder = self.working_folder = folder
 
     def load(
         self, code: tuple[Any, ...], path: list[str], inputs: list[str] | None, outputs: list[str]
@@ -128,6 +128,8 @@ class Server:
         sys.path[:] = [str(self.folder), *path, *sys.path]
         self.function = load_function(file and self.folder / file, module, name)
         self.outputs = outputs
+        with contextlib.suppress(FileNotFoundError):  # it may have been a temporary one
+            self.working_folder = Path.cwd()
         if inputs is None:
             importlib.import_module("pandas")  # here, where it counts against no call's time
         try:
@@ -139,6 +141,16 @@ class Server:
         except TypeError as error:
             given = "one table" if inputs is None else f"the keyword arguments {', '.join(inputs)}"
             raise TypeError(f"it is called with {given}: {error}") from None
+
+    def load_fmu(self, script: Path, *arguments: Any) -> None:
+        self.function = load_function(script, None, "Runs")(*arguments)
+
+    def fmu(self, point: dict[str, float]) -> Any:
+        return self.function(**point)
+
+    def enter(self) -> None:
+        """Every call starts where the import ended, wherever an engine went in the last one."""
+        os.chdir(self.working_folder if self.working_folder.is_dir() else self.folder)
 
     def point(self, point: dict[str, float]) -> Any:
         return _result(self.function(**point), self.outputs, plain)
@@ -182,6 +194,7 @@ def main() -> None:
         except EOFError:
             return
         try:
+            server.enter()
             reply = (True, getattr(server, method)(*arguments))
         except Exception as error:
             reply = (False, describe(error, server.folder))

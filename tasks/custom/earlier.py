@@ -24,7 +24,7 @@ def earlier_rows(settings: CustomSettings) -> pd.DataFrame:
     path, inputs = settings.labels, list(settings.simulated)
     if path is None:
         return pd.DataFrame(columns=inputs, dtype=float).assign(**{OUTCOME: ""})
-    wanted = replace(Wanted.of(settings), any_spelling=True)
+    wanted = replace(Wanted.of(settings), any_spelling=True, sources={})
     table = read_table(path, inputs)
     others = table.drop(columns=inputs)
     match_columns(dict.fromkeys(map(output_of, others.columns)), list(wanted.types), str(path))

@@ -12,6 +12,7 @@ from orchestrator.data.tables.names import loose
 from orchestrator.task import InputError
 
 from .acceptance import Condition, conditions
+from .fmu import Fmu
 from .process import CallFailed
 from .settings import CustomSettings
 from .values import Value, read_value
@@ -61,6 +62,8 @@ class Wanted:
     inputs: tuple[str, ...]
     any_spelling: bool
     """As in the header of any table."""
+    sources: Mapping[str, str]
+    """The entries of a result that are not named like their outputs."""
 
     @classmethod
     def of(cls, task: CustomSettings) -> Self:
@@ -68,7 +71,8 @@ class Wanted:
         types = {name: _TYPES[declared.get(name, "float")] for name in (*declared, *costs)}
         switches = tuple(one for one in conditions(task.accept) if one.comparison in ("==", "!="))
         table = bool(task.simulator.command) and task.simulator.format == "csv"
-        return cls(types, tuple(declared), costs, switches, tuple(task.inputs), table)
+        sources = Fmu.of(task).sources if task.simulator.fmu else {}
+        return cls(types, tuple(declared), costs, switches, tuple(task.inputs), table, sources)
 
     def typed(self, result: Any) -> Row:
         """One point's outputs. A single output may come without its name."""
@@ -86,7 +90,8 @@ class Wanted:
                 if value.keys is not None and name in self.costs:
                     raise InputError(
                         f"the cost names {name}, which has {len(value.keys)} elements and is not "
-                        f"one number. Return their sum as an output of its own. {_returns(result)}"
+                        "one number. Make their sum or their worst an output of its own. "
+                        + _returns(result)
                     )
         return row
 
@@ -95,7 +100,7 @@ class Wanted:
         text = json.dumps(result, default=str)
         if len(text) <= _SPARE_CHARACTERS or not isinstance(result, dict):
             return text
-        named = set(map(loose, self.types))
+        named = {loose(self.sources.get(name, name)) for name in self.types}
         spare = [name for name in result if loose(output_of(name)) not in named]
         sizes = {name: len(json.dumps(result[name], default=str)) for name in spare}
         kept, room = dict(result), _SPARE_CHARACTERS
@@ -117,6 +122,8 @@ class Wanted:
 
     def _find(self, result: dict[str, Any], name: str) -> Any:
         """An output under its name, or spread over entries such as ``name[0]``."""
+        if name in self.sources:
+            return result.get(self.sources[name])
         if (value := result.get(name)) is not None:
             return value
         spellings = [name]

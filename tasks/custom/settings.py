@@ -111,6 +111,15 @@ class SimulatorSettings(Settings):
     command: list[str | Path] | None = Field(None, min_length=1)
     """A program and its arguments, run without a shell. `{input}` and `{output}` stand for the
     files to exchange, in place of standard input and output, and `{python}` for this Python."""
+    fmu: InputFile | None = None
+    """A Functional Mock-up Unit, which FMPy runs."""
+    variables: dict[str, str] = Field({})
+    """The FMU's variable for each input or output that is not named like one. An output is its
+    final value, or `min(variable)`, `max(variable)` or `trace(variable)`."""
+    stop_s: float | None = Field(None, gt=0)
+    """When an FMU's run ends. By default its own stop time."""
+    step_s: float | None = Field(None, gt=0)
+    """How often an FMU's variables are read. By default its own step, or 500 times a run."""
     format: Literal["json", "csv"] = "json"
     """What a program reads and writes."""
     outputs: dict[str, OutputType] = Field({})
@@ -139,8 +148,12 @@ class SimulatorSettings(Settings):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.function is None) == (self.command is None):
-            raise ValueError("give either function or command")
+        if sum(kind is not None for kind in (self.function, self.command, self.fmu)) != 1:
+            raise ValueError("give either function or command or fmu")
+        if self.fmu and self.batch:
+            raise ValueError("an FMU takes one point a call, so leave out batch")
+        if not self.fmu and (self.variables or self.stop_s or self.step_s):
+            raise ValueError("variables, stop_s and step_s are for an fmu")
         return self
 
 
@@ -181,7 +194,7 @@ def _expression(text: str, info: ValidationInfo) -> str:
         Reader(reader.decisions, reader.instances, outputs).expression(text)
         if "accept" in info.data and "simulator" in info.data:
             named = {condition.output for condition in conditions(info.data["accept"])}
-            named |= set(info.data["simulator"].outputs)
+            named |= {*info.data["simulator"].outputs, *info.data["simulator"].variables}
             for name, meant in product(outputs, inputs):
                 if name not in named and is_typo(name, meant):
                     raise ValueError(

@@ -1,4 +1,4 @@
-"""A user's function or program as a simulator. Whatever goes wrong is one point's outcome."""
+"""A user's function, program or FMU as a simulator. Whatever goes wrong is one point's outcome."""
 
 import contextlib
 import sys
@@ -15,7 +15,8 @@ from orchestrator.simulation import RECORD, label_directly
 from orchestrator.task import InputError
 
 from .columns import Columns
-from .process import KEEPER, CallFailed, Child
+from .fmu import Fmu
+from .process import KEEPER, CallFailed, Child, with_tail
 from .program import program_digest, run_program
 from .results import Wanted, split
 from .settings import CustomSettings, require_whole
@@ -25,6 +26,7 @@ _LOAD_S = 300.0  # the least time that imports get, which is no part of a call's
 _LONGEST_MESSAGE = 1000
 
 Point = dict[str, float]
+Label = dict[str, str | None]
 
 
 class UserSimulator:
@@ -41,13 +43,18 @@ class UserSimulator:
         if settings.function and settings.function.file:
             check_syntax(settings.function.file)
             own.append(settings.function.file)
+        self._fmu = Fmu.of(task) if settings.fmu else None
+        own += [settings.fmu] if settings.fmu else []
         self._files = UserFiles.read([*own, *task.files])
 
     @cached_property
     def fingerprint(self) -> str:
         """Found on first use, since a policy must decide where the simulator is not installed."""
         settings, function = self._settings, self._settings.function
-        if function is not None:
+        if self._fmu:
+            self._fmu.check(next(one[1] for one in self._files.entries if one[0] == self._fmu.file))
+            code = self._fmu.experiment
+        elif function is not None:
             code = [str(function), function.module and module_digest(function.module)]
         else:
             command = settings.command or []
@@ -69,32 +76,57 @@ class UserSimulator:
         table = points[list(self.inputs)].astype(float)
         table[self._integers] = table[self._integers].round().astype(int)
         rows, size = table.to_dict("records"), self.rows_per_call
-        key = digest(self.fingerprint, self.inputs, list(self.outputs), self._settings.batch)
+        asked = [list(self.outputs), self._wanted.sources]
+        key = digest(self.fingerprint, self.inputs, asked, self._settings.batch)
         results = []
         with KEEPER.borrow(key, self._start, self._settings.idle_s) as child:
             for first in range(0, len(rows), size):
                 results += self._label(child, rows[first : first + size], self._settings.retries)
         return pd.DataFrame(results, columns=[RECORD, OUTCOME, MESSAGE], dtype=object)
 
-    def _label(
-        self, child: Callable[[], Child], points: list[Point], retries: int
-    ) -> list[dict[str, Any]]:
-        """A batch that fails is halved, down to the point that is the cause."""
+    def _label(self, child: Callable[[], Child], points: list[Point], retries: int) -> list[Label]:
+        labels = self._attempt(child(), points)
+        if labels is None:
+            return self._halved(child, points, retries)
+        return self._retried(child, points, labels, retries)
+
+    def _halved(self, child: Callable[[], Child], points: list[Point], retries: int) -> list[Label]:
+        """A batch that failed is halved, down to the point that is the cause.
+
+        Each failure costs an import. So where one half passes, the other is halved untried.
+        """
+        first, second = points[: len(points) // 2], points[len(points) // 2 :]
+        labels = self._attempt(child(), first)
+        if labels is None:
+            return self._halved(child, first, retries) + self._label(child, second, retries)
+        rest = self._halved if len(second) > 1 else self._label
+        return self._retried(child, first, labels, retries) + rest(child, second, retries)
+
+    def _retried(
+        self, child: Callable[[], Child], points: list[Point], labels: list[Label], retries: int
+    ) -> list[Label]:
+        return [
+            self._label(child, [point], retries - 1)[0]
+            if retries and label[OUTCOME] != "ok"
+            else label
+            for point, label in zip(points, labels, strict=True)
+        ]
+
+    def _attempt(self, child: Child, points: list[Point]) -> list[Label] | None:
+        """One call's labels, or None where a batch failed as a whole.
+
+        Any failure may have left a native engine unusable, so it ends the process.
+        """
         try:
-            results = self._call(child(), points)
+            labels = [self._record(result) for result in self._call(child, points)]
         except CallFailed as failure:
-            if half := len(points) // 2:
-                halves = (points[:half], points[half:])
-                return [row for part in halves for row in self._label(child, part, retries)]
-            results = [failure]
-        labels = []
-        for point, result in zip(points, results, strict=True):
-            label = self._record(result)
-            again = retries and label[OUTCOME] != "ok"
-            labels += self._label(child, [point], retries - 1) if again else [label]
+            child.close()
+            return [self._record(failure)] if len(points) == 1 else None
+        if any(label[OUTCOME] != "ok" for label in labels):
+            child.close()
         return labels
 
-    def _record(self, result: Any) -> dict[str, Any]:
+    def _record(self, result: Any) -> Label:
         try:
             if isinstance(result, CallFailed):
                 raise result
@@ -109,6 +141,8 @@ class UserSimulator:
         settings, single = self._settings, self._settings.batch is None
         if settings.command:
             result = run_program(child, settings, self._files, points, list(self.outputs))
+        elif self._fmu:
+            result = _with_log(child, "fmu", points[0], timeout_s=settings.timeout_s)
         else:
             request = ("point", points[0]) if single else ("table", points)
             try:
@@ -119,21 +153,37 @@ class UserSimulator:
 
     def _start(self) -> Child:
         """No point is to blame for a function that cannot be loaded, so that stops the run."""
-        settings, function = self._settings, self._settings.function
-        if function is None:
+        settings, function, fmu = self._settings, self._settings.function, self._fmu
+        request: tuple[Any, ...]
+        if fmu:
+            run = (fmu.file, fmu.sets, list(fmu.reads.values()), fmu.stop_s, fmu.step_s)
+            request = ("load_fmu", Path(__file__).with_name("fmu_run.py"), *run)
+        elif function:
+            code = (function.file and function.file.name, function.module, function.name)
+            path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
+            inputs = None if settings.batch else list(self.inputs)
+            request = ("load", code, path, inputs, list(self.outputs))
+        else:
             return Child(self._files)
-        code = (function.file and function.file.name, function.module, function.name)
-        path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
-        inputs = None if settings.batch else list(self.inputs)
+        call = _with_log if fmu else Child.call
         for _ in range(settings.retries + 1):
             child = Child(self._files)
             try:
-                limit_s = max(settings.timeout_s, _LOAD_S)
-                child.call("load", code, path, inputs, list(self.outputs), timeout_s=limit_s)
+                call(child, *request, timeout_s=max(settings.timeout_s, _LOAD_S))
             except CallFailed as failure:
                 child.close()
                 cause = failure
             else:
                 sys.stderr.write(child.printed)
                 return child
-        raise InputError(f"the simulator {function} cannot be loaded: {cause}")
+        raise InputError(f"the simulator {fmu.file if fmu else function} cannot be loaded: {cause}")
+
+
+def _with_log(child: Child, method: str, *arguments: Any, timeout_s: float) -> Any:
+    """An FMU returns only a status, and gives the cause in its log."""
+    try:
+        return child.call(method, *arguments, timeout_s=timeout_s)
+    except CallFailed as failure:
+        if not child.alive:  # the message has the log already
+            raise
+        raise CallFailed(with_tail(str(failure), child.printed)) from None

@@ -78,7 +78,7 @@ def _item(name: str, given: Any, kind: type, gaps: bool) -> Any:
 
 
 def _converted(name: str, value: Any, kind: type) -> Any:
-    if type(value) is kind and (kind is bool or (kind is float and not math.isnan(value))):
+    if kind in (bool, float) and type(value) == kind and not math.isnan(value):  # noqa: E721
         return value
     if isinstance(value, float) and value.is_integer() and kind is not float:
         value = int(value)

@@ -125,14 +125,72 @@ def test_a_batched_function_is_halved_to_find_a_bad_point(tmp_path):
 
 @pytest.mark.parametrize(("retries", "outcome"), [(1, "error"), (2, "ok")])
 def test_a_failed_call_is_retried(tmp_path, retries, outcome):
-    source = """
-    calls = []
+    source = f"""
     def simulate(x, y):
-        calls.append(x)
-        assert len(calls) > 2, "no licence"
+        with open({str(tmp_path / "calls")!r}, "a") as calls:
+            calls.write(".")
+            assert calls.tell() > 2, "no licence"
         return x
     """
     assert labels(task_of(tmp_path, source, {"retries": retries}), [0])["outcome"][0] == outcome
+
+
+@pytest.mark.parametrize("fault", ["1 / 0", "sys.exit(1)", "float('nan')"])
+@pytest.mark.parametrize("retries", [0, 1])
+def test_no_call_goes_to_a_process_in_which_one_failed(tmp_path, fault, retries):
+    source = f"""
+    import sys
+    broken = []
+    def simulate(x, y):
+        if broken:
+            return -1
+        if x == 2:
+            broken.append(x)
+            return {fault}
+        return x
+    """
+    found = labels(task_of(tmp_path, source, {"retries": retries}), [1, 2, 3])
+    assert found["outcome"].tolist() == ["ok", "error", "ok"]
+    assert found["total"].dropna().tolist() == [1, 3]
+
+
+def test_a_batch_is_halved_in_new_processes_whose_imports_are_few_and_not_timed(tmp_path):
+    source = f"""
+    import time
+    with open({str(tmp_path / "imports")!r}, "a") as imports:
+        imports.write(".")
+    time.sleep(0.6)
+    broken = []
+    def simulate(points):
+        broken.extend(points.x[points.x == 7])
+        assert not broken
+        return points.x
+    """
+    found = labels(task_of(tmp_path, source, {"batch": 8, "timeout_s": 0.5}), range(8))
+    assert found["outcome"].tolist() == ["ok"] * 7 + ["error"]
+    assert (tmp_path / "imports").read_text() == ".."
+
+
+@pytest.mark.parametrize(
+    ("at_import", "in_call"),
+    [
+        ("pass", "os.chdir('/')"),
+        ("pass", "os.mkdir('gone'); os.chdir('gone'); os.rmdir('../gone')"),
+        ("os.mkdir('case'); os.rename('k.txt', 'case/k.txt'); os.chdir('case')", "os.chdir('..')"),
+    ],
+)
+def test_each_call_starts_in_the_folder_where_the_import_ended(tmp_path, at_import, in_call):
+    (tmp_path / "k.txt").write_text("3")
+    source = f"""
+    import os
+    {at_import}
+    def simulate(x, y):
+        gain = float(open("k.txt").read())
+        {in_call}
+        return gain * x
+    """
+    found = labels(task_of(tmp_path, source, files=["k.txt"]), [1, 2, 3])
+    assert found["total"].tolist() == [3, 6, 9]
 
 
 @pytest.mark.parametrize(("idle_s", "processes"), [(60, 1), (0, 2)])
