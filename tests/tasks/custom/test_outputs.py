@@ -209,6 +209,15 @@ def test_typed_labels_that_lack_an_output_are_not_served(tmp_path):
         labeller(stored / "study.yaml", "task.minimise=x + heat").label(rows)
 
 
+def test_the_opendss_example_accepts_little_infeed_and_rejects_much():
+    settings = load_study(Path(__file__).parents[3] / "examples" / "opendss").task
+    roofs = {"school_kw": [40, 150], "mill_kw": [15, 80], "farm_kw": [10, 60], "cottages_kw": 2}
+    rows = pd.DataFrame({**roofs, "farm_kvar": 0, "load_share": 0.2, "grid_pu": 1.02})
+    found = label_directly(UserSimulator(settings), rows)
+    assert Acceptance(settings.accept).accepted(found).tolist() == [True, False]
+    assert found["export_kw"][0] == pytest.approx(67 - 0.2 * 91, abs=1)  # less the losses
+
+
 @pytest.mark.parametrize("form", ["labelled.csv", "cells.csv", "lists.parquet"])
 def test_earlier_rows_are_read_as_the_labeller_gives_them(tmp_path, form):
     path = study(tmp_path, FLOW, accept=ACCEPT)
