@@ -1,4 +1,4 @@
-"""One run of HiGHS on a MILP in matrix form, scaled, on one thread, and with a firm deadline."""
+"""HiGHS on a MILP in matrix form: scaled, checked, on one thread, and with a firm deadline."""
 
 import math
 import threading
@@ -11,11 +11,16 @@ import highspy
 import numpy as np
 
 from orchestrator.errors import RunError
-from orchestrator.solver.milp import Milp, rescale
+from orchestrator.solver.milp import Milp
 from orchestrator.solver.result import Status
+from orchestrator.solver.scaling import Rescaled, rescale
+from orchestrator.solver.sizes import magnitude
 
 _MODEL = highspy.HighsModelStatus
 _GRACE_S = 2.0  # HiGHS looks at its clock only now and then; this long after the limit we leave it
+_POLISH_S = 2.0  # granted past the deadline, so that a solution found in time is not lost
+_REFINEMENTS = 4  # further runs, each in units that suit the solution before
+_BRANCHINGS = 12
 _OPTIONS = {"output_flag": False, "threads": 1, "mip_abs_gap": 1e-9}
 
 
@@ -27,10 +32,98 @@ class Answer:
 
 
 def run(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
-    """``deadline`` is on the clock of ``time.monotonic``. No run depends on an earlier one."""
+    """``deadline`` is on the clock of ``time.monotonic``. No run depends on an earlier one.
+
+    A solution has whole numbers in its integer columns, and keeps the rows as they were given.
+    """
+    return _checked(milp, deadline, options, _BRANCHINGS)
+
+
+def polish(milp: Milp, x: np.ndarray, deadline: float) -> np.ndarray | None:
+    """The best point with the integers of ``x``, to a tight tolerance."""
+    limit = max(deadline, time.monotonic() + _POLISH_S)
+    return run(milp.with_integers_of(x), limit, {"primal_feasibility_tolerance": 1e-9}).x
+
+
+def _checked(milp: Milp, deadline: float, options: Mapping[str, Any], branchings: int) -> Answer:
     if np.any(milp.low > milp.high) or np.any(milp.row_low > milp.row_high):
         return Answer(Status.INFEASIBLE)
     scaled = rescale(milp)
+    answer = _once(scaled, deadline, options)
+    if answer.x is None and time.monotonic() < deadline and (plainer := scaled.plainer()):
+        second = _once(plainer, deadline, options)
+        if second.x is not None and not scaled.misses(milp.rounded(second.x)).any():
+            scaled, answer = plainer, second
+    for refinements in reversed(range(_REFINEMENTS + 1)):
+        if answer.x is None:
+            return answer
+        x, misses = _tidied(scaled, answer.x, deadline)
+        closer = scaled.around(x, misses) if refinements else None
+        if closer is None:
+            break
+        second = _once(closer, deadline, options)
+        if not (second.status == Status.OPTIMAL or misses.any()):
+            break
+        if second.status == Status.NO_SOLUTION:
+            scaled = closer
+            break
+        scaled, answer = closer, second
+    if not misses.any() or scaled.tolerates(x):
+        return replace(answer, x=x)
+    return _branched(milp, answer, misses, deadline, options, branchings)
+
+
+def _tidied(scaled: Rescaled, found: np.ndarray, deadline: float) -> tuple[np.ndarray, np.ndarray]:
+    """The solution with whole integers, and by how much it misses each row.
+
+    A binary at 0.999999 opens a big-M row. Fixing the integers and solving again closes it.
+    """
+    milp = scaled.original
+    x = milp.rounded(found)
+    misses = scaled.misses(x)
+    clean = not misses.any() and np.abs(x - found).max() < 1e-10
+    if clean or not milp.integer.any():
+        return x, misses
+    polished = polish(milp, x, deadline)
+    room = 1e-5 * (np.abs(milp.cost) @ np.abs(x - scaled.columns.origin) + scaled.cost_unit)
+    if polished is not None and milp.cost @ (polished - found) <= room:
+        return polished, np.zeros_like(misses)
+    # Against a side of zero, a miss within the tolerance says nothing about the model's scale.
+    sided = magnitude(scaled.milp.row_low, scaled.milp.row_high) > 0
+    return x, np.where(sided | (misses > 1e-5 * np.minimum(scaled.row_unit, 1)), misses, 0.0)
+
+
+def _branched(
+    milp: Milp,
+    answer: Answer,
+    misses: np.ndarray,
+    deadline: float,
+    options: Mapping[str, Any],
+    branchings: int,
+) -> Answer:
+    """HiGHS takes 1e-7 for a whole number, which opens a big-M row. Solve on each side of it."""
+    assert answer.x is not None
+    leaks = np.abs(answer.x - milp.rounded(answer.x)) * ((misses > 0) @ abs(milp.matrix))
+    if not (branchings and leaks.any()):
+        return Answer(Status.NO_SOLUTION, None, answer.bound)
+    split = np.arange(len(leaks)) == leaks.argmax()
+    below = replace(milp, high=np.where(split, np.floor(answer.x), milp.high))
+    above = replace(milp, low=np.where(split, np.ceil(answer.x), milp.low))
+    sides = [_checked(side, deadline, options, branchings - 1) for side in (below, above)]
+    sides = [side for side in sides if side.status != Status.INFEASIBLE]
+    if not sides:
+        return Answer(Status.INFEASIBLE)
+    proved = all(side.status == Status.OPTIMAL for side in sides)
+    bound = min(side.bound or 0.0 for side in sides) if proved else answer.bound
+    points = [side.x for side in sides if side.x is not None]
+    if not points:
+        return Answer(Status.NO_SOLUTION, None, bound)
+    best = min(points, key=lambda x: float(milp.cost @ x))
+    return Answer(Status.OPTIMAL if proved else Status.FEASIBLE, best, bound)
+
+
+def _once(scaled: Rescaled, deadline: float, options: Mapping[str, Any]) -> Answer:
+    milp = scaled.original
     highs = _loaded(scaled.milp, {**_OPTIONS, **options})
     status, x, bound = _run_until(highs, deadline, bool(milp.integer.any()))
     if status in (_MODEL.kUnboundedOrInfeasible, _MODEL.kUnbounded) and milp.cost.any():
@@ -42,7 +135,7 @@ def run(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
     if x is None:
         return Answer(Status.NO_SOLUTION, None, limit)
     found = Status.OPTIMAL if status == _MODEL.kOptimal else Status.FEASIBLE
-    return Answer(found, np.clip(scaled.origin + x * scaled.unit, milp.low, milp.high), limit)
+    return Answer(found, scaled.restored(x), limit)
 
 
 def _loaded(milp: Milp, options: Mapping[str, Any]) -> Any:

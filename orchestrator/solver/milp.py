@@ -1,4 +1,4 @@
-"""A MILP in matrix form, and its rescaling for a solver whose tolerances are absolute."""
+"""A MILP in matrix form."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-_SMALL = 1 / 16  # columns and rows of at least this size are left in their own units
+_SHARE = 1e-6  # of a row's own terms, by which a solution may miss it
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,76 +27,14 @@ class Milp:
         low, high = (np.where(self.integer, np.round(x), side) for side in (self.low, self.high))
         return replace(self, low=low, high=high, integer=np.zeros_like(self.integer))
 
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self.integer, np.round(x) + 0.0, x)
 
-@dataclass(frozen=True, eq=False)
-class Rescaled:
-    """The original columns are ``origin + unit * x``, and its cost ``cost_unit`` times this."""
-
-    milp: Milp
-    origin: np.ndarray
-    unit: np.ndarray
-    cost_unit: float
-
-
-def rescale(milp: Milp) -> Rescaled:
-    """Blow up small columns, rows and costs, and move fixed columns to the right-hand side.
-
-    To a variable between 0 and 1e-5, a tolerance of 1e-6 would be a tenth of its range. The factors
-    are powers of two, so they round nothing.
-    """
-    fixed = milp.low == milp.high
-    span = np.where(milp.integer, 1.0, milp.high - milp.low)
-    origin = np.where(fixed | (span < _SMALL), milp.low, 0.0)
-    matrix = milp.matrix.copy()
-    moved = matrix @ origin
-    matrix.data[fixed[matrix.indices]] = 0
-    matrix.eliminate_zeros()
-    row, column = np.repeat(np.arange(len(moved)), np.diff(matrix.indptr)), matrix.indices
-    size, row_low, row_high = np.abs(matrix.data), milp.row_low - moved, milp.row_high - moved
-
-    # An unbounded column, such as a distance, is as large as the largest thing in a row with it.
-    free = ~np.isfinite(span)
-    span[free] = _magnitude(milp.low, milp.high)[free]
-    for _ in range(10):
-        beside = np.maximum(
-            _magnitude(row_low, row_high), _largest(size * span[column], row, moved)
-        )
-        grown = np.where(free, np.minimum(_largest(beside[row] / size, column, span), 1.0), span)
-        if np.all(grown <= 1.001 * span):
-            break
-        span = np.maximum(grown, span)
-    else:
-        span[free] = 1.0
-
-    unit = _unit(span)
-    row_unit = _unit(_largest(size * unit[column], row, moved))
-    matrix.data *= unit[column] / row_unit[row]
-    cost = np.where(fixed, 0.0, milp.cost) * unit
-    cost_unit = float(_unit(np.abs(cost).max(keepdims=True))[0])
-    scaled = Milp(
-        cost / cost_unit,
-        (milp.offset + milp.cost @ origin) / cost_unit,
-        matrix,
-        row_low / row_unit,
-        row_high / row_unit,
-        (milp.low - origin) / unit,
-        (milp.high - origin) / unit,
-        milp.integer,
-    )
-    return Rescaled(scaled, origin, unit, cost_unit)
-
-
-def _magnitude(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The larger of each pair's finite ends, or 0."""
-    return np.nan_to_num(np.abs([low, high]), posinf=0.0).max(axis=0)
-
-
-def _largest(values: np.ndarray, group: np.ndarray, like: np.ndarray) -> np.ndarray:
-    largest = np.zeros(len(like))
-    np.maximum.at(largest, group, values)
-    return largest
-
-
-def _unit(size: np.ndarray) -> np.ndarray:
-    small = (size > 0) & (size < _SMALL)
-    return np.where(small, np.ldexp(1.0, np.maximum(np.frexp(size)[1], -40)), 1.0)
+    def misses(self, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """By how much ``x`` breaks each row; 0 within ``slack`` plus a share of the row's terms."""
+        value = self.matrix @ x
+        miss = np.maximum(self.row_low - value, value - self.row_high)
+        if not (miss > slack + _SHARE * np.abs(value)).any():
+            return np.zeros(len(miss))
+        slack = slack + _SHARE * (abs(self.matrix) @ np.abs(x))
+        return np.where(miss > slack, miss, 0.0)

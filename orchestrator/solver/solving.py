@@ -11,21 +11,26 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from orchestrator.errors import InputError
-from orchestrator.solver.highs import Answer, run
+from orchestrator.solver.highs import Answer, polish, run
 from orchestrator.solver.hints import hinted
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.result import Result, Status
+from orchestrator.solver.scaling import rescale
 from orchestrator.solver.translation import Translation, Translator
 
 DEFAULT_GAP = 1e-6
-_POLISH_S = 2.0  # granted past the deadline, so that a solution found in time is not lost
 _CAUTIONS = (1, 10, 100)  # multiples of the gap at a split, tried in turn while `predict` disputes
+_CAUTION_COST = 1e-3  # the share of the objective that wider gaps may cost an optimum
+_SETTLING = 1e-8  # by how much moving into a thin leaf may break a row, in the solver's units
 
 Limits: TypeAlias = Mapping[int, tuple[float, float]]
 
 
 class Embedded(Protocol):
-    """What ``embed`` leaves on its block, as ``block.embedded``."""
+    """What ``embed`` leaves on its block, as ``block.embedded``.
+
+    It may also have ``settle(block)``, which moves a disputed solution by its last bits.
+    """
 
     def agrees(self, block: Any) -> bool:
         """Whether ``predict`` confirms the values that the variables hold."""
@@ -61,6 +66,7 @@ class Solver:
         as_built = self._translator.translate()
         limits = as_built.limits() if blocks else {}
 
+        first: Answer | None = None
         for caution in _CAUTIONS:
             with ExitStack() as stack:
                 changed = False
@@ -76,9 +82,12 @@ class Solver:
                     break  # with wider gaps, "infeasible" proves nothing about the model
                 if answer.x is None:
                     return _result(answer, translation, start)
+                first = first or answer
                 x = _load_confirmed(answer.x, translation, blocks, deadline)
                 if x is not None:
-                    return _result(replace(answer, x=x), translation, start)
+                    answer = replace(answer, x=x)
+                    answer = _weighed(answer, first, milp, gap) if caution > 1 else answer
+                    return _result(answer, translation, start)
         return Result(Status.NO_SOLUTION, None, None, time.monotonic() - start)
 
     def _blocks_with(self, note: str) -> list[Any]:
@@ -117,29 +126,36 @@ def _search(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
 def _load_confirmed(
     x: np.ndarray, translation: Translation, blocks: list[Any], deadline: float
 ) -> np.ndarray | None:
-    """Load the solution and return it, or leave the variables alone if ``predict`` disputes it.
-
-    A binary at 0.999999 opens a big-M row. Fixing the integers and solving again closes it.
-    """
+    """Load the solution and return it, or leave the variables alone if ``predict`` disputes it."""
     milp, variables = translation.milp, translation.variables
     before = [variable.value for variable in variables]
-
-    def polished() -> np.ndarray | None:
-        limit = max(deadline, time.monotonic() + _POLISH_S)
-        return run(milp.with_integers_of(x), limit, {"primal_feasibility_tolerance": 1e-9}).x
-
-    def rounded() -> np.ndarray:
-        return np.where(milp.integer, np.round(x) + 0.0, x)
-
-    clean = np.abs(x - rounded()).max() < 1e-10
-    for attempt in (rounded, polished) if clean else (polished, rounded):
+    for attempt in (lambda: x, lambda: polish(milp, x, deadline)):
         values = attempt()
-        if values is not None:
-            _assign(variables, values.tolist())
-            if all(block.embedded.agrees(block) for block in blocks):
+        if values is None:
+            continue
+        _assign(variables, values.tolist())
+        disputing = [block for block in blocks if not block.embedded.agrees(block)]
+        if not disputing:
+            return values
+        for block in disputing:
+            if hasattr(block.embedded, "settle"):
+                block.embedded.settle(block)
+        if all(block.embedded.agrees(block) for block in blocks):
+            values = np.array([variable.value for variable in variables], dtype=float)
+            if rescale(milp).tolerates(values, _SETTLING):
                 return values
     _assign(variables, before)
     return None
+
+
+def _weighed(answer: Answer, first: Answer, milp: Milp, gap: float) -> Answer:
+    """Wider gaps may have cut off the optimum. If that cost much, only the first bound holds."""
+    assert answer.x is not None
+    size = np.abs(milp.cost) @ np.abs(answer.x)
+    lost = milp.cost @ answer.x + milp.offset - (first.bound or 0.0)
+    if first.status == Status.OPTIMAL and lost <= max(gap, _CAUTION_COST) * size:
+        return answer
+    return Answer(Status.FEASIBLE, answer.x, first.bound)
 
 
 def _assign(variables: list[Any], values: list[Any]) -> None:
