@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from orchestrator.embedding.cells import spanned
 from orchestrator.embedding.domain import Domain
 from orchestrator.surrogates import Leaves, Surrogate, Trees
 from orchestrator.surrogates.points import class_index
@@ -36,12 +37,15 @@ def leaf_boxes(
 ) -> Boxes:
     """The leaves within the domain, or those that predict class ``winner``.
 
-    Every rule moves inward by ``clearance``, in each feature's own units.
+    In a single tree, every rule moves inward by ``clearance``, in each feature's own units.
     """
     leaves = trees.leaves(domain.low, domain.high)
     if winner is not None:
         leaves = leaves[leaves.value.argmax(axis=1) == winner]
-    start, end, alive = domain.inset(leaves.lower + clearance, leaves.upper - clearance)
+    if trees.n_trees > 1:
+        start, end, alive = spanned(leaves, domain)
+    else:
+        start, end, alive = domain.inset(leaves.lower + clearance, leaves.upper - clearance)
     return Boxes(trees, domain, leaves[alive], start[alive], end[alive])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 # As a share of the range, on each side of a split. A solver may be off by 1e-6 in a row, and by
 # 1e-6 of the range through a binary; the gap must exceed their sum.
 GAP = 5e-6
+_KEEPS_THIN = 10  # the greatest caution at which a box thinner than the gap still counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Domain:
         """Closed boxes inside the boxes ``lower < x <= upper``, and which of them hold a point.
 
         A side that the bounds imply becomes infinite, and any other moves in by the gap. A box too
-        thin for that keeps one plane: the bound that it touches, or else its middle.
+        thin for that keeps one plane: the bound that it touches, or zero, or else its middle.
         """
         at_low, at_high = lower < self.low, upper >= self.high
         alive = (lower < self.high) & (upper >= self.low) & (lower < upper)
@@ -49,7 +50,8 @@ class Domain:
         start, end = np.where(at_low, -np.inf, start), np.where(at_high, np.inf, end)
         thin = np.maximum(start, self.low) > np.minimum(end, self.high)
         middle = (np.maximum(lower, self.low) + np.minimum(upper, self.high)) / 2
+        middle = np.where((lower < 0) & (upper >= 0), 0.0, np.where(middle > lower, middle, upper))
         plane = np.where(at_low, self.low, np.where(at_high, self.high, middle))
-        kept = thin & ~self.integer & (self.caution == 1) & (plane > lower)
+        kept = thin & ~self.integer & (self.caution <= _KEEPS_THIN) & (plane > lower)
         start, end = np.where(kept & ~at_low, plane, start), np.where(kept & ~at_high, plane, end)
         return start, end, (alive & (kept | ~thin)).all(axis=1)

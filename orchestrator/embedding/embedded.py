@@ -39,6 +39,11 @@ class Embedded:
         rounding = (1e-5 if single else 1e-9) * max(abs(low), abs(high), abs(predicted))
         return abs(block.output.value - predicted) <= _VALUE_TOLERANCE * (high - low) + rounding
 
+    def settle(self, block: Any) -> None:
+        encoding = block.encoding if block.encoding.active else block.interim
+        if hasattr(encoding, "choice"):
+            encoding.choice.settle(self.inputs)
+
     def outdated(self, limits: Mapping[int, tuple[float, float]]) -> bool:
         now, built = self._present(limits), self.domain
         rounding = 1e-9 * built.gap

@@ -40,6 +40,7 @@ class Encoding:
         self._rows: list[tuple[list[int], list[float], float, float]] = []
         self.z = self.variables("z", n_features)
         self.intervals: list[Intervals] = []
+        self.choice: tuple[Any, np.ndarray] | None = None  # of trees: the boxes, and their columns
 
     @property
     def binaries(self) -> int:

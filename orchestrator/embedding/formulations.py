@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.embedding.big_m import big_m
-from orchestrator.embedding.boxes import is_classification_tree, leaf_boxes
+from orchestrator.embedding.boxes import Boxes, is_classification_tree, leaf_boxes
+from orchestrator.embedding.cells import keep_apart
 from orchestrator.embedding.domain import GAP, Domain
 from orchestrator.embedding.encoding import Encoding, Score
 from orchestrator.embedding.hull import hull
@@ -56,7 +57,7 @@ class Promise:
         if isinstance(surrogate, Trees) and is_classification_tree(surrogate):
             boxes = leaf_boxes(surrogate, domain, self.winner, self.margin * self.scale)
             if len(boxes.leaves):
-                _FOR_TREES[self.formulation](encoding, boxes)
+                self._choose(encoding, boxes)
             else:
                 encoding.forbid()
             return None
@@ -68,6 +69,14 @@ class Promise:
         for rival, score in zip(self._rivals(), scores, strict=True):
             self._require_lead(encoding, score, rival, domain.caution)
         return None
+
+    def _choose(self, encoding: Encoding, boxes: Boxes) -> np.ndarray:
+        """Add the choice of one leaf in each tree, and return the leaves' columns."""
+        columns = _FOR_TREES[self.formulation](encoding, boxes)
+        if boxes.trees.n_trees > 1 and self.formulation != "shared":
+            keep_apart(encoding, boxes.leaves, boxes.domain, columns, boxes.by_tree())
+        encoding.choice = boxes, columns
+        return columns
 
     def _rivals(self) -> list[int]:
         return [k for k in range(len(self.surrogate.classes or ())) if k != self.winner]
@@ -102,7 +111,7 @@ class Promise:
         if not all(len(members) for members in boxes.by_tree()):
             encoding.forbid()
             return [_constant(0.0)] * contrast.shape[1]
-        columns = _FOR_TREES[self.formulation](encoding, boxes)
+        columns = self._choose(encoding, boxes)
         share = 1 / surrogate.n_trees if surrogate.average else 1.0
         values = share * boxes.leaves.value @ contrast
         firsts = [members[0] for members in boxes.by_tree()]

@@ -9,6 +9,7 @@ from orchestrator.embedding.domain import Domain
 from orchestrator.embedding.encoding import Encoding, Score, linear
 from orchestrator.embedding.formulations import Promise
 from orchestrator.embedding.options import solver_options
+from orchestrator.embedding.settling import Choice
 from orchestrator.embedding.trust import within_hull
 from orchestrator.solver.hints import Hints, Partition
 from orchestrator.solver.translation import affine
@@ -28,6 +29,9 @@ def linked(
     block, variables = encoding.to_block()
     partitions = _partitions(encoding, variables, entries, domain)
     block.hints = Hints(partitions, encoding.binaries, solver_options(promise, encoding.binaries))
+    if encoding.choice is not None:
+        boxes, columns = encoding.choice
+        block.choice = Choice(boxes, [variables[column] for column in columns])
 
     # Each link is in the units of its larger side, so that a tolerance is small in both.
     block.links = pyo.ConstraintList()

@@ -44,8 +44,9 @@ def path(encoding: Encoding, boxes: Boxes) -> np.ndarray:
             columns = [encoding.z[feature], *turns]
             if len(side := below[~on_right]):
                 mask = [*signs, -1] if fork else signs
-                if (m := 1 - end[side, feature].max()) > 0:
-                    limit = 1 - m + m * mask.count(-1)
+                last = end[side, feature].max()
+                if (m := 1 - last) > 0:
+                    limit = last + m * mask.count(-1)
                     encoding.row(columns, [1, *(-m * sign for sign in mask)], high=limit)
                 pending.append((trees.left[node], side, turns, mask))
             if len(side := below[on_right]):
