@@ -80,6 +80,7 @@ class Formulation:
         self._columns: list[tuple[float, float, bool]] = []
         self._rows: list[tuple[np.ndarray, np.ndarray, float]] = []
         self._tangents: set[tuple[int, float]] = set()
+        self._weight = space.weight / (space.weight.max() or 1.0)
         self._top = (space.high - space.low) / space.span
         self._lower = np.array([self._add(1, 0, top)[0] for top in self._top])
         self._upper = self._lower
@@ -87,7 +88,8 @@ class Formulation:
             self._upper = np.array([self._add(1, 0, top)[0] for top in self._top])
         self._cost = self._add(1, -np.inf, np.inf)[0]
         self._point = self._side_constraints()
-        need = query.votes.need + spare
+        need = (query.votes.need + spare) / query.vote_unit
+        leaves = replace(leaves, gain=leaves.gain / query.vote_unit)
         if space.any_leaf:
             below, above = np.nextafter(leaves.lower, -np.inf), np.nextafter(leaves.upper, np.inf)
             lower = np.where(leaves.upper < space.high, above, space.low)
@@ -99,9 +101,9 @@ class Formulation:
         self._deadline = np.inf
 
     def milp(self, level: float) -> Milp:
-        """Minimise the cost, which may not exceed the level."""
+        """Minimise the cost, in the query's ``cost_unit``. It may not exceed the level."""
         low, high, integer = map(np.array, zip(*self._columns, strict=True))
-        high[self._cost] = level
+        high[self._cost] = level / self.query.cost_unit
         columns, factors, limits = zip(*self._rows, strict=True)
         starts = np.cumsum([0, *map(len, columns)])
         shape = (len(limits), len(low))
@@ -127,7 +129,7 @@ class Formulation:
             for columns in (self._lower, self._upper, self._point)
         )
         point = np.where(self.query.integer, np.rint(point), point)
-        return float(solution[self._cost]), lower, upper, point
+        return float(solution[self._cost]) * self.query.cost_unit, lower, upper, point
 
     def add_tangents(self, lower: np.ndarray, upper: np.ndarray) -> bool:
         """Make the cost exact at a box or point. False if it already was."""
@@ -221,14 +223,14 @@ class Formulation:
     def _objective(self) -> None:
         space, d = self.query.space, len(self._top)
         self._terms = self._add(d, 0, np.inf)
-        self._row([self._cost], -1, -self.query.least_cost)
+        self._row([self._cost], -1, -self.query.least_cost / self.query.cost_unit)
         if space.kind not in (CUBE, LINF):
-            weight = space.weight ** (2 if space.kind == L2 else 1)
+            weight = self._weight ** (2 if space.kind == L2 else 1)
             self._row([*self._terms, self._cost], [*weight, -1], 0)
         for j in np.flatnonzero(space.weight).tolist():
             if space.kind == CUBE:
                 columns = [self._lower[j], self._upper[j], self._cost]
-                self._row(columns, [1, -1, -2 * space.weight[j]], 0)
+                self._row(columns, [1, -1, -2 * self._weight[j]], 0)
             elif space.kind == VOLUME:
                 for size in np.geomspace(1e-3, 1, 48):
                     self._tangent(j, size)
@@ -242,7 +244,7 @@ class Formulation:
         if space.kind == COUNT:
             self._columns[term] = (0.0, 1.0, True)
         elif space.kind == LINF:
-            self._row([term, self._cost], [space.weight[j], -1], 0)
+            self._row([term, self._cost], [self._weight[j], -1], 0)
         columns, factors = [term], [-1.0]
         for sign, (values, y) in zip((1, -1), self._sides[2 * j : 2 * j + 2], strict=True):
             gaps = np.maximum(values - sign * space.origin[j], 0) / space.span[j]

@@ -84,6 +84,18 @@ class Query:
         space = self.space
         return -0.5 / float(space.weight.max()) if space.kind == CUBE else 0.0
 
+    @property
+    def cost_unit(self) -> float:
+        """The size that the weights give to a cost."""
+        weight = float(self.space.weight.max()) or 1.0
+        return weight ** {CUBE: -1, L2: 2}.get(self.space.kind, 1)
+
+    @cached_property
+    def vote_unit(self) -> np.ndarray:
+        """For each rival, the size of a tree's vote. A regressor's is in the target's units."""
+        most = self.votes.gain.max(axis=1)
+        return np.where(most > 0, most / 2, 1.0)
+
     def value(self, cost: float) -> float:
         """A cost as the user counts it."""
         if self.space.kind == VOLUME:

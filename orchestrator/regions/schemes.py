@@ -49,11 +49,12 @@ def advance(query: Query, state: Iteration, seconds: float) -> Iteration:
 
 def _solve_level(query: Query, state: Iteration, deadline: float) -> Iteration:
     level, number = _next_level(query, state)
-    leaves = candidates(query, level + _GAP)
-    ceiling = math.inf if query.space.kind == VOLUME else level + _GAP
+    gap, tie = _GAP * query.cost_unit, _TIE * query.vote_unit
+    leaves = candidates(query, level + gap)
+    ceiling = math.inf if query.space.kind == VOLUME else level + gap
     # Tolerances would pass a tie as a win. Other near misses are caught after the solve.
     lead = query.votes.need - query.forest.tie
-    spare = np.where((lead > 0) & (lead < _TIE), _TIE, 0.0)
+    spare = np.where((lead > 0) & (lead < tie), tie, 0.0)
     model, best, bound = Formulation(query, leaves, spare, deadline), state.best, -math.inf
     while True:
         milp = model.milp(ceiling)
@@ -62,20 +63,20 @@ def _solve_level(query: Query, state: Iteration, deadline: float) -> Iteration:
         if outcome.status == Status.INFEASIBLE:
             bound = math.inf
         elif outcome.bound is not None:
-            bound = max(bound, outcome.bound)
+            bound = max(bound, outcome.bound * query.cost_unit)
         if outcome.x is None:
             break
         answer = _answer(query, model, outcome.x)
         if answer is None:
-            spare = 2 * spare + _TIE
+            spare = 2 * spare + tie
             model = Formulation(query, leaves, spare, deadline)
             continue
         best = answer if best is None or answer.cost < best.cost else best
         seen, lower, upper, _ = model.read(outcome.x)
-        if not finished or best.cost <= seen + _GAP or not model.add_tangents(lower, upper):
+        if not finished or best.cost <= seen + gap or not model.add_tangents(lower, upper):
             break
     reached = math.inf if best is None else best.cost
-    done = finished and (level == math.inf or reached <= level + 2 * _GAP)
+    done = finished and (level == math.inf or reached <= level + 2 * gap)
     proved = max(state.proved, query.proved_by(level) if bound > level else bound)
     return replace(
         state,
