@@ -51,11 +51,11 @@ class Block:
 
     def between(self, start: int, end: int | None) -> Self:
         """The rows from the line ``start`` up to, but without, the line ``end``."""
-        first = int(np.searchsorted(self.lines, start))
-        last = len(self.lines) if end is None else int(np.searchsorted(self.lines, end))
-        if (first, last) == (0, len(self.lines)):
+        kept = (self.lines >= start) & (end is None or self.lines < end)
+        if kept.all():
             return self
-        return type(self)([column[first:last] for column in self.columns], self.lines[first:last])
+        # Copies, since Arrow 17's if_else garbles a slice of text.
+        return type(self)([column.filter(kept) for column in self.columns], self.lines[kept])
 
     def rows(self, start: int, stop: int | None) -> list[Row]:
         cells = zip(*(column[start:stop].to_pylist() for column in self.columns), strict=True)
