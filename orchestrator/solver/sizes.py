@@ -40,6 +40,13 @@ class Entries(NamedTuple):
     def column_max(self, values: np.ndarray) -> np.ndarray:
         return _reduced(np.maximum, 0.0, values, self.column, self.shape[1])
 
+    def column_mean(self, values: np.ndarray) -> np.ndarray:
+        """The geometric mean of each column's positive values, or 0."""
+        column, width = self.column[values > 0], self.shape[1]
+        logs = np.bincount(column, np.log(values[values > 0]), width)
+        count = np.bincount(column, minlength=width)
+        return np.where(count > 0, np.exp(logs / np.maximum(count, 1)), 0.0)
+
     def column_min(self, values: np.ndarray) -> np.ndarray:
         return _reduced(np.minimum, np.inf, values, self.column, self.shape[1])
 
@@ -55,8 +62,8 @@ def column_sizes(
 ) -> np.ndarray:
     """A column's range, if that is moderate.
 
-    Any other, such as a distance or a slack, is as large as the largest thing in a row with it,
-    though no larger than its range. ``sides`` holds the magnitude of each right-hand side.
+    Any other, such as a distance or a slack, is about as large as the largest things in its
+    rows, though no larger than its range. ``sides`` holds the magnitude of each right-hand side.
     """
     span = high - low
     bounded = span < INFINITE
@@ -71,18 +78,21 @@ def column_sizes(
     least = np.where(bounded, 1.0, magnitude(low, high))
     stated = np.where(bounded, span, least)
     size, growths = np.where(open_, 0.0, span), 0
-    while growths < _GROWTHS:
+    while True:
         beside = np.maximum(sides, entries.row_max(entries.weight * size[entries.column]))
-        seen = asking.column_max(beside[asking.row] / asking.weight)
+        suggested = beside[asking.row] / asking.weight
+        seen = asking.column_mean(suggested)  # the largest would snowball along a chain of rows
         seen = np.where(seen > 0, np.clip(seen, least, span), 0.0)
         if (first := (size == 0) & (seen > 0)).any():
             size = np.where(first, seen, size)
         elif (alone := (size == 0) & (stated > 0)).any():
             size = np.where(alone, stated, size)
-        elif (grown := seen > LARGE * size).any():  # less would feed on itself around a cycle
+        elif growths < _GROWTHS and (grown := seen > LARGE * size).any():
             size, growths = np.where(grown, seen, size), growths + 1
         else:
             break
+    # Too small a unit hides a column's effect from HiGHS, and no check of the solution shows it.
+    size = np.maximum(size, np.minimum(asking.column_max(suggested), np.where(bounded, span, 1.0)))
     return np.where(open_ & (size == 0), 1 / np.where(in_column > 0, in_column, 1.0), size)
 
 

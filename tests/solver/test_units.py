@@ -14,6 +14,7 @@ from orchestrator.solver import highs
 from orchestrator.solver.bounding import lowest_values
 from orchestrator.solver.matrix import LinearProgram
 from orchestrator.solver.milp import Milp
+from orchestrator.solver.scaling import rescale
 
 UNITS = [1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9, 1e12]
 
@@ -200,3 +201,23 @@ def test_bounds_on_linear_functions_are_tight_in_any_unit(unit):
     least = [optimize.linprog(cost, matrix, limits, bounds=(0, 1)).fun for cost in costs]
     found = lowest_values(costs * unit, sparse.csr_array(matrix / unit), limits / unit)
     np.testing.assert_allclose(found / unit, least, atol=1e-9)
+
+
+def test_a_chain_of_unbounded_columns_of_ordinary_size_keeps_its_units():
+    """Units that grow from link to link turn a MILP of a second into one of hours."""
+    count = 40
+    step = sparse.eye_array(count - 1, count, k=1) * 0.05 - sparse.eye_array(count - 1, count)
+    matrix = sparse.vstack([step, sparse.eye_array(count)], format="csr")
+    high = np.append(np.zeros(count - 1), np.full(count, 3.0))
+    ones = np.ones(count)
+    milp = Milp(-ones, 0.0, matrix, high - np.inf, high, 0 * ones, np.inf * ones, ones == 0)
+    assert set(rescale(milp).columns.unit) == {1.0}
+
+
+@pytest.mark.parametrize("most", [2e9, None])
+@pytest.mark.parametrize("door", [by_pyomo, by_matrix])
+def test_a_small_limit_on_a_difference_of_watts_does_not_hide_their_worth(door, most):
+    matrix = sparse.csr_array([[1, -1, 0], [-1, 1, 0], [-1e-9, -1e-9, 1], [1e-9, 0, 0]])
+    sides, high = np.array([10, 10, 0, 2.0]), np.array([most or np.inf, most or np.inf, 3])
+    cost, none = np.array([0, 0, -1.0]), np.zeros(3)
+    assert door(Milp(cost, 0.0, matrix, sides - np.inf, sides, none, high, none == 1))[2] == 3
