@@ -25,12 +25,14 @@ class LeafSearch:
         boxes: tuple[np.ndarray, np.ndarray],
         cuts: tuple[np.ndarray, np.ndarray],
         exhaustive: bool,
+        thin: bool = False,
     ) -> None:
         self._form, self._exhaustive = form, exhaustive
         matrix, offset = features
         ruled = np.isfinite(boxes[0]).any(axis=0) | np.isfinite(boxes[1]).any(axis=0)
         self._features = matrix[ruled]
         self._lower, self._upper = ((side - offset)[:, ruled] for side in boxes)
+        self.has_thin_leaves = thin
         free = np.full(len(self._features), np.inf)
         self._lp = LinearProgram(
             form.sense * form.cost,
@@ -116,4 +118,5 @@ def leaf_search(
         (boxes[0] / ranges, boxes[1] / ranges),
         (normals @ readout, constraint.cut_limits(margin) - normals @ readout_offset),
         exhaustive,
+        bool(np.any((np.maximum(boxes[0], low) >= np.minimum(boxes[1], high)) & (low < high))),
     )

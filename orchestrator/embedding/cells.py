@@ -65,8 +65,8 @@ def keep_apart(
             encoding.row(below[k - 1 : k + 1], [-1, 1], low=0)
         for members in trees:
             own, first, last = columns[members], cells.first[members], cells.last[members]
-            for k in np.flatnonzero(np.isin(crowded, last)):
+            for k in np.flatnonzero(np.isin(crowded, last)).tolist():
                 side = own[last <= crowded[k]]
                 encoding.row([*side, below[k]], [1] * len(side) + [-1], high=0)
-            for k in np.flatnonzero(np.isin(crowded + 1, first)):
+            for k in np.flatnonzero(np.isin(crowded + 1, first)).tolist():
                 encoding.row([*own[first > crowded[k]], below[k]], high=1)
