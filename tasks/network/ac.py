@@ -1,4 +1,4 @@
-"""Batches of AC power flows on one connected grid."""
+"""Batches of AC power flows on one network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from orchestrator.errors import InputError
 
 from .elimination import plan_elimination
 from .model import Network
 from .newton import Admittance, Cases, Curves, solve_cases
+from .reactive import ReactiveRanges
+from .starts import Start, Starts
 
 INTACT = -1
+_FREE_STEPS = (np.inf,) * 20
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,19 @@ class AcSolution:
     shared: np.ndarray
     """λ of a distributed slack: each bus adds λ times its participation."""
     outage: np.ndarray
+    added_mva: np.ndarray | None = None
+    """Complex, by bus: what the generators there give beyond the injection that was asked for."""
 
 
 class AcFlow:
-    """Newton's method from a flat start. The pattern and the ordering are worked out once.
+    """Newton's method. The pattern and the ordering are worked out once.
 
-    Buses and branches are given by position. A grid in several parts needs one ``AcFlow`` for each,
-    from ``network.part(network.islands(lost) == i)``. Reactive limits are not enforced.
+    Buses and branches are given by position. Separate grids are solved together if each has a slack
+    bus. An island without one needs its own ``AcFlow``, from ``network.part``.
     """
 
     def __init__(self, network: Network) -> None:
-        if network.islands().any():
-            raise InputError(f"{network.name} has several separate grids; solve each on its own")
+        self._references = network.references()
         branches, count = network.branches, len(network.buses)
         if not branches.impedance_pu.all():
             name = branches.name[branches.impedance_pu == 0][0]
@@ -77,6 +80,7 @@ class AcFlow:
         corners = [corner for a, b in ends for corner in ((a, a), (a, b), (b, a), (b, b))]
         entries = sorted({*corners, *((bus, bus) for bus in range(count))})
         self._corners = np.array(corners, dtype=np.int64).reshape(-1, 4, 2)
+        stiffness = abs(network.incidence).T @ np.abs(series)
         self._matrix = Admittance(
             first=np.searchsorted([row for row, _ in entries], range(count + 1)).astype(np.uint32),
             column=np.array([column for _, column in entries], dtype=np.uint32),
@@ -84,25 +88,41 @@ class AcFlow:
             shunt=np.array(network.buses.shunt_pu, dtype=complex),
             branch_slots=np.array([slots[at] for at in corners], dtype=np.uint32).reshape(-1, 4),
             branch_values=np.column_stack(values),
+            noise=4 * np.finfo(float).eps * stiffness,
+            inductive=bool((series.real >= 0).all() and (series.imag <= 0).all()),
         )
-        self._start_angle = _no_load_angles(network)
-        self._splits = {INTACT: False}
+        self._starts = Starts(network)
+        self._ranges = ReactiveRanges(network)
+        self._splits = np.append(network.bridges(), False)  # the last is for INTACT
 
     @property
     def injection_mva(self) -> np.ndarray:
         """The case's own generation less load at each bus."""
-        buses, units = self.network.buses, self.network.generators
-        injection = -(buses.load_mw + 1j * buses.load_mvar)
-        np.add.at(injection, units.bus, units.output_mw + 1j * units.output_mvar)
-        return injection
+        return self.injections_mva()
 
     @property
     def setpoint_pu(self) -> np.ndarray:
         """The voltage that the case's generators hold at each bus, or NaN."""
-        units = self.network.generators
-        setpoint = np.full(len(self.network.buses), np.nan)
+        return self.setpoints_pu(self.network.generators.voltage_pu)
+
+    def injections_mva(
+        self, output_mw: ArrayLike | None = None, load_mva: ArrayLike | None = None
+    ) -> np.ndarray:
+        """By bus, for rows of outputs by generator and of complex loads by bus."""
+        buses, units = self.network.buses, self.network.generators
+        output = np.asarray(units.output_mw if output_mw is None else output_mw)
+        load = np.asarray(buses.load_mw + 1j * buses.load_mvar if load_mva is None else load_mva)
+        injection = np.zeros((*np.broadcast_shapes(output.shape[:-1], load.shape[:-1]), len(buses)))
+        injection = injection - load.astype(complex)
+        np.add.at(injection, (..., units.bus), output + 1j * units.output_mvar)
+        return injection
+
+    def setpoints_pu(self, voltage_pu: ArrayLike) -> np.ndarray:
+        """By bus, for rows of set-points by generator. The last unit that holds a bus counts."""
+        units, voltage = self.network.generators, np.asarray(voltage_pu)
+        setpoint = np.full((*voltage.shape[:-1], len(self.network.buses)), np.nan)
         holds = ~np.isnan(units.voltage_pu)
-        setpoint[units.bus[holds]] = units.voltage_pu[holds]
+        setpoint[..., units.bus[holds]] = voltage[..., holds]
         return setpoint
 
     def solve(
@@ -114,7 +134,9 @@ class AcFlow:
         participation_mw: ArrayLike | None = None,
         droops: Sequence[Droop] = (),
         tolerance_mva: float = 1e-7,
-        step_limits_pu: Sequence[float] = (np.inf,) * 20,
+        step_limits_pu: Sequence[float] = _FREE_STEPS,
+        start_pu: ArrayLike | None = None,
+        reactive_limits: bool | None = None,
     ) -> AcSolution:
         """Solve a batch. Each array has a row for each power flow, or one row for all.
 
@@ -124,10 +146,18 @@ class AcFlow:
         participation_mw  by bus. Shares the balance in these proportions, in place of the slack
                           bus, which then only fixes the angle. A grid with no slack bus needs it.
         step_limits_pu    one entry for each step allowed: the most that it may move a magnitude
+        start_pu          complex voltages by bus to try first, such as an earlier solution
+        reactive_limits   a bus whose generators pass their limit stays at it and frees its voltage,
+                          unless it is a slack bus. By default only if the file asks for this.
+
+        A row that fails is tried from the next start: flat, the file's voltages, then a DC flow.
+        With ``step_limits_pu`` there is only the first attempt.
         """
         network, base = self.network, self.network.base_mva
         if participation_mw is None and not network.buses.slack.any():
             raise ValueError("a grid with no slack bus needs participation_mw")
+        if participation_mw is not None and (self._references != network.slack).any():
+            raise InputError(f"{network.name} has several separate grids, which share no slack")
         by_bus = [
             np.atleast_2d(self.injection_mva if injection_mva is None else injection_mva) / base,
             np.atleast_2d(self.setpoint_pu if setpoint_pu is None else setpoint_pu),
@@ -137,6 +167,7 @@ class AcFlow:
         rows, count = np.broadcast_shapes(
             (1, len(network.buses)),
             *(values.shape for values in by_bus),
+            np.shape(start_pu),
             *((np.size(values), 1) for values in by_row),
         )
 
@@ -155,34 +186,80 @@ class AcFlow:
             by_unit([droop.scale_mvar for droop in droops]),
             by_unit([droop.limit_mvar for droop in droops]),
         )
-        splitting = [lost for lost in np.unique(cases.outage).tolist() if self.splits(lost)]
-        fixed = (
+        for lost in cases.outage[(cases.outage < INTACT) | (cases.outage >= len(network.branches))]:
+            raise ValueError(f"there is no branch at position {lost}")
+        fixed = np.array(
             network.buses.slack if participation_mw is None else np.arange(count) == network.slack
         )
-        voltage, power, droop, shared, steps = solve_cases(
-            self._plan,
-            self._matrix,
-            np.array(fixed),
-            self._start_angle,
-            cases,
-            _curves(droops, count),
-            np.array(step_limits_pu, dtype=float),
-            tolerance_mva / base,
-        )
-        steps[np.isin(cases.outage, splitting)] = -1
+        curves, limits = _curves(droops, count), np.array(step_limits_pu, dtype=float)
+        tolerance = tolerance_mva / base
+
+        def attempt(some: Cases, start: Start) -> tuple[np.ndarray, ...]:
+            angle, magnitude = (np.array(np.atleast_2d(part), order="C") for part in start)
+            angle[:, fixed] = self._starts.flat_angle[fixed]
+            return solve_cases(
+                self._plan, self._matrix, fixed, angle, magnitude, some, curves, limits, tolerance
+            )
+
+        def retry(again: np.ndarray, start: Start) -> None:
+            found = attempt(Cases(*(part[again] for part in cases)), start)
+            for values, new in zip(results, found, strict=True):
+                values[again] = new
+
+        starts = [self._starts.flat, *self._starts.fallbacks]
+        if start_pu is not None:
+            given = filled(start_pu, complex, rows, count)
+            starts.insert(0, lambda _, which: (np.angle(given[which]), np.abs(given[which])))
+        results = attempt(cases, starts[0](cases, slice(None)))
+        voltage, power, droop, shared, steps = results
+        whole = ~self._splits[cases.outage]
+        for start in starts[1:] if step_limits_pu is _FREE_STEPS else ():
+            if (failed := whole & (steps < 0)).any():
+                retry(failed, start(cases, failed))
+        steps[~whole] = -1
+
+        def added() -> np.ndarray:
+            beyond = power - asked
+            for unit, bus in enumerate(curves.bus):
+                beyond[:, bus] -= 1j * droop[:, unit]
+            return beyond
+
+        asked = cases.injection
+        if network.reactive_limits if reactive_limits is None else reactive_limits:
+            asked = asked.copy()
+            # Each round frees a voltage for good, so the rounds end.
+            while (moved := self._ranges.switch(cases, added().imag, steps >= 0, tolerance)).any():
+                before = steps[moved]
+                retry(moved, (np.angle(voltage[moved]), np.abs(voltage[moved])))
+                steps[moved] += np.where(steps[moved] < 0, 0, before)
         for values in (voltage, power, droop, shared):
             values[steps < 0] *= np.nan
-        return AcSolution(
-            steps >= 0, steps, voltage, power * base, droop * base, shared, cases.outage
-        )
+        extra = added()
+        for values in (power, droop, extra):
+            values *= base
+        return AcSolution(steps >= 0, steps, voltage, power, droop, shared, cases.outage, extra)
 
     def splits(self, outage: int) -> bool:
         """Whether the loss of this branch splits the grid."""
-        if outage not in self._splits:
-            if not 0 <= outage < len(self.network.branches):
-                raise ValueError(f"there is no branch at position {outage}")
-            self._splits[outage] = bool(self.network.islands([outage]).any())
-        return self._splits[outage]
+        if not INTACT <= outage < len(self.network.branches):
+            raise ValueError(f"there is no branch at position {outage}")
+        return bool(self._splits[outage])
+
+    def outputs_mva(self, solution: AcSolution, output_mw: ArrayLike | None = None) -> np.ndarray:
+        """Each generator's complex output, where ``output_mw`` went into the injections.
+
+        As in MATPOWER, the first unit that holds a bus takes up its active balance, and all that
+        hold it stand at the same point of their reactive ranges.
+        """
+        if solution.added_mva is None:
+            raise ValueError("this solution does not come from AcFlow.solve")
+        units = self.network.generators
+        order = np.argsort(np.isnan(units.voltage_pu), kind="stable")
+        first = order[np.unique(units.bus[order], return_index=True)[1]]
+        output = 1j * self._ranges.outputs_mvar(solution.added_mva.imag)
+        output += units.output_mw if output_mw is None else np.asarray(output_mw)
+        output[:, first] += solution.added_mva.real[:, units.bus[first]]
+        return output
 
     def branch_flows_mva(self, solution: AcSolution) -> tuple[np.ndarray, np.ndarray]:
         """The complex power that enters each branch at its start, and at its end."""
@@ -216,16 +293,3 @@ def _curves(droops: Sequence[Droop], buses: int) -> Curves:
             table[unit] = points[-1]
             table[unit, : len(points)] = points
     return Curves(np.array([droop.bus for droop in droops], dtype=np.int64), knots, levels)
-
-
-def _no_load_angles(network: Network) -> np.ndarray:
-    """The flat start: the slack's angle, turned by the phase shifts on the way to each bus."""
-    branches, buses = network.branches, network.buses
-    angle = np.radians(np.where(buses.slack, buses.angle_deg, buses.angle_deg[network.slack]))
-    if branches.shift_deg.any():
-        free = np.flatnonzero(~buses.slack & (np.arange(len(buses)) != network.slack))
-        weighted = network.incidence.T @ sparse.diags_array(1 / np.abs(branches.impedance_pu))
-        error = np.radians(branches.shift_deg) - network.incidence @ angle
-        laplacian = sparse.csc_array(weighted @ network.incidence)[free][:, free]
-        angle[free] += spsolve(laplacian, (weighted @ error)[free])
-    return angle

@@ -20,25 +20,33 @@ from .model import (
     generator_names,
     warn_unsupplied,
 )
+from .pandapower_options import model_options
 
 MODELLED = (
     "bus", "line", "trafo", "impedance", "switch", "shunt", "ward", "load", "motor", "storage",
-    "sgen", "gen", "ext_grid",
+    "sgen", "gen", "ext_grid", "trafo3w", "xward", "dcline",
 )  # fmt: skip
 
 
 def from_pandapower(net: Any, name: str) -> Network:
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
     from pandapower.pypower import idx_brch, idx_bus
 
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise InputError(f"{name} has no slack: no ext_grid or slack generator is in service")
     net = copy.deepcopy(net)
-    if "tap_dependency_table" not in net.trafo:
-        net.trafo["tap_dependency_table"] = False  # or pandapower warns, even of its own cases
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependency_table" not in table:
+            table["tap_dependency_table"] = False  # or pandapower warns, even of its own cases
+    options = model_options(net.get("user_pf_options", {}), name)
+    _add_terminals(net)
     units = _units(net)
     net.sgen.loc[units.element[units.table == "sgen"], "in_service"] = False  # not as loads too
-    case = to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=True)
+    angles = options.get("calculate_voltage_angles", True)
+    to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=angles, voltage_depend_loads=False)
+    net._options.update(options)  # to_ppc sets the defaults, but takes only some of the options
+    case = _pd2ppc(net)[1]
     bus, branch = case["bus"].real, case["branch"].real
     position = net._pd2ppc_lookups["bus"]  # beyond the table for a bus that is not supplied
     own = _own_numbers(net)
@@ -60,13 +68,11 @@ def from_pandapower(net: Any, name: str) -> Network:
         max_pu=limits.high.min().reindex(range(len(bus)), fill_value=np.inf).to_numpy(),
     )
 
-    def extra(key: str) -> np.ndarray:
-        return np.real(case.get(f"branch_{key}", np.zeros(len(branch))))
-
-    if extra("r_asym").any() or extra("x_asym").any():
+    if branch[:, [idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM]].any():
         raise InputError(f"{name}: an impedance that differs by direction is not modelled")
     start, end = (branch[:, at].astype(np.int64) for at in (idx_brch.F_BUS, idx_brch.T_BUS))
-    shunt = extra("g") + 1j * branch[:, idx_brch.BR_B]
+    shunt = branch[:, idx_brch.BR_G] + 1j * branch[:, idx_brch.BR_B]
+    uneven = branch[:, idx_brch.BR_G_ASYM] + 1j * branch[:, idx_brch.BR_B_ASYM]
     rating, transformer = (values[case["internal"]["branch_is"]] for values in _ratings(net))
     branches = Branches(
         start=start,
@@ -74,7 +80,7 @@ def from_pandapower(net: Any, name: str) -> Network:
         name=branch_names(number[start], number[end]),
         impedance_pu=branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X],
         start_shunt_pu=shunt / 2,
-        end_shunt_pu=(shunt + extra("g_asym") + 1j * extra("b_asym")) / 2,
+        end_shunt_pu=(shunt + uneven) / 2,
         tap=branch[:, idx_brch.TAP],
         shift_deg=branch[:, idx_brch.SHIFT],
         rating_mva=rating,
@@ -86,6 +92,8 @@ def from_pandapower(net: Any, name: str) -> Network:
         raise InputError(f"{name}: the data of branch {branches.name[at]} give no impedance")
 
     units = units[units.bus.isin(supplied.index)]
+    if len(sources := _ward_sources(net, supplied.index)):
+        units = pd.concat([units, sources], ignore_index=True)
     at = position[units.bus].astype(np.int64)
     scaling = _column(units, "scaling", 1)
     generators = Generators(
@@ -100,7 +108,34 @@ def from_pandapower(net: Any, name: str) -> Network:
         max_mvar=_column(units, "max_q_mvar", np.inf),
         cost=np.array([_cost(net, *unit) for unit in zip(units.table, units.element, strict=True)]),
     )
-    return Network(name, float(case["baseMVA"]), buses, branches, generators)
+    limited = bool(options.get("enforce_q_lims", False))
+    return Network(name, float(case["baseMVA"]), buses, branches, generators, limited)
+
+
+def _add_terminals(net: Any) -> None:
+    """As in pandapower's power flow, each end of a DC line is a generator that holds its bus."""
+    from pandapower import create_gen, create_poly_cost
+
+    controllable = pd.Series(_column(net.gen, "controllable", 1) == 1, index=net.gen.index)
+    for link in net.dcline[net.dcline.in_service].to_dict("records"):
+        sent = abs(link["p_mw"])
+        mw = -sent, sent * (1 - link["loss_percent"] / 100) - link["loss_mw"]
+        for end, output in zip(("from", "to"), mw if link["p_mw"] > 0 else mw[::-1], strict=True):
+            limits = {f"{side}_q_mvar": link[f"{side}_q_{end}_mvar"] for side in ("min", "max")}
+            limits |= {"min_p_mw": output, "max_p_mw": output}
+            unit = create_gen(net, link[f"{end}_bus"], output, link[f"vm_{end}_pu"], **limits)
+            create_poly_cost(net, unit, "gen", 0.0, check=False)
+    net.gen["controllable"] = controllable.reindex(net.gen.index, fill_value=False)
+
+
+def _ward_sources(net: Any, supplied: pd.Index) -> pd.DataFrame:
+    """The voltage source inside each extended ward: a unit of 0 MW on a bus of its own."""
+    running = (net.xward.in_service & net.xward.bus.isin(supplied)).to_numpy(dtype=bool)
+    inner = np.asarray(net._pd2ppc_lookups["aux"].get("xward", []), dtype=np.int64)
+    held = net.xward.vm_pu.to_numpy()[running]
+    return pd.DataFrame(
+        {"bus": inner[running], "vm_pu": held, "max_p_mw": 0.0, "table": "xward", "element": 0}
+    )
 
 
 def _column(table: pd.DataFrame, name: str, default: float) -> np.ndarray:
@@ -144,7 +179,7 @@ def _own_numbers(net: Any) -> pd.Series:
 def _bus_numbers(own: pd.Series, position: np.ndarray, count: int) -> np.ndarray:
     """Buses that closed switches join take the lowest of their numbers.
 
-    The loose end of a branch behind an open switch gets a new one.
+    A star point, the inside of a ward, and a branch's end behind an open switch get new ones.
     """
     number = np.array(own.groupby(position[own.index]).min().reindex(range(count)), dtype=float)
     loose = np.isnan(number)
@@ -167,7 +202,14 @@ def _ratings(net: Any) -> tuple[np.ndarray, np.ndarray]:
         circuits = _column(net[kind], "df", 1) * _column(net[kind], "parallel", 1)
         rating[slice(*rows[kind])] = nominal[kind] * share * circuits
         transformer[slice(*rows[kind])] = kind == "trafo"
+    if "trafo3w" in rows:
+        share = _column(net.trafo3w, "max_loading_percent", 100) / 100
+        windings = [_column(net.trafo3w, f"sn_{side}_mva", np.inf) for side in ("hv", "mv", "lv")]
+        rating[slice(*rows["trafo3w"])] = (share * np.array(windings)).ravel()
+    for kind in {"trafo3w", "xward"} & rows.keys():  # a ward's impedance is no line to be lost
+        transformer[slice(*rows[kind])] = True
     if "impedance" in rows:
+        rating[slice(*rows["impedance"])] = _column(net.impedance, "sn_mva", np.inf)
         start_kv, end_kv = (net.bus.vn_kv.loc[net.impedance[at]] for at in ("from_bus", "to_bus"))
         transformer[slice(*rows["impedance"])] = start_kv.to_numpy() != end_kv.to_numpy()
     return np.where(rating > 0, rating, np.inf), transformer
@@ -177,6 +219,8 @@ def _cost(net: Any, table: str, element: int) -> Cost | None:
     def own(costs: pd.DataFrame) -> pd.DataFrame:
         return costs[(costs.et == table) & (costs.element == element)]
 
+    if table == "xward":
+        return Polynomial((0.0,))
     if len(found := own(net.poly_cost)):
         terms = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
         return Polynomial(tuple(float(_column(found, term, 0)[0]) for term in terms))

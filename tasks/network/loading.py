@@ -16,6 +16,7 @@ from .from_pandapower import from_pandapower
 from .matpower import read_matpower
 from .model import Network, warn_unsupplied
 from .pandapower_json import read_pandapower_json
+from .psse import read_psse
 
 CASES = (
     "case4gs", "case5", "case6ww", "case9", "case11_iwamoto", "case14", "case24_ieee_rts",
@@ -24,19 +25,20 @@ CASES = (
     "case2869pegase", "case3120sp", "case6470rte", "case6495rte", "case6515rte", "case9241pegase",
     "GBnetwork", "GBreducednetwork", "iceland",
 )  # fmt: skip
-READERS = {".m": read_matpower, ".json": read_pandapower_json}
+READERS = {".m": read_matpower, ".json": read_pandapower_json, ".raw": read_psse}
 MAX_FILE_MB = 100
+_FILES = "a .m, .json or .raw file"
 
 
 def _unknown(name: str) -> str:
     close = difflib.get_close_matches(name, CASES, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The cases are {', '.join(CASES)}."
-    return f"{name!r} is neither a pandapower case nor the path of a .m or .json file. {hint}"
+    return f"{name!r} is neither a pandapower case nor the path of {_FILES}. {hint}"
 
 
 def _source(value: Any, info: ValidationInfo) -> str | Path:
     if not isinstance(value, str | Path):
-        raise ValueError("must be a pandapower case, or the path of a .m or .json file")
+        raise ValueError(f"must be a pandapower case, or the path of {_FILES}")
     if value in CASES:
         return value
     if Path(value).suffix.lower() not in READERS:
@@ -52,7 +54,7 @@ NetworkSource = Annotated[
 
 
 def load_network(source: str | Path) -> Network:
-    """One of pandapower's cases by name, or a MATPOWER ``.m`` or pandapower ``.json`` file."""
+    """A pandapower case by name, or a MATPOWER ``.m``, pandapower ``.json`` or PSS/E ``.raw``."""
     if source in CASES:
         return _named(source)
     path = Path(source)

@@ -24,10 +24,12 @@ _COLUMNS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
     "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
+    "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
 }
+_REQUIRED = ("bus", "gen", "branch")
 _MAY_BE_INFINITE = {"Vmax", "Vmin", "Qmax", "Qmin", "Pmax", "Pmin", "rateA"}
+_MAY_BE_INFINITE |= {"QminF", "QmaxF", "QminT", "QmaxT"}
 _NOT_MODELLED = {
-    "dcline": "DC lines",
     "storage": "storage units",
     "switch": "switches",
     "if.map": "interface flow limits",
@@ -66,21 +68,21 @@ class _Table:
 
 def read_matpower(text: str, file: str) -> Network:
     fields = read_fields(text, file, {*_COLUMNS, *_NOT_MODELLED, "baseMVA", "gencost"})
-    for name in (*_COLUMNS, "baseMVA"):
+    for name in (*_REQUIRED, "baseMVA"):
         if name not in fields or not fields[name].rows:
             raise InputError(f"{file} is not a MATPOWER case: it gives no mpc.{name}")
     for name in sorted(_NOT_MODELLED.keys() & fields.keys()):
-        for row, line in zip(fields[name].rows, fields[name].lines, strict=True):
-            if not (name == "dcline" and row[2:3] == [0]):  # switched off
-                raise InputError(
-                    f"{file}, line {line}: {_NOT_MODELLED[name]} (mpc.{name}) are not modelled"
-                )
+        for line in fields[name].lines:
+            raise InputError(
+                f"{file}, line {line}: {_NOT_MODELLED[name]} (mpc.{name}) are not modelled"
+            )
     base, *more = (value for row in fields["baseMVA"].rows for value in row)
     if more or not 0 < base < np.inf:
         raise InputError(
             f"{file}, line {fields['baseMVA'].line}: baseMVA must be a positive number"
         )
-    bus, gen, branch = (_table(file, name, fields[name]) for name in _COLUMNS)
+    bus, gen, branch = (_table(file, name, fields[name]) for name in _REQUIRED)
+    links = _links(file, fields.get("dcline"))
 
     number = bus["bus_i"]
     whole = (number % 1 == 0) & (number >= 0) & (number < 2**53)
@@ -88,7 +90,8 @@ def read_matpower(text: str, file: str) -> Network:
     first = np.unique(number, return_index=True)[1]
     bus.refuse(~np.isin(np.arange(len(number)), first), "bus_i", number, "appears twice")
     bus.refuse(~np.isin(bus["type"], (1, 2, 3, 4)), "type", bus["type"], "must be 1, 2, 3 or 4")
-    for table, column in ((gen, "bus"), (branch, "fbus"), (branch, "tbus")):
+    ends = [(table, column) for table in (branch, links) for column in ("fbus", "tbus")]
+    for table, column in ((gen, "bus"), *ends):
         table.refuse(~np.isin(table[column], number), column, table[column], "is not a known bus")
 
     bus = bus.where(bus["type"] != _ISOLATED)
@@ -96,6 +99,11 @@ def read_matpower(text: str, file: str) -> Network:
     running = (gen["status"] > 0) & np.isin(gen["bus"], number)
     costs = _costs(file, fields.get("gencost"), running)
     gen = gen.where(running)
+    slack = _slack(file, bus["type"], np.isin(number, gen["bus"]))
+    links = links.where(np.isin(links["fbus"], number) & np.isin(links["tbus"], number))
+    gen = _with_terminals(gen, np.isin(gen["bus"], number[bus["type"] != _PQ]), links)
+    costs += [Polynomial((0.0,))] * (2 * len(links.lines))
+    held = (bus["type"] != _PQ) | np.isin(number, [links["fbus"], links["tbus"]])
     connected = np.isin(branch["fbus"], number) & np.isin(branch["tbus"], number)
     branch = branch.where((branch["status"] > 0) & connected)
     branch.refuse(branch["rateA"] < 0, "rateA", branch["rateA"], "is negative")
@@ -108,13 +116,14 @@ def read_matpower(text: str, file: str) -> Network:
     )
     buses = Buses(
         number=number,
-        slack=_slack(file, bus["type"], at),
+        slack=slack,
         angle_deg=bus["Va"],
         load_mw=bus["Pd"],
         load_mvar=bus["Qd"],
         shunt_pu=(bus["Gs"] + 1j * bus["Bs"]) / base,
         min_pu=bus["Vmin"],
         max_pu=bus["Vmax"],
+        start_pu=bus.values[:, _COLUMNS["bus"].split().index("Vm")],  # a bad one is only no help
     )
     tap, kv = np.where(branch["ratio"] == 0, 1.0, branch["ratio"]), bus["baseKV"]
     other_level = (kv[start] != kv[end]) & (kv[start] > 0) & (kv[end] > 0)
@@ -135,7 +144,7 @@ def read_matpower(text: str, file: str) -> Network:
         name=generator_names(number[at]),
         output_mw=gen["Pg"],
         output_mvar=gen["Qg"],
-        voltage_pu=np.where(bus["type"][at] == _PQ, np.nan, gen["Vg"]),
+        voltage_pu=np.where(held[at], gen["Vg"], np.nan),
         min_mw=gen["Pmin"],
         max_mw=gen["Pmax"],
         min_mvar=gen["Qmin"],
@@ -158,9 +167,37 @@ def _table(file: str, name: str, matrix: Matrix) -> _Table:
     return _Table(file, name, np.array(matrix.rows), np.array(matrix.lines))
 
 
-def _slack(file: str, kind: np.ndarray, generator_buses: np.ndarray) -> np.ndarray:
+def _links(file: str, matrix: Matrix | None) -> _Table:
+    """The DC lines in service."""
+    pairs = zip(matrix.rows, matrix.lines, strict=True) if matrix else ()
+    running = [(row, line) for row, line in pairs if row[2:3] != [0]]
+    if not running:
+        return _Table(file, "dcline", np.empty((0, len(_COLUMNS["dcline"].split()))), np.empty(0))
+    rows, lines = map(list, zip(*running, strict=True))
+    table = _table(file, "dcline", Matrix(rows, lines, lines[0]))
+    return table.where(table["status"] > 0)
+
+
+def _with_terminals(gen: _Table, holds: np.ndarray, links: _Table) -> _Table:
+    """As in MATPOWER, each end of a DC line is a generator that holds its bus's voltage.
+
+    Where a generator already holds that bus, its set-point stands.
+    """
+    held = dict(zip(gen["bus"][holds], gen["Vg"][holds], strict=True))
+    delivered = links["Pf"] - links["loss0"] - links["loss1"] * links["Pf"]
+    tables, one = [gen.values[:, : len(_COLUMNS["gen"].split())]], np.ones(len(delivered))
+    for end, mw in (("f", -links["Pf"]), ("t", delivered)):
+        limits = links[f"Qmax{end.upper()}"], links[f"Qmin{end.upper()}"]
+        at = links[f"{end}bus"]
+        setpoint = [held.get(*pair) for pair in zip(at, links[f"V{end}"], strict=True)]
+        columns = at, mw, links[f"Q{end}"], *limits, np.array(setpoint, dtype=float)
+        tables.append(np.column_stack([*columns, one, one, mw, mw]))
+    lines = np.r_[gen.lines, links.lines, links.lines].astype(int)
+    return _Table(gen.file, gen.name, np.vstack(tables), lines)
+
+
+def _slack(file: str, kind: np.ndarray, supplied: np.ndarray) -> np.ndarray:
     """As in MATPOWER: reference buses with a running generator, or else the first such PV bus."""
-    supplied = np.isin(np.arange(len(kind)), generator_buses)
     slack = supplied & (kind == _SLACK)
     if not slack.any():
         slack[np.flatnonzero(supplied & (kind == _PV))[:1]] = True

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -39,7 +39,7 @@ class Buses:
     """As the case numbers them. Everything else refers to a bus by its position here."""
     slack: np.ndarray
     angle_deg: np.ndarray
-    """The fixed angle of a slack bus."""
+    """Fixed at a slack bus. Elsewhere it is only where a power flow may start."""
     load_mw: np.ndarray
     """Net of generation that cannot be dispatched."""
     load_mvar: np.ndarray
@@ -47,6 +47,8 @@ class Buses:
     """Admittance to ground, g + jb."""
     min_pu: np.ndarray
     max_pu: np.ndarray
+    start_pu: np.ndarray | None = None
+    """The magnitudes stored in the file, from which a power flow may start."""
 
     def __len__(self) -> int:
         return len(self.number)
@@ -98,7 +100,8 @@ Table = TypeVar("Table", Buses, Branches, Generators)
 
 def take(table: Table, rows: np.ndarray) -> Table:
     """The rows at some positions, or under a mask."""
-    return type(table)(*(getattr(table, column.name)[rows] for column in fields(table)))
+    columns: list[Any] = [getattr(table, column.name) for column in fields(table)]
+    return type(table)(*(column if column is None else column[rows] for column in columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +111,8 @@ class Network:
     buses: Buses
     branches: Branches
     generators: Generators
+    reactive_limits: bool = False
+    """Whether the file asks that power flows keep to the generators' reactive limits."""
 
     @property
     def slack(self) -> int:
@@ -124,7 +129,10 @@ class Network:
     def fingerprint(self) -> str:
         """A digest of all the data, whatever file they came from."""
         tables = (self.buses, self.branches, self.generators)
-        data = [getattr(table, c.name).tolist() for table in tables for c in fields(table)]
+        columns = [(table, c.name) for table in tables for c in fields(table)]
+        data = [getattr(table, name).tolist() for table, name in columns if name != "start_pu"]
+        if self.reactive_limits:
+            data.append("reactive limits")
         return hashlib.sha256(repr((self.base_mva, data)).encode()).hexdigest()
 
     def bus(self, number: int) -> int:
@@ -154,6 +162,45 @@ class Network:
         )
         graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(len(self.buses),) * 2)
         return connected_components(graph, directed=False)[1]
+
+    def bridges(self) -> np.ndarray:
+        """For each branch, whether its loss splits its grid. Tarjan's search, in linear time."""
+        near: list[list[tuple[int, int]]] = [[] for _ in range(len(self.buses))]
+        ends = zip(self.branches.start.tolist(), self.branches.end.tolist(), strict=True)
+        for branch, (start, end) in enumerate(ends):
+            near[start].append((end, branch))
+            near[end].append((start, branch))
+        bridge = np.zeros(len(self.branches), dtype=bool)
+        depth, highest = [-1] * len(near), [0] * len(near)  # the least depth that a subtree meets
+        for root in (bus for bus in range(len(near)) if depth[bus] < 0):
+            depth[root], path = 0, [(root, -1)]
+            while path:
+                bus, entered = path[-1]
+                if near[bus]:
+                    other, branch = near[bus].pop()
+                    if depth[other] < 0:
+                        depth[other] = highest[other] = len(path)
+                        path.append((other, branch))
+                    elif branch != entered:
+                        highest[bus] = min(highest[bus], depth[other])
+                    continue
+                path.pop()
+                if path:
+                    bridge[entered] = highest[bus] == depth[bus]
+                    highest[path[-1][0]] = min(highest[path[-1][0]], highest[bus])
+        return bridge
+
+    def references(self) -> np.ndarray:
+        """For each bus, the first slack bus of its grid. A lone grid with none takes bus 0."""
+        island, slack = self.islands(), np.flatnonzero(self.buses.slack)
+        supplied, first = np.unique(island[slack], return_index=True)
+        if not island.any():
+            return np.full(len(island), self.slack)
+        for bus in self.buses.number[~np.isin(island, supplied)]:
+            raise InputError(
+                f"{self.name} has several separate grids, and that of bus {bus} has no slack bus"
+            )
+        return slack[first][island]
 
     def part(self, keep: np.ndarray) -> Self:
         """The buses under a mask, with their generators and the branches between them."""

@@ -7,6 +7,10 @@ by "no change", which leaves the pattern the same for all bus types and outages.
 With sᵢⱼ = Vᵢ conj(Yᵢⱼ Vⱼ) and Sᵢ = Σⱼ sᵢⱼ:
 
     ∂Sᵢ/∂θⱼ = −j sᵢⱼ + j Sᵢ δᵢⱼ,        ∂Sᵢ/∂ln Uⱼ = sᵢⱼ + Sᵢ δᵢⱼ
+
+The equations have roots that no grid runs at. A bus without load balances at 0 V whatever current
+flows into it, and each load can also be served from the lower half of its nose curve. On the way
+there from no load the Jacobian turns singular, which leaves a pivot with a negative determinant.
 """
 
 from typing import NamedTuple
@@ -17,6 +21,9 @@ from numba import njit
 from .elimination import Elimination
 
 compiled = njit(cache=True, error_model="numpy")  # a zero pivot gives NaN, not an exception
+
+_DEAD_PU = 0.01
+_COLLAPSED_PU = 0.7  # about the nose of a load at unity power factor
 
 
 class Admittance(NamedTuple):
@@ -29,6 +36,10 @@ class Admittance(NamedTuple):
     branch_slots: np.ndarray
     branch_values: np.ndarray
     """For each branch: start-start, start-end, end-start and end-end."""
+    noise: np.ndarray
+    """By bus, the mismatch that rounding alone can leave."""
+    inductive: bool
+    """Whether no branch has a negative reactance or resistance."""
 
 
 class Cases(NamedTuple):
@@ -56,12 +67,16 @@ def solve_cases(
     matrix: Admittance,
     fixed_angle: np.ndarray,
     start_angle: np.ndarray,
+    start_magnitude: np.ndarray,
     cases: Cases,
     curves: Curves,
     step_limits: np.ndarray,
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Voltages, injections, the droops' outputs, λ and the steps taken (-1 without convergence)."""
+    """Voltages, injections, the droops' outputs, λ and the steps taken (-1 without convergence).
+
+    The start has a row for each power flow, or one for all.
+    """
     rows, n = cases.injection.shape
     voltages, powers = np.empty((rows, n), np.complex128), np.empty((rows, n), np.complex128)
     droops, shared, steps = np.empty((rows, len(curves.bus))), np.zeros(rows), np.full(rows, -1)
@@ -69,14 +84,18 @@ def solve_cases(
     blocks, change, response = np.empty((len(values), 4)), np.empty((n, 2)), np.empty((n, 2))
     angle, magnitude = np.empty(n), np.empty(n)
     distributed, reference = cases.participation.shape[1] > 0, np.argmax(fixed_angle)
+    # Series capacitors and a shared slack can turn a pivot in a sound state too.
+    sound_from = np.inf if matrix.inductive and not distributed else _COLLAPSED_PU
 
     for row in range(rows):
         if row == 0 or cases.outage[row] != cases.outage[row - 1]:
             _assemble(matrix, cases.outage[row], values)
         voltage, power, setpoint = voltages[row], powers[row], cases.setpoint[row]
+        start, turned = row % len(start_angle), np.inf
         for bus in range(n):
-            angle[bus] = start_angle[bus]
-            magnitude[bus] = 1.0 if np.isnan(setpoint[bus]) else setpoint[bus]
+            angle[bus] = start_angle[start, bus]
+            free = np.isnan(setpoint[bus])
+            magnitude[bus] = start_magnitude[start, bus] if free else setpoint[bus]
 
         for step in range(len(step_limits) + 1):
             for bus in range(n):
@@ -97,12 +116,15 @@ def solve_cases(
                     response[bus, 0], response[bus, 1] = cases.participation[row, bus], 0.0
                 unbalanced, response[reference, 0] = change[reference, 0], 0.0
             worst = _hold(matrix, fixed_angle, setpoint, blocks, change, abs(unbalanced))
-            if worst < tolerance and magnitude.min() > 0:
-                steps[row] = step
+            if worst < tolerance and magnitude.min() > _DEAD_PU:
+                if step == 0:  # otherwise the last step's pivots are close enough
+                    turned = _factorise(plan, blocks, magnitude)
+                if turned >= sound_from:
+                    steps[row] = step
             if not tolerance <= worst < 1e10 or step == len(step_limits):
                 break
 
-            _factorise(plan, blocks)
+            turned = _factorise(plan, blocks, magnitude)
             _substitute(plan, blocks, change)
             extra = 0.0
             if distributed:
@@ -198,18 +220,24 @@ def _hold(
                     blocks[matrix.slot[entry], 2 * equation] = 0.0
                     blocks[matrix.slot[entry], 2 * equation + 1] = 0.0
                 blocks[bus, 3 * equation], mismatch[bus, equation] = 1.0, 0.0
-            worst = max(worst, abs(mismatch[bus, equation]))
+            if abs(mismatch[bus, equation]) > matrix.noise[bus]:
+                worst = max(worst, abs(mismatch[bus, equation]))
             total += mismatch[bus, equation]
     return worst if np.isfinite(total) else np.nan
 
 
 @compiled
-def _factorise(plan: Elimination, blocks: np.ndarray) -> None:
-    """LU in place, with each diagonal block inverted and divided into the rest of its row."""
-    n, update = len(plan.order), 0
+def _factorise(plan: Elimination, blocks: np.ndarray, magnitude: np.ndarray) -> float:
+    """LU in place, with each diagonal block inverted and divided into the rest of its row.
+
+    Returns the lowest magnitude at a bus whose pivot has a negative determinant, or infinity.
+    """
+    n, update, turned = len(plan.order), 0, np.inf
     for k, bus in enumerate(plan.order):
         a, b, c, d = blocks[bus, 0], blocks[bus, 1], blocks[bus, 2], blocks[bus, 3]
         scale = 1 / (a * d - b * c)
+        if scale < 0:
+            turned = min(turned, magnitude[bus])
         a, b, c, d = d * scale, -b * scale, -c * scale, a * scale
         blocks[bus, 0], blocks[bus, 1], blocks[bus, 2], blocks[bus, 3] = a, b, c, d
         first, last = n + 2 * plan.first[k], n + 2 * plan.first[k + 1]
@@ -227,6 +255,7 @@ def _factorise(plan: Elimination, blocks: np.ndarray) -> None:
                 blocks[slot, 2] -= c * p + d * r
                 blocks[slot, 3] -= c * q + d * s
                 update += 1
+    return turned
 
 
 @compiled

@@ -23,6 +23,13 @@ _REQUIRED = {
     "bus": "vn_kv",
     "line": "length_km r_ohm_per_km x_ohm_per_km c_nf_per_km parallel",
     "trafo": "sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent parallel",
+    "trafo3w": " ".join(
+        figure.format(side)
+        for figure in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent", "vkr_{}_percent")
+        for side in ("hv", "mv", "lv")
+    ),
+    "xward": "ps_mw qs_mvar pz_mw qz_mvar r_ohm x_ohm vm_pu",
+    "dcline": "p_mw loss_percent loss_mw vm_from_pu vm_to_pu",
     "load": "p_mw scaling",
     "sgen": "p_mw scaling",
     "gen": "p_mw vm_pu",
@@ -44,7 +51,11 @@ def read_pandapower_json(text: str, file: str) -> Network:
     for name in MODELLED:
         if name not in tables and (name in content or name == "bus"):
             raise InputError(f"{file} is not a pandapower network: {name} is not a table")
-    _refuse_unmodelled(tables, file)
+    saved = content.get("user_pf_options") or {}
+    if not isinstance(saved, dict):
+        raise InputError(f"{file}: user_pf_options is damaged")
+    options = {key: _option(value) for key, value in saved.items()}
+    _refuse_unmodelled(tables, file, bool(options.get("voltage_depend_loads", True)))
     _check(tables, file)
 
     import pandapower
@@ -56,6 +67,7 @@ def read_pandapower_json(text: str, file: str) -> Network:
         net.version = str(content["version"])
         net.format_version = str(content.get("format_version", net.version))
         pandapower.convert_format(net)
+        net.user_pf_options = options
         return from_pandapower(net, file)
     except InputError:
         raise
@@ -82,6 +94,12 @@ def _content(text: str, file: str) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     """NumPy numbers and tuples are stored wrapped. No other object is needed."""
     return value.get("_object") if isinstance(value, dict) else value
+
+
+def _option(value: Any) -> Any:
+    """NumPy's truth values are stored as text."""
+    plain = _plain(value)
+    return plain == "true" if isinstance(value, dict) and plain in ("true", "false") else plain
 
 
 def _table(entry: dict[str, Any], place: str) -> pd.DataFrame:
@@ -115,7 +133,7 @@ def _in_service(table: pd.DataFrame) -> pd.DataFrame:
     return table[table.in_service] if "in_service" in table else table
 
 
-def _refuse_unmodelled(tables: dict[str, pd.DataFrame], file: str) -> None:
+def _refuse_unmodelled(tables: dict[str, pd.DataFrame], file: str, by_voltage: bool) -> None:
     """Any other table of things in service is equipment, also one that a later pandapower adds."""
     found = []
     for name, table in tables.items():
@@ -125,7 +143,7 @@ def _refuse_unmodelled(tables: dict[str, pd.DataFrame], file: str) -> None:
         features = {"tap_dependent_impedance": "with an impedance characteristic"}
         if name in ("load", "storage"):
             features["controllable"] = "that is controllable"
-            shares = [column for column in table if str(column).startswith("const_")]
+            shares = [column for column in table if str(column).startswith("const_") and by_voltage]
             features |= dict.fromkeys(shares, "that depends on the voltage")
         if name == "switch" and {"et", "closed"} <= set(table):
             table = table[(table.et == "b") & table.closed.isin([True])]
@@ -156,7 +174,7 @@ def _check(tables: dict[str, pd.DataFrame], file: str) -> None:
         table, place = tables[name], f"{file}: the table {name}"
         if not (table.index.is_unique and table.index.dtype.kind == "i"):
             raise InputError(f"{place} needs a different whole number as the index of each row")
-        for column in ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus"):
+        for column in ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"):
             for index in table.index[~table[column].isin(buses)] if column in table else ():
                 raise InputError(f"{place}, index {index}: there is no bus {table[column][index]}")
         missing = _in_service(table).reindex(columns=_REQUIRED.get(name, "").split()).isna()

@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pandapower as pp
 import pytest
-from orchestrator_tasks.network import AcFlow, Droop
+from orchestrator_tasks.network import AcFlow, Droop, load_network
 from orchestrator_tasks.network.from_pandapower import from_pandapower
 
 from orchestrator.errors import InputError
-from tests.tasks.network.cases import case, flows, voltages
+from tests.tasks.network.cases import SMALL, case, flows, voltages, written
 
 
 @pytest.mark.parametrize("name", ["case14", "case33bw", "case39", "case118", "case300"])
@@ -120,3 +120,56 @@ def test_requests_that_make_no_sense_are_refused():
         AcFlow(network.part(network.buses.number > 1)).solve()
     with pytest.raises(InputError, match="separate grids"):
         AcFlow(network.part(network.buses.number != 3))
+
+
+@pytest.mark.parametrize("name", ["case14", "case118"])
+def test_reactive_limits_and_outputs_match_pandapower(name):
+    net, network = case(name)
+    flow, buses, units = AcFlow(network), network.buses, network.generators
+    scales = [1.0, 1.15]
+    load = np.outer(scales, buses.load_mw + 1j * buses.load_mvar)
+    output = np.outer(scales, units.output_mw)
+    solution = flow.solve(flow.injections_mva(output, load), reactive_limits=True)
+    assert np.nanmax(np.abs(np.abs(solution.voltage_pu) - flow.setpoint_pu)) > 1e-3
+    for row, scale in enumerate(scales):
+        net.load["scaling"] = net.gen["scaling"] = scale
+        expected = voltages(net, enforce_q_lims=True)
+        assert solution.voltage_pu[row] == pytest.approx(expected, abs=1e-7)
+        theirs = np.vstack([table[["p_mw", "q_mvar"]] for table in (net.res_gen, net.res_ext_grid)])
+        assert flow.outputs_mva(solution, output)[row] == pytest.approx(theirs @ [1, 1j], abs=1e-4)
+
+
+def test_units_at_one_bus_stand_at_the_same_point_of_their_ranges(tmp_path):
+    text = SMALL.replace("15\t0\t50\t-50", "15\t3\t20\t0")
+    flow = AcFlow(load_network(written(tmp_path, text)))
+    solution = flow.solve(setpoint_pu=flow.setpoints_pu([1.02, 1.02, 1.02]))
+    _, one, other = flow.outputs_mva(solution)[0].imag
+    assert one + other == pytest.approx(solution.injection_mva[0, 2].imag + 10)
+    assert (one + 50) / 100 == pytest.approx(other / 20)
+
+
+def two_buses(folder, load_mw, shunt_mvar=0):
+    text = f"""mpc.baseMVA = 100;
+    mpc.bus = [1 3 0 0 0 0 1 1 0 0 1 1.1 0.9; 2 1 {load_mw} 0 0 {shunt_mvar} 1 1 0 0 1 1.1 0.9];
+    mpc.gen = [1 0 0 99 -99 1 100 1 999 0];
+    mpc.branch = [1 2 0 0.5 0 0 0 0 0 0 1];"""
+    return AcFlow(load_network(written(folder, text)))
+
+
+@pytest.mark.parametrize(("load_mw", "shunt_mvar"), [(0, 0), (60, 0), (150, 80)])
+def test_the_lower_root_is_never_an_answer(tmp_path, load_mw, shunt_mvar):
+    flow, source = two_buses(tmp_path, load_mw, shunt_mvar), 1 / (1 - 0.005 * shunt_mvar)
+    angle = np.arcsin(load_mw / 100 / source) / 2  # P = E² sin 2δ / 2X, and U = E cos δ
+    upper, lower = (source * np.cos(at) * np.exp(-1j * at) for at in (angle, np.pi / 2 - angle))
+    for start in ([1, lower], [1, lower * 1.01]):
+        assert not flow.solve(start_pu=start, step_limits_pu=[np.inf] * 20).converged[0]
+        assert flow.solve(start_pu=start).voltage_pu[0, 1] == pytest.approx(upper)
+
+
+def test_a_case_whose_flat_start_finds_dead_buses_matches_pandapower():
+    net, network = case("case6515rte")
+    flow = AcFlow(network)
+    assert not flow.solve(step_limits_pu=[np.inf] * 20).converged[0]
+    solution = flow.solve()
+    assert np.abs(solution.voltage_pu[0] - voltages(net)).max() < 1e-6
+    assert flow.solve(start_pu=solution.voltage_pu).steps[0] == 0

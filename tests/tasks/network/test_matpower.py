@@ -71,6 +71,9 @@ SPELLINGS = {
     "script": SMALL.replace("function mpc = small", "mpc = struct();"),
     "version 1": SMALL.replace("mpc =", "[baseMVA, bus, gen, branch] =").replace("mpc.", ""),
     "idle code": SMALL + "define_constants;\n[PQ, PV] = idx_bus;\nkv = mpc.bus(1, 10) * 1e3;\n",
+    "formulas": SMALL.replace("\t90\t", "\t270/sqrt(9)\t").replace("= 50", "= 100 / 2"),
+    "precedence": SMALL.replace("\t90\t", "\t-2^2+2^3^2+60*2^-1\t"),
+    "switched off": SMALL + "fixed = 0;\nif fixed\n for k = 1:2\n end\n mpc.gen = [];\nend\n",
     "idle dc line": SMALL + "mpc.dcline = [10 20 0 5 5];\nmpc.storage = [];",
 }
 
@@ -103,6 +106,17 @@ def test_any_encoding_of_the_comments_is_read(tmp_path, encoding):
         "for k = 1:3",
         "x = evalc('mpc.bus(1, 3) = 5');",
         "apply_changes",
+        "k = find(mpc.bus(:, 3)); mpc.bus(k, 3) = 0;",
+        "k = 2; k(1) = 3; mpc.bus(k, 3) = 0;",
+        "k = 2; k += 1; mpc.bus(k, 3) = 0;",
+        "sqrt = rand(9); mpc.bus(2, 3) = sqrt(4);",
+        "mpc.bus(5, 3) = 0;",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * mpc.bus(:, 4);",
+        "mpc.bus(:, 3) = mpc.bus(:, [3 4]);",
+        "mpc.bus(:, [4 -1]) = 0;",
+        "mpc.bus(2, 3) = sqrt(-1);",
+        "mpc.bus(2, 3) += 1;",
+        "if 0, x = 1; else, mpc.bus(2, 3) = 1; end",
     ],
 )
 def test_code_that_may_change_a_table_is_refused_by_line(tmp_path, statement):
@@ -113,7 +127,7 @@ def test_code_that_may_change_a_table_is_refused_by_line(tmp_path, statement):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("\t90\t", "\t270/3\t", "line 6: mpc.bus must be plain numbers"),
+        ("\t90\t", "\t270/k\t", "line 6: mpc.bus must be plain numbers"),
         ("\t90\t", "\t100 - 10\t", "line 6: mpc.bus must be plain numbers"),
         ("];\nmpc.gen ", "] * 2;\nmpc.gen ", "line 4: mpc.bus must be plain numbers"),
         ("\t90\t", "\t90,5\t", "line 6: .* 14 values, but the others have 13"),
@@ -125,7 +139,8 @@ def test_code_that_may_change_a_table_is_refused_by_line(tmp_path, statement):
         ("mpc.branch", "mpc.lines", "no mpc.branch"),
         ("];\nmpc.gen ", "mpc.gen ", "line 4: this \\[ is never closed"),
         ("= 50", "= 0", "line 3: baseMVA"),
-        ("mpc.version = '2'", "mpc.dcline = [10 20 1 5 5]", r"line 2: DC lines \(mpc.dcline\)"),
+        ("mpc.version = '2'", "mpc.dcline = [10 20 1 5 5]", "line 2: .* dcline .* needs 17"),
+        ("mpc.version = '2'", "mpc.storage = [10 1]", r"line 2: storage units \(mpc.storage\)"),
     ],
 )
 def test_bad_data_are_refused_with_the_line_and_the_cause(tmp_path, old, new, message):
@@ -153,3 +168,34 @@ def test_the_setting_is_a_known_case_or_a_file_beside_the_study(tmp_path):
         setting.validate_python("Case39")
     with pytest.raises(ValidationError, match="there is no file"):
         setting.validate_python("absent.json")
+
+
+def test_closing_unit_conversions_are_worked_out(tmp_path):
+    closing = """
+[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, ...
+    PD, QD] = idx_bus;
+[~, ~, R, X] = idx_brch;
+Vbase = mpc.bus(1, BUS_I) * 1e3;
+Sbase = mpc.baseMVA * 1e6;
+mpc.branch(:, [R X]) = mpc.branch(:, [R X]) / (Vbase^2 / Sbase);
+mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+pf = 0.8;
+if pf
+    mpc.bus(2:3, QD) = mpc.bus(2:3, PD) .* sin(acos(pf));
+end
+"""
+    network = load_network(written(tmp_path, SMALL + closing))
+    assert network.branches.impedance_pu[0] == pytest.approx(0.005 + 0.05j)
+    assert network.buses.load_mw == pytest.approx([0, 0.09, 0.03])
+    assert network.buses.load_mvar == pytest.approx([0, 0.054, 0.018])
+
+
+def test_a_dc_line_is_a_fixed_transfer_whose_ends_hold_their_voltages(tmp_path):
+    line = "mpc.dcline = [10 45 1 30 0 0 0 0.98 1.03 0 50 -Inf Inf -9 9 1 0.1];"
+    network = load_network(written(tmp_path, SMALL + line))
+    units = network.generators
+    assert units.name[3:].tolist() == ["10_2", "45"]
+    assert units.min_mw[3:].tolist() == units.max_mw[3:].tolist() == [-30, 26]
+    solution = AcFlow(network).solve()
+    assert abs(solution.voltage_pu[0, :2]) == pytest.approx([1.02, 1.03])
+    assert solution.injection_mva[0, 1].real == pytest.approx(26 - 90)

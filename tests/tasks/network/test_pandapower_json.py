@@ -1,3 +1,4 @@
+import copy
 import json
 import sys
 from pathlib import Path
@@ -82,14 +83,14 @@ def test_nothing_that_a_file_names_is_imported(substation, tmp_path, monkeypatch
 
 def test_equipment_that_is_not_modelled_is_refused_by_name(tmp_path):
     net, _ = case("case14")
-    pp.create_dcline(net, 0, 3, 10, 1, 0, 1, 1, name="Link")
-    pp.create_xward(net, 4, 1, 1, 1, 1, 1, 1, 1)
+    pp.create_svc(net, 3, 1, -10, 1, 90, name="Var")
+    pp.create_ssc(net, 4, 0, 5)
     net.load.loc[2, "const_z_p_percent"] = 40.0
     with pytest.raises(InputError) as refusal:
         load_network(saved(net, tmp_path))
-    for part in ("dcline (index 0 'Link')", "xward (index 0)", "on the voltage (index 2)"):
+    for part in ("svc (index 0 'Var')", "ssc (index 0)", "on the voltage (index 2)"):
         assert part in str(refusal.value)
-    net.dcline["in_service"] = net.xward["in_service"] = net.load["in_service"] = False
+    net.svc["in_service"] = net.ssc["in_service"] = net.load["in_service"] = False
     assert len(load_network(saved(net, tmp_path)).buses) == 14
 
 
@@ -116,3 +117,61 @@ def test_bad_data_are_refused_with_the_row(substation, tmp_path, table, cells, m
 def test_other_json_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load_network(written(tmp_path, text, "net.json"))
+
+
+@pytest.fixture(scope="module")
+def two_grids():
+    """A DC line joins them. The first has three windings, an extended ward and an impedance."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 7, [110, 20, 10, 20, 20, 20, 20])
+    pp.create_ext_grid(net, 0)
+    pp.create_ext_grid(net, 5, vm_pu=1.03, va_degree=20)
+    pp.create_transformer3w_from_parameters(
+        net, 0, 1, 2, 110, 20, 10, 63, 40, 25, 10, 11, 12, 0.3, 0.3, 0.3, 50, 2, 30, 150
+    )
+    for ends, running in [((0, 1), False), ((1, 3), True), ((5, 6), True)]:
+        hot = {"alpha": 0.004, "temperature_degree_celsius": 80}
+        pp.create_line_from_parameters(net, *ends, 5, 0.4, 0.3, 10, 0.4, in_service=running, **hot)
+    pp.create_impedance(net, 3, 4, rft_pu=0.01, xft_pu=0.1, sn_mva=12)
+    pp.create_xward(net, 3, 9, 9, 9, 9, 1, 5, 1.1, in_service=False)
+    pp.create_xward(net, 3, 1, 0.5, 0.4, 0.2, 1, 5, 1.01)
+    pp.create_dcline(net, 4, 6, -2, 3, 0.1, 1.0, 1.02, min_q_to_mvar=-0.1, max_q_to_mvar=0.1)
+    pp.create_gen(net, 2, 1.0, vm_pu=0.99)
+    pp.create_loads(net, [2, 3, 6], [8, 4, 3], 1)
+    return net
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"consider_line_temperature": True},
+        {"trafo_model": "pi", "trafo3w_losses": "star"},
+        {"calculate_voltage_angles": False},
+        {"enforce_q_lims": np.True_},
+    ],
+    ids=lambda options: next(iter(options), "none"),
+)
+def test_wards_windings_links_and_saved_options_match_pandapower(two_grids, tmp_path, options):
+    net = copy.deepcopy(two_grids)
+    pp.set_user_pf_options(net, **options)
+    network = load_network(saved(net, tmp_path))
+    ours = AcFlow(network).solve().voltage_pu[0, [network.bus(at) for at in range(1, 8)]]
+    assert ours == pytest.approx(voltages(net), abs=1e-8)
+
+
+def test_windings_and_impedances_have_their_ratings(two_grids, tmp_path):
+    network = load_network(saved(two_grids, tmp_path))
+    assert network.branches.rating_mva[2:].tolist() == [63, 40, 25, 12, np.inf]
+    assert network.generators.name.tolist() == ["3", "5", "7", "1", "6", "8"]
+    assert network.generators.max_mw == pytest.approx([np.inf, 1.84, -2, np.inf, np.inf, 0])
+
+
+def test_saved_options_that_are_not_honoured_are_named(substation, tmp_path, caplog):
+    net = copy.deepcopy(substation)
+    pp.set_user_pf_options(net, max_iteration=5, newer_option=1)
+    load_network(saved(net, tmp_path))
+    assert "options are ignored: newer_option" in caplog.text
+    pp.set_user_pf_options(net, distributed_slack=True)
+    with pytest.raises(InputError, match="not modelled: distributed_slack=True"):
+        load_network(saved(net, tmp_path))

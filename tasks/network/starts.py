@@ -1,0 +1,60 @@
+"""The voltages from which Newton's method may start."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu, spsolve
+
+from .model import Network
+from .newton import Cases
+
+Start = tuple[np.ndarray, np.ndarray]
+"""Angles and magnitudes by bus: a row for each chosen power flow, or one for all."""
+Rows = np.ndarray | slice
+
+
+class Starts:
+    def __init__(self, network: Network) -> None:
+        branches, buses, references = network.branches, network.buses, network.references()
+        self._buses = buses
+        self._free = np.flatnonzero(~buses.slack & (np.arange(len(buses)) != references))
+        shift, incidence = np.radians(branches.shift_deg), network.incidence
+
+        def system(weights: np.ndarray, angle: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
+            """The change of the free angles that balances flows of weight · (Δθ − shift)."""
+            weighted = incidence.T @ sparse.diags_array(weights)
+            laplacian = sparse.csc_array(weighted @ incidence)[self._free][:, self._free]
+            return laplacian, (weighted @ (shift - incidence @ angle))[self._free]
+
+        angle = np.radians(np.where(buses.slack, buses.angle_deg, buses.angle_deg[references]))
+        weights = 1 / np.abs(branches.impedance_pu)
+        if shift.any():
+            angle[self._free] += spsolve(*system(weights, angle))
+        self.flat_angle = angle
+        # |z| in place of x, so that a purely resistive branch has a weight too.
+        weights *= np.where(branches.impedance_pu.imag < 0, -1, 1) / branches.tap
+        self._laplacian, self._unbalanced = system(weights, angle)
+
+    @property
+    def fallbacks(self) -> list[Callable[[Cases, Rows], Start]]:
+        return [self.dc] if self._buses.start_pu is None else [self.stored, self.dc]
+
+    def flat(self, _: Cases, __: Rows) -> Start:
+        """The slack's angle, turned by the phase shifts on the way to each bus."""
+        return self.flat_angle, np.ones(len(self._buses))
+
+    def stored(self, _: Cases, __: Rows) -> Start:
+        return np.radians(self._buses.angle_deg), np.array(self._buses.start_pu, dtype=float)
+
+    def dc(self, cases: Cases, rows: Rows) -> Start:
+        """The angles of the intact grid's DC flow, and the mean of the held magnitudes."""
+        power = cases.injection[rows].real - self._buses.shunt_pu.real
+        angle, held = np.tile(self.flat_angle, (len(power), 1)), cases.setpoint[rows]
+        try:
+            factors = splu(self._laplacian)
+        except RuntimeError:  # the reactances cancel, so there is no DC flow
+            return angle, np.ones_like(angle)
+        angle[:, self._free] += factors.solve((power[:, self._free] + self._unbalanced).T).T
+        mean = 1 + np.nansum(held - 1, axis=1) / np.maximum(np.isfinite(held).sum(axis=1), 1)
+        return angle, np.broadcast_to(mean[:, None], angle.shape)
