@@ -17,6 +17,7 @@ from .starts import Start, Starts
 
 INTACT = -1
 _FREE_STEPS = (np.inf,) * 20
+_MOST_NOISE_PU = 1e-6  # no larger mismatch passes as rounding
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class AcFlow:
             shunt=np.array(network.buses.shunt_pu, dtype=complex),
             branch_slots=np.array([slots[at] for at in corners], dtype=np.uint32).reshape(-1, 4),
             branch_values=np.column_stack(values),
-            noise=4 * np.finfo(float).eps * stiffness,
+            noise=np.minimum(4 * np.finfo(float).eps * stiffness, _MOST_NOISE_PU),
             inductive=bool((series.real >= 0).all() and (series.imag <= 0).all()),
         )
         self._starts = Starts(network)
@@ -114,7 +115,8 @@ class AcFlow:
         load = np.asarray(buses.load_mw + 1j * buses.load_mvar if load_mva is None else load_mva)
         injection = np.zeros((*np.broadcast_shapes(output.shape[:-1], load.shape[:-1]), len(buses)))
         injection = injection - load.astype(complex)
-        np.add.at(injection, (..., units.bus), output + 1j * units.output_mvar)
+        output = np.broadcast_to(output, (*injection.shape[:-1], len(units)))
+        np.add.at(injection.T, units.bus, (output + 1j * units.output_mvar).T)
         return injection
 
     def setpoints_pu(self, voltage_pu: ArrayLike) -> np.ndarray:
@@ -167,7 +169,7 @@ class AcFlow:
         rows, count = np.broadcast_shapes(
             (1, len(network.buses)),
             *(values.shape for values in by_bus),
-            np.shape(start_pu),
+            np.asarray(start_pu).shape,
             *((np.size(values), 1) for values in by_row),
         )
 

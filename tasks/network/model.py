@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -100,8 +100,8 @@ Table = TypeVar("Table", Buses, Branches, Generators)
 
 def take(table: Table, rows: np.ndarray) -> Table:
     """The rows at some positions, or under a mask."""
-    columns: list[Any] = [getattr(table, column.name) for column in fields(table)]
-    return type(table)(*(column if column is None else column[rows] for column in columns))
+    columns = {column.name: getattr(table, column.name) for column in fields(table)}
+    return replace(table, **{name: c[rows] for name, c in columns.items() if c is not None})
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from .model import Branches, Buses, Generators, Network, branch_names, generator
 Record = dict[str, Any]
 
 _BOOKKEEPING = re.compile(r"PSS/E (OWNER|ZONE|INTER-?AREA TRANSFER|MULTI-?SECTION LINE) section")
+_LEAST_PU = 1e-7
 _NOT_MODELLED = {
     "hvdc": "DC line",
     "static_var_compensators": "FACTS device",
@@ -44,9 +45,9 @@ def read_psse(text: str, file: str) -> Network:
     for star, entry in enumerate(case["transformers_3w"], start=last + 1):
         transformer = entry.get("value", entry)  # wrapped if one winding is off
         if transformer["in_service"]:
-            start = {"vm": transformer["star_vm"], "va": transformer["star_va"]}
+            stored = {"vm": transformer["star_vm"], "va": transformer["star_va"]}
             buses.append(
-                {"id": star, "kind": "PQ", "base_kv": 0, "vmin": 0, "vmax": np.inf} | start
+                {"id": star, "kind": "PQ", "base_kv": 0, "vmin": 0, "vmax": np.inf} | stored
             )
             shunt = {"g": transformer["mag_g"] * base, "b": transformer["mag_b"] * base}
             shunts.append({"bus": star} | shunt)
@@ -152,6 +153,8 @@ def _windings(transformer: Record, star: int) -> Iterator[Record]:
     running = transformer["extras"].get("winding_in_service", [True] * 3)
     for at, winding in enumerate(transformer["windings"]):
         z = (between[at] + between[at - 1] - between[at - 2]) / 2
+        if abs(z) < _LEAST_PU:  # the three can cancel
+            z = 1j * _LEAST_PU
         ends = {"from": winding["bus"], "to": star, "in_service": running[at]}
         yield winding | ends | {"r": z.real, "x": z.imag, "b": 0.0}
 

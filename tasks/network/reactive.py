@@ -47,5 +47,5 @@ class ReactiveRanges:
 
     def _by_bus(self, values: np.ndarray) -> np.ndarray:
         sums = np.zeros((*values.shape[:-1], self._count))
-        np.add.at(sums, (..., self._at), values)
+        np.add.at(sums.T, self._at, values.T)
         return sums

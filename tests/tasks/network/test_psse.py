@@ -89,3 +89,9 @@ def test_the_extra_is_named_where_it_is_missing(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "powerio", None)
     with pytest.raises(InputError, match=r"grid-orchestrator\[psse\]"):
         load_network(written(tmp_path, RAW, "grid.raw"))
+
+
+def test_a_winding_whose_share_of_the_impedance_is_zero_joins_the_star_point(tmp_path):
+    network = load_network(written(tmp_path, RAW.replace("0,0.125,25", "0,0.175,25"), "grid.raw"))
+    voltage = AcFlow(network).solve().voltage_pu[0]
+    assert voltage[network.bus(6)] == pytest.approx(1.02, abs=1e-6)
