@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Literal
+from itertools import chain
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,17 +24,13 @@ class N1Simulator:
     def __init__(self, system: System, tolerance_mw: float) -> None:
         self.system = system
         self.tolerance_mw = tolerance_mw
-        self._grid = (
+        self._intact = (
             np.ascontiguousarray(system.by_generator.T),
             np.ascontiguousarray(system.by_load.T),
             system.offset_mw,
             system.limit_mw,
-            system.outages,
-            system.factors,
-            system.min_mw,
-            system.max_mw,
-            float(system.redispatch_mw),
         )
+        self._moves = (system.min_mw, system.max_mw, float(system.redispatch_mw))
         self._imbalance_mw = _ROUNDING_MW * len(system.columns) + tolerance_mw
 
     @property
@@ -48,7 +45,8 @@ class N1Simulator:
     def fingerprint(self) -> str:
         head = (_VERSION, self.inputs, self.tolerance_mw, self.system.shunt_mw)
         digest = hashlib.sha256(repr(head).encode())
-        for part in self._grid:
+        factors = (rows for _, rows in self.system.factors.blocks())
+        for part in chain[Any](self._intact, [self.system.outages], factors, self._moves):
             # Rounded, since the last bits of a factorisation differ between machines.
             digest.update((np.round(part, 8) + 0.0).tobytes())
         return digest.hexdigest()
@@ -88,7 +86,7 @@ class N1Simulator:
     ) -> np.ndarray:
         """Which cases each row fails: the intact grid, then each outage, or only the first."""
         outputs, loads = np.ascontiguousarray(outputs), np.ascontiguousarray(loads)
-        verdicts = judge(outputs, loads, self._grid, tolerance_mw, every_outage)
+        verdicts = self._judge(outputs, loads, tolerance_mw, every_outage)
         if verdicts.max(initial=SURVIVES) == UNDECIDED:
             for row, case in np.argwhere(verdicts == UNDECIDED):
                 survives = self.survives(outputs[row], loads[row], case - 1, tolerance_mw)
@@ -112,6 +110,25 @@ class N1Simulator:
             ),
         )
         return program.solve() is not None
+
+    def _judge(
+        self, outputs: np.ndarray, loads: np.ndarray, tolerance_mw: float, every_outage: bool
+    ) -> np.ndarray:
+        """The kernel's verdicts, for one block of outages after another."""
+        outages = self.system.outages
+        verdicts = np.full((len(outputs), 1 + len(outages)), SURVIVES, dtype=np.int8)
+        rows: slice | np.ndarray = slice(None)
+        for block, factors in self.system.factors.blocks():
+            grid = (*self._intact, outages[block], factors, *self._moves)
+            found = judge(outputs[rows], loads[rows], grid, tolerance_mw, every_outage)
+            if len(factors) == len(outages):
+                return found
+            verdicts[rows, 0], verdicts[:, 1:][rows, block] = found[:, 0], found[:, 1:]
+            if not every_outage:
+                rows = np.arange(len(outputs))[rows][(found != FAILS).all(axis=1)]
+                if not len(rows):
+                    break
+        return verdicts
 
     def _split(
         self, points: pd.DataFrame, order: Literal["C", "K"] = "C"

@@ -6,7 +6,8 @@ import numpy as np
 
 from orchestrator.errors import InputError
 
-from ..network import Cost, Network, Polynomial, dc_flow, outage_factors
+from ..network import Cost, DcFactors, Network, Polynomial
+from .factors import OutageFactors
 from .settings import N1Settings
 
 
@@ -33,8 +34,7 @@ class System:
     offset_mw: np.ndarray
     outages: np.ndarray
     splits: np.ndarray
-    factors: np.ndarray
-    """Outages by branches: the share of the lost branch's flow that each one takes on."""
+    factors: OutageFactors
     redispatch_mw: float
 
     @property
@@ -66,10 +66,15 @@ class System:
 
 
 def build_system(network: Network, settings: N1Settings) -> System:
-    flow = dc_flow(network)
+    if len(slacks := network.buses.number[np.unique(network.references())]) > 1:
+        raise InputError(
+            f"{network.name} has several separate grids, with the slack buses "
+            f"{', '.join(map(str, slacks))}. A dispatch balances one; switch the others off"
+        )
+    flow = DcFactors(network)
     limit, can_fail = _branch_rules(network, settings)
     outages = np.flatnonzero(can_fail)
-    factors, splits = outage_factors(network, flow, outages)
+    splits = flow.splits[outages]
     counted = ~splits | settings.islanding_outages
     kept = np.union1d(np.flatnonzero(np.isfinite(limit)), outages[counted])
 
@@ -90,12 +95,12 @@ def build_system(network: Network, settings: N1Settings) -> System:
         shunt_mw=flow.shunt_mw,
         branches=tuple(network.branches.name[kept]),
         limit_mw=limit[kept],
-        by_generator=np.ascontiguousarray(flow.ptdf[np.ix_(kept, network.generators.bus[order])]),
-        by_load=np.ascontiguousarray(-flow.ptdf[np.ix_(kept, loaded)]),
+        by_generator=flow.ptdf(kept, network.generators.bus[order]),
+        by_load=-flow.ptdf(kept, loaded),
         offset_mw=flow.offset_mw[kept],
         outages=np.searchsorted(kept, outages[counted]),
         splits=splits[counted],
-        factors=np.ascontiguousarray(factors[np.ix_(counted, kept)]),
+        factors=OutageFactors(flow, outages[counted], kept),
         redispatch_mw=settings.redispatch_mw,
     )
 
