@@ -119,6 +119,8 @@ def _parse(text: str, file: str) -> Record:
         import powerio
     except ImportError:
         raise InputError(f"{file} needs: pip install 'grid-orchestrator[psse]'") from None
+    # An unknown code page can only affect names. The parser takes no other blank for a blank.
+    text = re.sub(r"[^\S\n]", " ", text.encode(errors="replace").decode())
     try:
         module = powerio.parse(io.StringIO(text), format="psse")
         case = json.loads(powerio.serialize(module).text or "")["value"]["data"]

@@ -95,3 +95,12 @@ def test_a_winding_whose_share_of_the_impedance_is_zero_joins_the_star_point(tmp
     network = load_network(written(tmp_path, RAW.replace("0,0.125,25", "0,0.175,25"), "grid.raw"))
     voltage = AcFlow(network).solve().voltage_pu[0]
     assert voltage[network.bus(6)] == pytest.approx(1.02, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "encoding"), [("'A'", "'Zürich'", "cp1252"), (" ", "\u00a0", "utf-8")]
+)
+def test_code_pages_and_no_break_spaces_change_nothing(tmp_path, old, new, encoding):
+    expected = load_network(written(tmp_path, RAW, "grid.raw")).fingerprint
+    path = written(tmp_path, RAW.replace(old, new), "grid.raw", encoding)
+    assert load_network(path).fingerprint == expected
