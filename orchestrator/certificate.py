@@ -1,6 +1,7 @@
 """The statistical claim about a policy's decisions."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Self
 
@@ -29,6 +30,23 @@ def instances_needed(settings: CertifySettings) -> int:
     """The fewest instances that can meet the target, which they do if none fails."""
     risk = 1 - attempt_confidence(settings)
     return math.ceil(math.log(risk) / math.log1p(-settings.max_failure_rate))
+
+
+def failures_allowed(settings: CertifySettings) -> int:
+    """The most failures with which an attempt meets the target; -1 if it cannot."""
+    confidence, count = attempt_confidence(settings), settings.instances
+
+    def missed(failures: int) -> bool:
+        return failure_rate_bound(failures, count, confidence) > settings.max_failure_rate
+
+    return bisect_left(range(count + 1), True, key=missed) - 1
+
+
+def rate_to_aim_for(settings: CertifySettings, chance: float) -> float:
+    """The failure rate at which a policy has this chance to pass one attempt."""
+    count = max(settings.instances, instances_needed(settings))
+    allowed = max(failures_allowed(settings), 0)
+    return failure_rate_bound(allowed, count, 1 - chance)
 
 
 def chance_to_certify(settings: CertifySettings, failures: int, trials: int) -> float:

@@ -49,6 +49,13 @@ class TaskSettings(Settings):
     """The task's name in the entry point group `orchestrator.tasks`."""
 
 
+class BudgetSettings(Settings):
+    simulations: int | None = Field(None, ge=1, le=1_000_000)
+    """Most points simulated before certification, counted also if they are cached."""
+    round: int | None = Field(None, ge=1, le=100_000)
+    """Points simulated side by side; by default a multiple of 8 near a sixth of those so far."""
+
+
 class DataSettings(Settings):
     samples: int = Field(2000, ge=10, le=100_000_000)
     """Points to draw and label for training."""
@@ -86,6 +93,8 @@ class RefineSettings(Settings):
     """Most decisions added to the training rows in one round, failed ones first."""
     cuts: int = Field(0, ge=0, le=100_000)
     """Most oblique rules traced by bisection in one round. Each costs about 20 labels an input."""
+    sliver: float = Field(0.0, ge=0, lt=1)
+    """Rejected rows this close inside a rule, as a share of its range, are left to the margin."""
 
 
 class MarginSettings(Settings):
@@ -168,6 +177,7 @@ class Study(Settings):
     seed: int = Field(0, ge=0)
     """Every random draw derives from it."""
     task: SerializeAsAny[TaskSettings]
+    budget: BudgetSettings = BudgetSettings()
     data: DataSettings = DataSettings()
     learn: LearnSettings = LearnSettings()
     refine: RefineSettings = RefineSettings()

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.config import SolveSettings
-from orchestrator.constraint import LearnedConstraint
 from orchestrator.data.features import OUTCOME, answered
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
-from orchestrator.task import Asking, Decides, HasReference, Verifies, Workers
+from orchestrator.task import Asking, Constraint, Decides, HasReference, Verifies, Workers
 
 T = TypeVar("T")
 
@@ -22,7 +21,7 @@ _REFERENCE_BATCH = 250
 @dataclass(frozen=True)
 class _Job:
     task: Decides
-    constraint: LearnedConstraint
+    constraint: Constraint
     margin: float
     solve: SolveSettings
 
@@ -38,7 +37,7 @@ def _batches(rows: pd.DataFrame, size: int) -> list[pd.DataFrame]:
 def decide(
     workers: Workers,
     task: Decides,
-    constraint: LearnedConstraint,
+    constraint: Constraint,
     margin: float,
     solve: SolveSettings,
     instances: pd.DataFrame,
@@ -70,12 +69,7 @@ def verify(task: Any, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
     if not made.any():
         return decisions.assign(verified=False, outcome=None)
     rows = decisions[made].reset_index(drop=True)
-    if isinstance(task, Verifies):
-        checked = yield from task.verify(rows)
-    else:
-        labels = yield rows[list(task.simulator.inputs)]
-        checked = pd.concat([rows, labels[labels.columns.difference(rows.columns, False)]], axis=1)
-        checked["verified"] = task.target.accepted(labels)
+    checked = yield from task.verify(rows) if isinstance(task, Verifies) else simulated(task, rows)
     checked = checked.set_axis(decisions.index[made])
     if made.all():
         return checked
@@ -83,6 +77,14 @@ def verify(task: Any, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
     added = added.astype(dict.fromkeys(added.select_dtypes(bool), "boolean"))
     merged = pd.concat([checked[decisions.columns], decisions[~made]]).sort_index().join(added)
     return merged.assign(verified=merged["verified"].fillna(False).astype(bool))
+
+
+def simulated(task: Any, rows: pd.DataFrame) -> Asking[pd.DataFrame]:
+    """The common check of decisions, by one simulation each."""
+    labels = yield rows[list(task.simulator.inputs)]
+    added = labels[labels.columns.difference(rows.columns, sort=False)]
+    verified = pd.Series(task.target.accepted(labels), name="verified")
+    return pd.concat([rows.drop(columns="verified", errors="ignore"), added, verified], axis=1)
 
 
 def answer(asking: Asking[T], label: Callable[[pd.DataFrame], pd.DataFrame]) -> T:

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from orchestrator.certificate import Certificate
 from orchestrator.config import Param, Study, TaskSettings
+from orchestrator.surrogates.pieces import LearnedLimits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,11 +73,40 @@ class MarginTrial:
 
 
 @dataclass(frozen=True)
+class LimitsEvidence:
+    """What learning from measurements knows of its own result."""
+
+    limits: LearnedLimits
+    prices: np.ndarray
+    """For each quantity, the mean cost of one more scale of it."""
+    binding: np.ndarray
+    """For each quantity, the share of decisions that lie on it."""
+    errors: np.ndarray
+    """For each quantity, the emulator's usual error at a decision, as a share of its scale."""
+    kinked: tuple[str, ...]
+    """Single outputs that behave like the worst of many values."""
+    cost: float
+    """The policy's mean cost on the emulator."""
+    planes_percent: float
+    """By how much the planes raise that, at equal margins."""
+    unsolved: float
+    """The estimated share of instances that the limits leave without a decision."""
+    rounds: Sequence[Mapping[str, float]]
+    spent: int
+    budget: int
+    accepted: int
+    """Labels that the simulator accepted."""
+
+
+@dataclass(frozen=True)
 class Simulations:
     """Points that this run simulated, and points that it found in the label store."""
 
     new: int = 0
     cached: int = 0
+    learning: int = 0
+    """Of both, those before certification, which is what a budget counts."""
+    certification: int = 0
 
 
 @dataclass(frozen=True)

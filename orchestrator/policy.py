@@ -24,13 +24,15 @@ from orchestrator.home import read_versioned
 from orchestrator.input_files import copier, dump_with_files
 from orchestrator.registry import build_task, task_class
 from orchestrator.simulation import label_directly
-from orchestrator.task import Decides, Draws
+from orchestrator.surrogates.pieces import load_limits, save_limits
+from orchestrator.task import Constraint, Decides, Draws, LearnedLimits
 
-POLICY_FORMAT = 1
+POLICY_FORMAT = 2  # adds learned limits; a policy without them is still written in format 1
 MANIFEST = "policy.json"
 
 _RANGE_ALLOWANCE = 0.02  # a fresh draw can fall just outside the extremes of a finite sample
 _FIRST_TIGHTENING = 1 / 256  # of the largest margin; each further step doubles it
+_MOST_CHECKS = 8  # of one instance, under learned limits
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Policy:
 
     study: str
     settings: TaskSettings
-    constraint: LearnedConstraint | None
+    constraint: Constraint | None
     margin: float
     solve: SolveSettings
     certificate: Certificate | None = None
@@ -60,44 +62,64 @@ class Policy:
     def decide(self, frame: pd.DataFrame, verify: bool = False) -> pd.DataFrame:
         """A decision for each instance, with its ``status``, ``cost`` and ``in_range``.
 
-        ``verify`` checks each decision on the simulator and widens its margin until it passes;
-        ``verified`` and ``margin`` tell the outcome. Other columns of the frame are kept.
+        ``verify`` checks each decision on the simulator, and corrects it until it passes;
+        ``verified``, ``margin`` and ``simulations`` tell the outcome. Other columns are kept.
         """
         given = conform(frame, self.instance_columns)
         if not len(given):
             raise InputError("the table of instances has no rows")
         instances = given.reset_index(drop=True)
-        decisions = self._verified(instances) if verify else self._decide(instances, self.margin)
+        decisions = (
+            self._verified(instances)
+            if verify
+            else self._decide(instances, self.constraint, self.margin)
+        )
         if len(decisions) != len(instances):  # a schedule need not have the instance's rows
             return decisions.assign(in_range=bool(self._in_range(instances).all()))
         kept = instances.drop(columns=[*decisions.columns, *_OUR_COLUMNS], errors="ignore")
         decisions = pd.concat([kept, decisions], axis=1)
         return decisions.assign(in_range=self._in_range(instances)).set_axis(given.index)
 
-    def _decide(self, instances: pd.DataFrame, margin: float) -> pd.DataFrame:
-        decider = self.task.decider(self.constraint, margin, self.solve)
-        return decider.decide(instances).reset_index(drop=True)
+    def _decide(
+        self, instances: pd.DataFrame, constraint: Constraint | None, margin: float
+    ) -> pd.DataFrame:
+        decider = self.task.decider(constraint, margin, self.solve)
+        return decider.decide(instances.reset_index(drop=True)).reset_index(drop=True)
 
-    def _check(self, instances: pd.DataFrame, margin: float) -> pd.DataFrame:
-        checking = verify(self.task, self._decide(instances, margin))
+    def _check(self, made: pd.DataFrame, margin: float) -> pd.DataFrame:
+        checking = verify(self.task, made)
         checked = answer(checking, lambda points: label_directly(self.task.simulator, points))
         return checked.assign(margin=margin)
 
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
-        result = self._check(instances, self.margin)
-        if self.constraint is None or not isinstance(self.task, Draws):
+        constraint, margin = self.constraint, self.margin
+        result = self._check(self._decide(instances, constraint, margin), margin)
+        if constraint is None or not isinstance(self.task, Draws):
             return result
-        margin, largest = self.margin, self.constraint.max_margin
+        checks, corrected = decided(result).astype(int), dict[int, LearnedLimits]()
         open_rows = result.index[decided(result) & ~result["verified"]]
-        while len(open_rows) and margin < largest:
-            margin = min(max(2 * margin, _FIRST_TIGHTENING * largest), largest)
-            again = self._check(instances.loc[open_rows].reset_index(drop=True), margin)
-            again = again.set_axis(open_rows)
+        while len(open_rows):
+            if isinstance(constraint, LearnedLimits):
+                if checks.max() >= _MOST_CHECKS:
+                    break
+                made = []
+                for row in open_rows:
+                    failed = result.loc[[row]]
+                    rejected = bool(self.task.rejected(failed)[0])
+                    corrected[row] = corrected.get(row, constraint).corrected(failed, rejected)
+                    made.append(self._decide(instances.loc[[row]], corrected[row], margin))
+            elif margin < (largest := constraint.max_margin):
+                margin = min(max(2 * margin, _FIRST_TIGHTENING * largest), largest)
+                made = [self._decide(instances.loc[open_rows], constraint, margin)]
+            else:
+                break
+            again = self._check(pd.concat(made, ignore_index=True), margin).set_axis(open_rows)
             # A row that runs out of room keeps its last decision, marked as not verified.
             if len(again := again[decided(again)]):
                 result = pd.concat([result.drop(again.index), again]).sort_index()
+            checks[again.index] += 1
             open_rows = again.index[~again["verified"].astype(bool)]
-        return result
+        return result.assign(simulations=checks)
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
         inside = np.ones(len(instances), dtype=bool)
@@ -110,7 +132,7 @@ class Policy:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
         folder.mkdir(parents=True, exist_ok=True)
         manifest = {
-            "format": POLICY_FORMAT,
+            "format": POLICY_FORMAT if isinstance(self.constraint, LearnedLimits) else 1,
             "version": __version__,
             "study": self.study,
             "task": dump_with_files(self.settings, copier(folder)),
@@ -146,10 +168,20 @@ class Policy:
 
 
 # Left over in a table of earlier decisions, these would pass for statements about the new ones.
-_OUR_COLUMNS = ("verified", "margin", "outcome", "message", "in_range", "reference_cost")
+_OUR_COLUMNS = (
+    "verified",
+    "margin",
+    "outcome",
+    "message",
+    "in_range",
+    "reference_cost",
+    "simulations",
+)
 
 
-def _save_constraint(constraint: LearnedConstraint, folder: Path) -> dict[str, Any]:
+def _save_constraint(constraint: Constraint, folder: Path) -> dict[str, Any]:
+    if isinstance(constraint, LearnedLimits):
+        return save_limits(constraint, folder / "limits.npz")
     features = constraint.features
     surrogates.save(constraint.surrogate, folder / "surrogate.npz")
     np.savez_compressed(
@@ -169,7 +201,9 @@ def _save_constraint(constraint: LearnedConstraint, folder: Path) -> dict[str, A
     }
 
 
-def _load_constraint(entry: Mapping[str, Any], folder: Path) -> LearnedConstraint:
+def _load_constraint(entry: Mapping[str, Any], folder: Path) -> Constraint:
+    if "quantities" in entry:
+        return load_limits(entry, folder / "limits.npz")
     columns, names = tuple(entry["columns"]), tuple(entry["features"])
     with np.load(folder / "constraint.npz", allow_pickle=False) as arrays:
         return LearnedConstraint(

@@ -3,6 +3,8 @@
 import logging
 from typing import Protocol
 
+SIMULATIONS = "simulations"  # the one count that runs on through all stages
+
 
 class Progress(Protocol):
     def begin(self, stage: str) -> None: ...

@@ -6,6 +6,7 @@ of the other protocols as make sense; the loop runs the stages that these allow:
     Learns             sample, label, learn
     Decides            a policy that can decide
     + Draws            refine, calibrate the margin, certify
+    + Measures         all of that from measurements, within a budget of simulations
     HasReference       the cost gap
     Verifies, Refines  replace the common check of a decision, and the common refinement
     Repairs            keeps the points that refinement makes up valid
@@ -13,6 +14,9 @@ of the other protocols as make sense; the loop runs the stages that these allow:
 
 Code that needs the simulator is a generator (``Asking``): ``labels = yield points``. It gets back
 the simulator's inputs, outputs and ``outcome``, row for row, from the cache or from the workers.
+
+A task's class may have ``defaults`` for a study's other sections: a mapping, or a function from the
+study as it was written to such a mapping.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -36,10 +40,12 @@ from orchestrator.deciding.decider import problem_decider
 from orchestrator.deciding.problem import Decider, Problem, decided
 from orchestrator.errors import InputError
 from orchestrator.evidence import Findings, Section
+from orchestrator.surrogates.pieces import Inputs, LearnedLimits, Quantity
 from orchestrator.training import Trained
 
 __all__ = [
     "Asking",
+    "Constraint",
     "Decider",
     "Decides",
     "Draws",
@@ -48,10 +54,15 @@ __all__ = [
     "HasReference",
     "InputError",
     "InputFile",
+    "Inputs",
     "Lab",
     "LearnedConstraint",
+    "LearnedLimits",
     "Learns",
+    "Measured",
+    "Measures",
     "Problem",
+    "Quantity",
     "Refines",
     "Repairs",
     "Reports",
@@ -77,6 +88,7 @@ T = TypeVar("T")
 S = TypeVar("S")
 Item = TypeVar("Item")
 
+Constraint: TypeAlias = LearnedConstraint | LearnedLimits
 Asking: TypeAlias = Generator[pd.DataFrame, pd.DataFrame, T]
 
 
@@ -123,6 +135,37 @@ class Learns(Protocol):
 
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         """About ``count`` labelled rows. Rows with equal features stay on one side of a split."""
+
+
+@runtime_checkable
+class Measures(Protocol):
+    """A task that draws instances and decides them, and that can run on a budget of simulations.
+
+    Its ``decider`` is then given ``LearnedLimits``, which ``problem_decider`` takes too.
+    """
+
+    @property
+    def ranges(self) -> Inputs: ...
+
+    def problem(self) -> Problem:
+        """A fresh model, in which each of the simulator's decisions is a plain variable."""
+
+    def limits(self, columns: Sequence[str]) -> list[Quantity]:
+        """What must hold of the simulator's measurements, given the columns that it returned."""
+
+    def rejected(self, labels: pd.DataFrame) -> np.ndarray:
+        """Where a yes or no fails, whatever was measured."""
+
+    def earlier(self) -> pd.DataFrame:
+        """Labels that cost nothing, as they were simulated before. There may be none."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What ``findings`` gets in place of ``Trained`` when a study runs on a budget."""
+
+    constraint: LearnedLimits
+    train: pd.DataFrame
 
 
 @runtime_checkable
@@ -228,7 +271,7 @@ class Lab(Workers, Protocol):
         """Split, tune and fit a further surrogate of the task's target, as the loop does."""
 
     def decide(
-        self, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
+        self, constraint: Constraint, margin: float, instances: pd.DataFrame
     ) -> pd.DataFrame:
         """Decide one-row instances on the workers, and verify the decisions."""
 

@@ -23,10 +23,16 @@ class Recipe:
     model: str
     params: Mapping[str, Param]
     seed: int
+    sliver: float = 0.0
+    """Between tangent cuts and a curved boundary lie slivers. A tree can only reject one along with
+    a whole box, which some instances need, so rejected rows this close to a cut are left out."""
 
     def fit(self, rows: pd.DataFrame, cuts: Cuts | None = None) -> LearnedConstraint:
         """The surrogate learns from the rows that the cuts let through."""
         cuts = Cuts.none(len(self.features.columns)) if cuts is None else cuts
+        if self.sliver:
+            slack = cuts.slack(rows[list(self.features.columns)].to_numpy(dtype=float))
+            rows = rows[self.target.accepted(rows) | (slack < 0) | (slack > self.sliver)]
         method = learner(self.model, self.target.regression)
         x, y = self.features.values(rows), self.target.values(rows)
         inside = cuts.slack(rows[list(self.features.columns)].to_numpy(dtype=float)) >= 0

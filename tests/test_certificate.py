@@ -6,6 +6,7 @@ from orchestrator.certificate import (
     Certificate,
     chance_to_certify,
     failure_rate_bound,
+    failures_allowed,
     instances_needed,
 )
 from orchestrator.config import CertifySettings
@@ -41,3 +42,14 @@ def test_the_chance_to_certify_matches_a_simulation():
     counts = rng.binomial(1000, rng.beta(2.5, 498.5, size=100_000))
     passed = np.mean(counts <= 4)
     assert chance_to_certify(settings, 2, 500) == pytest.approx(passed, abs=0.01)
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.05, 0.051, 0.1, 0.3])
+def test_the_bound_stays_valid_when_an_attempt_stops_at_one_failure_too_many(rate):
+    settings = CertifySettings(instances=150, max_failure_rate=0.05, confidence=0.9)
+    allowed = failures_allowed(settings)
+    assert binom.cdf(allowed, 150, 0.05) <= 0.1 < binom.cdf(allowed + 1, 150, 0.05)
+    ends = [(f, 150, binom.pmf(f, 150, rate)) for f in range(allowed + 1)]
+    ends += [(allowed + 1, n, rate * binom.pmf(allowed, n - 1, rate)) for n in range(1, 151)]
+    assert sum(chance for *_, chance in ends) == pytest.approx(1)
+    assert sum(chance for f, n, chance in ends if failure_rate_bound(f, n, 0.9) < rate) <= 0.1

@@ -13,9 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.cli.terminal import chatter_to_stderr, console, duration, printable, warn
-from orchestrator.progress import Progress
+from orchestrator.progress import SIMULATIONS, Progress
 
 _QUIET_S = 10.0  # between two lines on the same stage
+_SETTLING_S = 2.0  # before a pace says anything
 
 
 @contextmanager
@@ -33,7 +34,7 @@ def showing_progress() -> Iterator[Progress]:
 
 @contextmanager
 def _logged_warnings(out: Console) -> Iterator[None]:
-    """What a task logs as a warning looks like the loop's own, and shows once."""
+    """What is logged as a warning looks like the loop's own, and shows once."""
     seen: set[str] = set()
 
     class Shown(logging.Handler):
@@ -42,16 +43,33 @@ def _logged_warnings(out: Console) -> Iterator[None]:
                 seen.add(message)
                 warn(message, out)
 
-    logger, handler = logging.getLogger("orchestrator_tasks"), Shown(logging.WARNING)
-    logger.addHandler(handler)
+    loggers = [logging.getLogger(name) for name in ("orchestrator", "orchestrator_tasks")]
+    handler = Shown(logging.WARNING)
+    for logger in loggers:
+        logger.addHandler(handler)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
+        for logger in loggers:
+            logger.removeHandler(handler)
 
 
-def _count(what: str, done: int, total: int | None) -> str:
-    return printable(f"{what} {done:,}" if total is None else f"{what} {done:,}/{total:,}")
+class _Pace:
+    """Puts counts in words, with the time left at their pace so far."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, tuple[float, int]] = {}
+
+    def count(self, what: str, done: int, total: int | None) -> str:
+        if total is None:
+            return printable(f"{what} {done:,}")
+        now, text = time.monotonic(), printable(f"{what} {done:,}/{total:,}")
+        since, before = self._first.setdefault(what, (now, done))
+        if done >= total or done < before:
+            del self._first[what]
+        elif done > before and now - since >= _SETTLING_S:
+            text += f", about {duration((total - done) * (now - since) / (done - before))} left"
+        return text
 
 
 class Lines:
@@ -59,7 +77,8 @@ class Lines:
 
     def __init__(self, out: Console, quiet_s: float = _QUIET_S) -> None:
         self._out, self._quiet_s = out, quiet_s
-        self._stage = ""
+        self._stage, self._pace = "", _Pace()
+        self._overall = ""
         self._begun: dict[str, float] = {}
         self._last_line = time.monotonic()
 
@@ -68,8 +87,11 @@ class Lines:
         self._line(stage, "started")
 
     def advance(self, what: str, done: int, total: int | None) -> None:
+        text = self._pace.count(what, done, total)
+        if what == SIMULATIONS:
+            self._overall, text = text, ""
         if time.monotonic() - self._last_line >= self._quiet_s:
-            self._line(self._stage, _count(what, done, total))
+            self._line(self._stage, "; ".join(filter(None, [text, self._overall])))
 
     def end(self, stage: str, note: str) -> None:
         took = duration(time.monotonic() - self._begun.pop(stage, self._last_line))
@@ -90,7 +112,8 @@ class Bars:
         self._out, self._unicode = out, out.encoding.startswith("utf")
         self._spinner = Spinner("dots" if self._unicode else "line", style="green")
         self._begun: dict[str, float] = {}
-        self._counts: dict[str, tuple[int, int | None]] = {}
+        self._counts: dict[str, tuple[int, int | None, str]] = {}
+        self._pace = _Pace()
         self._show("starting")
         self.display = Live(
             console=out, transient=True, refresh_per_second=4, get_renderable=self._draw
@@ -102,11 +125,12 @@ class Bars:
 
     def advance(self, what: str, done: int, total: int | None) -> None:
         # Replaced whole, since another thread draws. A finished count gives way to the next.
+        text = self._pace.count(what, done, total)
         running = {name: count for name, count in self._counts.items() if count[0] != count[1]}
         if done == total and running.keys() - {what}:
             running.pop(what, None)
         else:
-            running[what] = (done, total)
+            running[what] = (done, total, text)
         self._counts = running
 
     def end(self, stage: str, note: str) -> None:
@@ -121,7 +145,7 @@ class Bars:
 
     def _show(self, stage: str) -> None:
         self._stage, self._since = stage, self._begun.get(stage, time.monotonic())
-        self._counts = {}
+        self._counts = {name: c for name, c in self._counts.items() if name == SIMULATIONS}
 
     def _draw(self) -> Table:
         took = Text(f"{duration(time.monotonic() - self._since):>11} ", "dim")
@@ -130,8 +154,8 @@ class Bars:
         counts = self._counts
         if not counts:
             grid.add_row(*start)
-        for what, (done, total) in counts.items():
-            grid.add_row(*start, ProgressBar(total, done, 20), Text(_count(what, done, total)))
+        for done, total, text in counts.values():
+            grid.add_row(*start, ProgressBar(total, done, 20), Text(text))
             start = ["", "", ""]
         return grid
 

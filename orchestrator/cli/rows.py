@@ -55,7 +55,7 @@ def decide(
         bool,
         typer.Option(
             "--verify",
-            help="Check each decision on the simulator, and tighten its margin until it passes.",
+            help="Check each decision on the simulator, and correct it until it passes.",
         ),
     ] = False,
     home: Home = None,

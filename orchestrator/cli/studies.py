@@ -55,18 +55,20 @@ def check(
     ] = False,
     home: Home = None,
 ) -> None:
-    """Validate a study and build its task, without running it."""
+    """Validate a study and tell how many simulations it will take, without running it."""
     from orchestrator.study.loading import load_study
 
     with terminal.chatter_to_stderr():
         loaded = load_study(study, overrides or ())
         from orchestrator.study import loop
+        from orchestrator.study.bill import bill
 
-        loop.check(loaded)
+        cost = bill(loaded, loop.check(loaded))
     if as_json:
         terminal.print_json(loaded.model_dump(mode="json"))
     else:
         print(terminal.printable(f"{loaded.name} is a valid study of the task {loaded.task.kind}."))
+        print(cost)
 
 
 def list_studies(as_json: AsJson = False, home: Home = None) -> None:
@@ -115,10 +117,12 @@ def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
         figures.append(("Failures", ", ".join(counted) or "none"))
     if summary.cost_gap_percent is not None:
         figures.append(("Cost gap", f"{summary.cost_gap_percent:.3g} %"))
-    if summary.margin is not None:
+    if summary.margin is not None and "limits" not in summary.results:
         figures.append(("Margin", f"{summary.margin:.3g}"))
     counts = summary.simulations
-    figures.append(("Simulations", f"{counts.new:,} new, {counts.cached:,} from the cache"))
+    stages = f"; {counts.learning:,} to learn and {counts.certification:,} to certify"
+    spent = f"{counts.new:,} new, {counts.cached:,} from the cache"
+    figures.append(("Simulations", spent + stages * bool(counts.certification)))
     figures.append(("Time", terminal.duration(seconds)))
     if summary.run_id:
         figures.append(("MLflow run", summary.run_id))

@@ -7,8 +7,9 @@ import pandas as pd
 
 from orchestrator.config import SolveSettings
 from orchestrator.constraint import LearnedConstraint
-from orchestrator.deciding.problem import Answer, Decider, Problem
+from orchestrator.deciding.problem import Answer, Decider, Problem, decided
 from orchestrator.errors import InputError
+from orchestrator.surrogates.pieces import LearnedLimits
 
 # Formulations that need no MILP; any other name is one of ``embed``'s.
 LEAF_SEARCH = "leaf_search"
@@ -20,11 +21,23 @@ class _Method(Protocol):
 
 
 def problem_decider(
-    problem: Problem, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
+    problem: Problem,
+    constraint: LearnedConstraint | LearnedLimits | None,
+    margin: float,
+    solve: SolveSettings,
 ) -> Decider:
     """Solve ``problem`` under the constraint, by the fastest exact method unless one is set."""
     if constraint is None:
         raise TypeError("a Problem is decided under a learned constraint, and none was given")
+    if isinstance(constraint, LearnedLimits):
+        from orchestrator.deciding.pieces import LimitsDecider
+
+        return LimitsDecider(problem, constraint, margin, solve)
+    if problem.outputs:
+        raise InputError(
+            f"the cost names the simulator's {next(iter(problem.outputs))}, which a classifier "
+            "cannot predict. Set budget.simulations."
+        )
     return _ProblemDecider(problem, constraint, margin, solve)
 
 
@@ -42,6 +55,19 @@ class _ProblemDecider:
         if self._widen(given) or self._method is None:
             self._method = self._build()
         answers = [self._method.answer(instance) for instance in given]
+        decisions = self._table(given, answers)
+        if not len(disputed := self._disputed(decisions)):
+            return decisions
+        from orchestrator.deciding.milp import Milp
+
+        settings = self._solve.model_copy(update={"formulation": None})
+        careful = Milp(problem, self._constraint, self._margin, settings)
+        for row in disputed:
+            answers[row] = careful.answer(given[row])
+        return self._table(given, answers)
+
+    def _table(self, given: np.ndarray, answers: list[Answer]) -> pd.DataFrame:
+        problem = self._problem
         values = np.full((len(given), len(problem.variables)), np.nan)
         for row, answer in zip(values, answers, strict=True):
             if answer.values is not None:
@@ -51,6 +77,15 @@ class _ProblemDecider:
         for name in ("status", "cost", "bound"):
             columns[name] = np.array([getattr(answer, name) for answer in answers])
         return pd.DataFrame(columns)
+
+    def _disputed(self, decisions: pd.DataFrame) -> np.ndarray:
+        """The rows at which the leaf search has missed a leaf thinner than its tolerance."""
+        from orchestrator.deciding.leaf_search import LeafSearch
+
+        if not (isinstance(self._method, LeafSearch) and self._method.has_thin_leaves):
+            return np.empty(0, dtype=int)
+        rows = np.flatnonzero(decided(decisions))
+        return rows[~self._constraint.predict(decisions.iloc[rows])]
 
     def _widen(self, given: np.ndarray) -> bool:
         """Stretch the bounds over the instances: big-M values and pruned leaves depend on them."""

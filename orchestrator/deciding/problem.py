@@ -1,7 +1,7 @@
 """A task's optimisation problem, and what a solver for it looks like."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -33,6 +33,8 @@ class Problem:
     """A variable, affine expression or number for each of the simulator's inputs."""
     given: Mapping[str, Any]
     """For each instance column, a bounded variable to fix, or a mutable Param of the model."""
+    outputs: Mapping[str, Any] = field(default_factory=dict)
+    """A free variable for each output of the simulator that the objective names."""
 
 
 @dataclass(frozen=True)

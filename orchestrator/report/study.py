@@ -57,7 +57,7 @@ def _sections(evidence: Evidence) -> Iterator[Section]:
     if any(evidence.refinement):
         yield _refinement(evidence.refinement)
     yield from evidence.sections
-    if summary.surrogate:
+    if summary.surrogate and not evidence.study.budget.simulations:
         text = "Measured on rows that were kept out of training and tuning."
         yield Section("The surrogate", text, table=pd.DataFrame([dict(summary.surrogate)]))
     if seconds := verdict.stage_seconds(summary):
@@ -132,6 +132,7 @@ def _settings(study: Study, *, learned: bool) -> dict[str, dict[str, str]]:
     """The settings by section, exactly as a study file would give them."""
     groups: dict[str, dict[str, str]] = {"study": {}}
     unused = set() if learned else {"learn", "refine", "margin", "certify", "promote"}
+    unused |= {"data", "learn", "refine", "margin"} if study.budget.simulations else {"budget"}
     for key, value in study.model_dump(mode="json", exclude={"description", *unused}).items():
         if isinstance(value, dict):
             groups[key] = {name: _literal(setting) for name, setting in value.items()}

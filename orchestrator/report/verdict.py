@@ -48,10 +48,16 @@ def facts(summary: Summary) -> list[Fact]:
         found.append(Fact("Failure rate", bound, target))
     if summary.cost_gap_percent is not None:
         found.append(Fact("Cost gap", percent(summary.cost_gap_percent), "against the reference"))
-    if summary.margin is not None:
+    if "margins_cost_percent" in summary.results:
+        found.append(
+            Fact("Margins cost", percent(summary.results["margins_cost_percent"], 2), "estimated")
+        )
+    elif summary.margin is not None:
         found.append(Fact("Margin ε", shown(summary.margin), "kept by the policy"))
     if total := summary.simulations.new + summary.simulations.cached:
         note = f"{shown(summary.simulations.new)} of them new"
+        if summary.simulations.certification:
+            note += f", {shown(summary.simulations.certification)} to certify"
         found.append(Fact("Simulations", shown(total), note))
     if stages := stage_seconds(summary):
         found.append(Fact("Time", duration(sum(stages.values())), "over all stages"))

@@ -36,7 +36,8 @@ class Refinement:
     name: str
 
     def start(self) -> Refined:
-        return Refined(self.trained)
+        recipe = replace(self.trained.recipe, sliver=self.study.refine.sliver)
+        return Refined(replace(self.trained, recipe=recipe))
 
     def iterate(self, state: Refined, workers: Workers) -> Asking[Step[Refined]]:
         settings, trained = self.study.refine, state.trained
@@ -44,7 +45,9 @@ class Refinement:
         instances = self.task.instances(settings.instances, rng)
         tally, seen = yield from self._check(trained.constraint, instances, workers)
         cuts = trained.constraint.cuts
-        if settings.cuts and trained.constraint.features.columns == self.task.simulator.inputs:
+        # Tracing bisects, which would pass between the whole numbers of a discrete input.
+        traceable = trained.constraint.features.columns == self.task.simulator.inputs
+        if settings.cuts and traceable and not getattr(self.task, "discrete", False):
             # Under the cuts alone, decisions also show where the surrogate is too strict.
             _, bolder = yield from self._check(_cuts_only(trained), instances, workers)
             seen = seen + bolder

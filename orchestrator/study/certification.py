@@ -5,10 +5,12 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import Certificate
-from orchestrator.constraint import LearnedConstraint
-from orchestrator.decisions import Tally, cost_gap_percent, reference_costs
+from orchestrator.certificate import Certificate, failures_allowed
+from orchestrator.decisions import Tally, cost_gap_percent, decide, reference_costs, verify
 from orchestrator.study.lab import StudyLab
+from orchestrator.task import Constraint, decided
+
+_WAVE = 4  # decisions that each worker checks between two looks at the count
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Certified:
     """Failed instances that have no acceptable decision at all, by the exact reference."""
 
 
-def certify(lab: StudyLab, constraint: LearnedConstraint, margin: float, attempt: int) -> Certified:
+def certify(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) -> Certified:
     with lab.stage("certify") as stage:
         result = lab.keep(f"certify {attempt}", lambda: _attempt(lab, constraint, margin, attempt))
         found = result.certificate
@@ -34,12 +36,17 @@ def certify(lab: StudyLab, constraint: LearnedConstraint, margin: float, attempt
     return result
 
 
-def _attempt(
-    lab: StudyLab, constraint: LearnedConstraint, margin: float, attempt: int
-) -> Certified:
+def _attempt(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) -> Certified:
     settings = lab.study.certify
     instances = lab.task.instances(settings.instances, lab.rng("certify", attempt))
-    checked = lab.decide(constraint, margin, instances)
+    # The last attempt of a study without a budget runs on, for the sake of a tighter bound.
+    thrifty = lab.study.budget.simulations or attempt < settings.attempts
+    if thrifty and (allowed := failures_allowed(settings)) >= 0:
+        made = decide(lab, lab.task, constraint, margin, lab.study.solve, instances)
+        checked = _until_lost(lab, made, allowed)
+    else:
+        checked = lab.decide(constraint, margin, instances)
+    drawn, instances = instances, instances.head(len(checked))
     reference = reference_costs(lab, lab.task, instances)
     tally = Tally.of(checked)
     impossible = 0 if reference is None else np.sum(np.isnan(reference) & ~checked["verified"])
@@ -50,8 +57,27 @@ def _attempt(
         decisions=checked if reference is None else checked.assign(reference_cost=reference),
         cost_gap_percent=cost_gap_percent(checked, reference),
         ranges={
-            name: (float(instances[name].min()), float(instances[name].max()))
+            name: (float(drawn[name].min()), float(drawn[name].max()))
             for name in lab.task.instance_columns
         },
         impossible=int(impossible),
     )
+
+
+def _until_lost(lab: StudyLab, made: pd.DataFrame, allowed: int) -> pd.DataFrame:
+    """The checked decisions, up to the first failure too many.
+
+    Stopping cannot turn a miss into a pass, and the Clopper-Pearson bound of the rows so far stays
+    valid: a run that gets further has had no more failures by then. The result does not depend on
+    the size of a wave, which only decides how much is simulated in vain.
+    """
+    parts: list[pd.DataFrame] = []
+    done, left, wave = 0, allowed, _WAVE * lab.workers
+    while done < len(made) and left >= 0:
+        rows = made.iloc[done : done + wave * max(1, (left + done // 16) // wave)]
+        rows = rows[(~decided(rows)).cumsum() - ~decided(rows) <= left]
+        checked = lab.ask(verify(lab.task, rows))
+        failed = ~checked["verified"].to_numpy(dtype=bool)
+        parts.append(checked[failed.cumsum() - failed <= left])
+        done, left = done + len(rows), left - int(failed.sum())
+    return pd.concat(parts, ignore_index=True)

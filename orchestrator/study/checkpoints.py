@@ -33,9 +33,10 @@ class Checkpoints:
         self._folder = home / "checkpoints"
         self._key = digest(*causes)
 
-    def depend_on(self, *sections: BaseModel) -> None:
+    def depend_on(self, *sections: BaseModel | str) -> None:
         """Later work depends on these settings too; what came before stays valid without them."""
-        self._key = digest(self._key, *(dump_with_files(part, file_digest) for part in sections))
+        parts = (s if isinstance(s, str) else dump_with_files(s, file_digest) for s in sections)
+        self._key = digest(self._key, *parts)
 
     def load(self, name: str) -> Any | None:
         try:

@@ -1,6 +1,7 @@
 """What the stages and the tasks work with: labels, workers, checkpoints and the tracker."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,16 +13,15 @@ import pandas as pd
 
 from orchestrator import decisions
 from orchestrator.config import LearnSettings, Study
-from orchestrator.constraint import LearnedConstraint
 from orchestrator.data.features import Features
 from orchestrator.errors import InputError
-from orchestrator.progress import Progress
+from orchestrator.progress import SIMULATIONS, Progress
 from orchestrator.runtime.engine import Course, Engine
 from orchestrator.seeds import derive_rng
 from orchestrator.study.best_so_far import BestSoFar
 from orchestrator.study.checkpoints import Checkpoints, source_digest
 from orchestrator.study.labelling import Counts, Labeller
-from orchestrator.task import Asking, Step, Strategy, Trace
+from orchestrator.task import Asking, Constraint, Step, Strategy, Trace
 from orchestrator.tracking import Run
 from orchestrator.training import Trained
 
@@ -64,7 +64,9 @@ class StudyLab:
         self.study, self.task, self.progress, self.best = study, task, progress, best
         self.tracker = run  # of the current stage
         self.seconds: dict[str, float] = {}
-        self._engine = engine
+        self.simulations: Counter[str] = Counter()  # by stage, cached ones too
+        self.planned: int | None = None  # simulations of the whole run, where that is known
+        self.home, self._engine = home, engine
         simulator = task.simulator
         self._labeller = simulator and Labeller(study, simulator, engine, home, progress)
         self.counts: Counts = self._labeller.counts if self._labeller else Counts()
@@ -75,7 +77,7 @@ class StudyLab:
     @contextmanager
     def stage(self, name: str) -> Iterator[Stage]:
         """Time a stage, show it, and track it as a nested run."""
-        start, parent = time.perf_counter(), self.tracker
+        start, parent, rows = time.perf_counter(), self.tracker, self.counts.rows
         self.progress.begin(name)
         with parent.child(name, tags={"kind": "stage"}) as self.tracker:
             stage = Stage(self.tracker)
@@ -85,6 +87,7 @@ class StudyLab:
                 self.tracker = parent
             seconds = time.perf_counter() - start
             self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+            self.simulations[name] += self.counts.rows - rows
             stage.run.log({"seconds": seconds})
             stage.run.describe(stage.note)
         self.progress.end(name, stage.note)
@@ -95,7 +98,14 @@ class StudyLab:
     def label(self, points: pd.DataFrame) -> pd.DataFrame:
         if self._labeller is None:
             raise InputError(f"the task {self.study.task.kind!r} has no simulator")
-        return self._labeller.label(points)
+        labels = self._labeller.label(points)
+        if self.planned:
+            self.progress.advance(SIMULATIONS, min(self.counts.rows, self.planned), self.planned)
+        return labels
+
+    @property
+    def workers(self) -> int:
+        return self._engine.size
 
     def ask(self, asking: Asking[T]) -> T:
         return decisions.answer(asking, self.label)
@@ -118,7 +128,7 @@ class StudyLab:
         return kept.value
 
     def decide(
-        self, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
+        self, constraint: Constraint, margin: float, instances: pd.DataFrame
     ) -> pd.DataFrame:
         made = decisions.decide(self, self.task, constraint, margin, self.study.solve, instances)
         return self.ask(decisions.verify(self.task, made))

@@ -84,14 +84,14 @@ def load_study(
             del content[name]
     if type(content.get("name")) is int:
         content["name"] = str(content["name"])
-    checked = validate(
-        study_model(task.Settings),
-        _laid_over(getattr(task, "defaults", {}), content),
-        source,
-        base,
-        overridden=overridden,
-        bases=dict.fromkeys(_paths_in(changes), overrides_base or Path.cwd()),
-    )
+    bases = dict.fromkeys(_paths_in(changes), overrides_base or Path.cwd())
+
+    def laid_over(defaults: Mapping[str, Any]) -> Study:
+        model, whole = study_model(task.Settings), _laid_over(defaults, content)
+        return validate(model, whole, source, base, overridden=overridden, bases=bases)
+
+    defaults = getattr(task, "defaults", {})
+    checked = laid_over(defaults(laid_over({})) if callable(defaults) else defaults)
     return Study.model_construct(checked.model_fields_set, **dict(checked))
 
 

@@ -12,34 +12,29 @@ from orchestrator import tracking
 from orchestrator.certificate import instances_needed
 from orchestrator.config import Study
 from orchestrator.errors import InputError
-from orchestrator.evidence import Evidence, Findings, MarginTrial, Simulations, Summary
+from orchestrator.evidence import Evidence, Findings, Simulations, Summary
 from orchestrator.home import open_home
 from orchestrator.learners import learner
 from orchestrator.policy import Policy
 from orchestrator.progress import Progress, Silent
 from orchestrator.registry import build_task
+from orchestrator.report.limits import limits_findings
 from orchestrator.runtime.engine import open_engine
-from orchestrator.strategies.refinement import Refinement
-from orchestrator.study import publishing
+from orchestrator.study import classifying, measuring, publishing
 from orchestrator.study.best_so_far import best_so_far
-from orchestrator.study.calibration import calibrate
+from orchestrator.study.candidates import Candidate
 from orchestrator.study.certification import Certified, certify
 from orchestrator.study.lab import StudyLab
 from orchestrator.study.loading import load_study
 from orchestrator.study.promotion import promote
-from orchestrator.study.sampling import sample
-from orchestrator.task import Draws, Learns, Refines, Reports, Task
-from orchestrator.training import Trained
+from orchestrator.task import Draws, LearnedConstraint, Learns, Reports, Task
 
 
 @dataclass
 class _Found:
     """What the stages have found so far."""
 
-    trained: Trained | None = None
-    margin: float = 0.0
-    rounds: list[Mapping[str, float]] = field(default_factory=list)
-    trials: Sequence[MarginTrial] = ()
+    candidate: Candidate | None = None
     certified: Certified | None = None
     findings: Findings = field(default_factory=Findings)
 
@@ -82,7 +77,9 @@ def check(study: Study) -> Task:
     task = build_task(study.task)
     if task.simulator is not None:
         _ = task.simulator.fingerprint  # a program or module that is not installed shows here
-    if isinstance(task, Learns):
+    if study.budget.simulations:
+        measuring.plan(study, task)
+    elif isinstance(task, Learns):
         try:
             learner(study.learn.model, task.target.regression).check(study.learn.params)
         except InputError as error:
@@ -91,65 +88,33 @@ def check(study: Study) -> Task:
 
 
 def _investigate(lab: StudyLab) -> _Found:
-    study, task, found = lab.study, lab.task, _Found(margin=lab.study.margin.value or 0.0)
-    if isinstance(task, Learns):
-        trained = _learn(lab, sample(lab))
-        for attempt in range(1, study.certify.attempts + 1):
-            found.trained = trained = _refine(lab, trained, attempt, found.rounds)
-            if not isinstance(task, Draws):
-                break
-            lab.checkpoints.depend_on(study.margin, study.certify, study.solve)
-            calibrated = calibrate(lab, trained, attempt, at_least=found.margin)
-            found.trained = trained = calibrated.trained
-            found.margin, found.trials = calibrated.margin, calibrated.trials
-            # Where nothing varies between instances, there is no rate to bound.
-            if not study.certify.instances or not getattr(task, "instance_columns", True):
-                break
-            found.certified = certify(lab, trained.constraint, found.margin, attempt)
+    study, task, found = lab.study, lab.task, _Found()
+    if study.budget.simulations or isinstance(task, Learns):
+        way = (measuring if study.budget.simulations else classifying).candidates(lab)
+        found.candidate = candidate = next(way)
+        # Where nothing varies between instances, there is no rate to bound.
+        varies = isinstance(task, Draws) and getattr(task, "instance_columns", True)
+        for attempt in (
+            range(1, study.certify.attempts + 1) if varies and study.certify.instances else ()
+        ):
+            found.certified = certify(lab, candidate.learnt.constraint, candidate.margin, attempt)
             if found.certified.certificate.met or _cannot_be_met(lab):
+                break
+            try:
+                found.candidate = candidate = way.send(found.certified)
+            except StopIteration:
                 break
     if isinstance(task, Reports):
         sections = (study.data, study.learn, study.refine, study.margin, study.certify, study.solve)
         lab.checkpoints.depend_on(*sections)
         with lab.stage("compare"):
-            found.findings = task.findings(lab, found.trained, found.margin)
+            learnt: Any = found.candidate and found.candidate.learnt
+            found.findings = task.findings(lab, learnt, _margin(study, found.candidate))
     return found
 
 
-def _learn(lab: StudyLab, rows: pd.DataFrame) -> Trained:
-    lab.checkpoints.depend_on(lab.study.learn)
-    with lab.stage("learn") as stage:
-        trained = lab.learn("learn", rows, lab.task.features, lab.study.learn)
-        metrics = trained.metrics()
-        stage.run.params(trained.recipe.params)
-        stage.run.log(metrics)
-        if "mae" in metrics:
-            stage.note = f"mean absolute test error {metrics['mae']:.3g}"
-        else:
-            stage.note = f"test error {metrics['test_error']:.2%}"
-    return trained
-
-
-def _refine(
-    lab: StudyLab, trained: Trained, attempt: int, rounds: list[Mapping[str, float]]
-) -> Trained:
-    study, task = lab.study, lab.task
-    if not study.refine.rounds or not isinstance(task, Refines | Draws):
-        return trained
-    lab.checkpoints.depend_on(study.refine, study.solve)
-    name = "refinement" if attempt == 1 else f"refinement {attempt}"
-    with lab.stage("refine") as stage:
-        if isinstance(task, Refines):
-            strategy = task.refinement(study, trained, name)
-        else:
-            strategy = Refinement(task, study, trained, name)
-        (trace,) = lab.run([strategy])
-        rounds.extend(trace.history)
-        stage.note = f"{len(trace.history)} rounds"
-        if "failure_rate" in trace.history[0]:
-            first, last = (trace.history[i]["failure_rate"] for i in (0, -1))
-            stage.note += f", failed decisions from {first:.1%} to {last:.1%}"
-    return trace.state.trained
+def _margin(study: Study, candidate: Candidate | None) -> float:
+    return candidate.margin if candidate else study.margin.value or 0.0
 
 
 def _cannot_be_met(lab: StudyLab) -> bool:
@@ -165,16 +130,23 @@ def _cannot_be_met(lab: StudyLab) -> bool:
 def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     study, certified, findings, start = lab.study, found.certified, found.findings, time.time()
     certificate = certified.certificate if certified else None
-    constraint = found.trained.constraint if found.trained else None
+    candidate, margin = found.candidate, _margin(study, found.candidate)
+    constraint = candidate.learnt.constraint if candidate else None
+    regression = isinstance(constraint, LearnedConstraint) and constraint.target.regression
+    limits = candidate.limits if candidate else None
+    if limits:
+        findings = limits_findings(limits, certified and certified.decisions, findings)
     ranges = certified.ranges if certified else findings.ranges
     kept = findings.policy_settings or study.task
-    policy = Policy(study.name, kept, constraint, found.margin, study.solve, certificate, ranges)
+    policy = Policy(study.name, kept, constraint, margin, study.solve, certificate, ranges)
     decisions, gap = findings.decisions, findings.cost_gap_percent
     if decisions is None:
         none = pd.DataFrame(columns=["status", "cost", "verified"])
         decisions = certified.decisions if certified else none
     if gap is None and certified:
         gap = certified.cost_gap_percent
+    checks = lab.simulations["certify"]
+    learning = lab.simulations.total() - checks - lab.simulations["compare"]
     lab.progress.begin("publish")
     with publishing.staged(folder) as draft:
         publishing.write_results(draft, policy, lab.task, decisions, lab.tracker)
@@ -184,15 +156,16 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             met=bool(findings.met) and (certificate is None or certificate.met),
             verdict=publishing.verdict(certified, gap, findings),
             output=str(folder),
-            simulations=Simulations(lab.counts.new, lab.counts.cached),
-            margin=found.margin if constraint and not constraint.target.regression else None,
-            surrogate=publishing.plain(found.trained.metrics() if found.trained else {}),
+            simulations=Simulations(lab.counts.new, lab.counts.cached, learning, checks),
+            margin=margin if constraint and not regression else None,
+            surrogate=publishing.plain(candidate.metrics if candidate else {}),
             certificate=certificate,
             cost_gap_percent=publishing.plain(gap),
             seconds={**lab.seconds, "publish": time.time() - start},
             results=publishing.plain(findings.results),
         )
-        evidence = Evidence(study, summary, found.trials, found.rounds, findings.sections)
+        trials, rounds = (candidate.trials, candidate.rounds) if candidate else ((), ())
+        evidence = Evidence(study, summary, trials, rounds, findings.sections)
         publishing.write_evidence(draft, evidence, lab.tracker)
     lab.progress.end("publish", "")
     return summary

@@ -145,6 +145,8 @@ def _metrics(summary: Summary) -> dict[str, float]:
         "cost_gap_percent": summary.cost_gap_percent,
         "simulations_new": summary.simulations.new,
         "simulations_cached": summary.simulations.cached,
+        "simulations_learning": summary.simulations.learning,
+        "simulations_certification": summary.simulations.certification,
         "surrogate": summary.surrogate,
         "seconds": summary.seconds,
         "results": summary.results,

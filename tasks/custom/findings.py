@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.plots import BLUE, INK, RED, new_figure
-from orchestrator.task import Findings, Lab, Section, Trained, decided
+from orchestrator.task import Findings, Lab, Measured, Section, Trained, decided
 
 from .settings import CustomSettings
 
@@ -22,38 +22,43 @@ _ONE_DECISION = (
 )
 
 
-def findings(task: "Custom", lab: Lab, trained: Trained, margin: float) -> Findings:
+def findings(task: "Custom", lab: Lab, trained: Trained | Measured, margin: float) -> Findings:
     instances = task.instances(_DECISIONS_SHOWN, lab.rng("report"))
     if task.instance_columns:
         made = task.decider(trained.constraint, margin, lab.study.solve).decide(instances)
     else:
         made = lab.decide(trained.constraint, margin, instances)
     sections = [_problem(task.settings, task.maximises, made), _points(task, trained, made)]
+    kept = task.settings.model_copy(update={"labels": None})  # only learning needs them
     if task.instance_columns:
-        return Findings(sections=sections, verdict=_advice(trained))
+        return Findings(sections=sections, verdict=_advice(trained), policy_settings=kept)
     only, name = made.iloc[0], "objective" if task.maximises else "cost"
     if only["verified"]:
         verdict = f"The simulator confirms the one decision, whose {name} is {only[name]:.6g}."
     elif decided(made)[0]:
-        verdict = "The simulator does not confirm the one decision. Raise refine.rounds."
+        more = "budget.simulations" if isinstance(trained, Measured) else "refine.rounds"
+        verdict = f"The simulator does not confirm the one decision. Raise {more}."
     else:
         verdict = "No decision was found that the learned constraint allows."
     return Findings(
         results={name: only[name], "decision": only[list(task.settings.decisions)].to_dict()},
         sections=sections,
         decisions=made,
+        policy_settings=kept,
         met=bool(only["verified"]),
         verdict=f"{verdict} {_ONE_DECISION}" if only["verified"] else verdict,
     )
 
 
-def _advice(trained: Trained) -> str:
+def _advice(trained: Trained | Measured) -> str:
+    if isinstance(trained, Measured):
+        return ""
     leaves = trained.constraint.surrogate.size
     if trained.recipe.model != "tree" or leaves < _MANY_LEAVES:
         return ""
     return (
-        f"The tree needs {leaves} leaves for what tangent planes do not explain, so a network may "
-        "do much better: see “Choosing the learner” in docs/your-own-study.md."
+        f"The tree needs {leaves} leaves for what tangent planes do not explain, so the "
+        "region may not be convex. Set budget.simulations, which chooses the model itself."
     )
 
 
@@ -88,7 +93,7 @@ def _problem(settings: CustomSettings, maximises: bool, made: pd.DataFrame) -> S
     return Section("The problem", text, table=table)
 
 
-def _points(task: "Custom", trained: Trained, made: pd.DataFrame) -> Section:
+def _points(task: "Custom", trained: Trained | Measured, made: pd.DataFrame) -> Section:
     rows = trained.train.sample(min(_POINTS_SHOWN, len(trained.train)), random_state=0)
     accepted, inputs = task.target.accepted(rows), task.simulator.inputs
     # The inputs in which the accepted points differ most from the rest, in place or in spread.

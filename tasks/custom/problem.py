@@ -1,14 +1,16 @@
 """The user's optimisation problem, from the study file's text or from their Pyomo model."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 
-from orchestrator.task import Decider, InputError, Problem
+from orchestrator.task import Decider, InputError, LearnedConstraint, Problem
 
 from .linear import Reader, Terms
 from .settings import CustomSettings, Input, require_whole
@@ -16,6 +18,7 @@ from .user_code import call_user
 from .user_files import UserFiles
 
 _OURS = "orchestrator_inputs"
+_INSTANCE_SHARE = 1e-3  # of the margin
 
 
 def build_problem(settings: CustomSettings, files: UserFiles) -> tuple[Problem, bool]:
@@ -23,15 +26,18 @@ def build_problem(settings: CustomSettings, files: UserFiles) -> tuple[Problem, 
     reader = Reader(settings.decisions, settings.instances)
     rows = [row for text in settings.constraints for row in reader.constraint(text)]
     if settings.model is None:
+        reader = Reader(settings.decisions, settings.instances, settings.cost_outputs)
         objective = reader.expression(settings.minimise or settings.maximise or "")
         terms = [objective, *(row.terms for row in rows)]
         factors = {name for term in terms for names in term if len(names) > 1 for name in names}
         model, inputs = _declared(settings, factors & set(settings.instances))
         sense = pyo.maximize if settings.maximise else pyo.minimize
-        model.objective = pyo.Objective(expr=_expression(objective, inputs), sense=sense)
+        model.outputs = pyo.Var(settings.cost_outputs)
+        outputs = dict(model.outputs.items())
+        model.objective = pyo.Objective(expr=_expression(objective, inputs | outputs), sense=sense)
     else:
         model = call_user(settings.model, files)
-        inputs = _adopted(model, settings)
+        inputs, outputs = _adopted(model, settings), _outputs_of(model, settings)
     model.study_constraints = pyo.ConstraintList()
     for row in rows:
         body = _expression(row.terms, inputs)
@@ -39,7 +45,17 @@ def build_problem(settings: CustomSettings, files: UserFiles) -> tuple[Problem, 
     (goal,) = model.component_data_objects(pyo.Objective, active=True)
     if maximises := goal.sense == pyo.maximize:
         goal.expr, goal.sense = -goal.expr, pyo.minimize
-    return Problem(model, inputs, {name: inputs[name] for name in settings.instances}), maximises
+    given = {name: inputs[name] for name in settings.instances}
+    return Problem(model, inputs, given, outputs), maximises
+
+
+def margin_on_decisions(constraint: LearnedConstraint, given: Collection[str]) -> LearnedConstraint:
+    """A tree's margin is a share of each range, so this all but lifts it from the given columns.
+
+    No decision can move an instance out of the gap that a margin opens between two leaves.
+    """
+    shares = np.where(np.isin(constraint.features.columns, list(given)), _INSTANCE_SHARE, 1.0)
+    return replace(constraint, high=constraint.low + shares * (constraint.high - constraint.low))
 
 
 @dataclass(frozen=True)
@@ -101,6 +117,17 @@ def _adopted(model: Any, settings: CustomSettings) -> dict[str, Any]:
             found.set_value(item.low)
         inputs[name] = found
     return inputs
+
+
+def _outputs_of(model: Any, settings: CustomSettings) -> dict[str, Any]:
+    """A variable that is named like a kept output, and stands in the objective alone, is that."""
+    (goal,) = model.component_data_objects(pyo.Objective, active=True)
+    rows = model.component_data_objects(pyo.Constraint, active=True)
+    tied = {id(variable) for row in rows for variable in identify_variables(row.expr)}
+    priced = {id(variable) for variable in identify_variables(goal.expr, include_fixed=False)}
+    numbers = [name for name, kind in settings.output_types().items() if kind in ("float", "int")]
+    found = {name: model.component(name) for name in numbers}
+    return {name: item for name, item in found.items() if id(item) in priced - tied}
 
 
 def _bound(variable: Any, item: Input, decision: bool) -> None:

@@ -1,31 +1,40 @@
 """The custom task."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
+from orchestrator.data.features import elements
 from orchestrator.data.tables import conform
+from orchestrator.deciding.pieces import simulated_costs
+from orchestrator.decisions import simulated
 from orchestrator.task import (
     Asking,
+    Constraint,
     Decider,
     Features,
     Findings,
     InputError,
+    Inputs,
     Lab,
     LearnedConstraint,
+    Measured,
+    Problem,
+    Quantity,
     SolveSettings,
-    Strategy,
     TaskSettings,
     Trained,
+    answered,
     problem_decider,
 )
 
-from .acceptance import Acceptance
+from .acceptance import Acceptance, conditions
+from .defaults import defaults
+from .earlier import earlier_rows
 from .findings import findings
-from .problem import UserDecider, build_problem
-from .refinement import margin_on_decisions, refinement
+from .problem import UserDecider, build_problem, margin_on_decisions
 from .sampling import Projection, in_ranges, space_filling, training_rows
 from .settings import CustomSettings, require_whole
 from .simulator import UserSimulator
@@ -37,14 +46,7 @@ class Custom:
     """A user's simulator, and a linear problem over its inputs."""
 
     Settings: ClassVar[type[TaskSettings]] = CustomSettings
-    defaults: ClassVar[dict[str, dict[str, float]]] = {
-        "data": {"samples": 600},
-        "learn": {"trials": 0},
-        "refine": {"rounds": 5, "instances": 100, "margin": 0.001, "cuts": 3, "neighbours": 2},
-        "margin": {"trials": 8, "cost_tolerance_percent": 0.25, "retrain": False},
-        "certify": {"attempts": 3},
-        "solve": {"batch": 100},
-    }
+    defaults = staticmethod(defaults)
 
     def __init__(self, settings: CustomSettings) -> None:
         self.settings = settings
@@ -56,8 +58,35 @@ class Custom:
         for path in own:
             check_syntax(path)
         self._files = UserFiles.read([*own, *settings.files] if own else [])
-        self._discrete = any(item.integer for item in settings.simulated.values())
-        _, self.maximises = build_problem(settings, self._files)
+        self.discrete = any(item.integer for item in settings.simulated.values())
+        problem, self.maximises = build_problem(settings, self._files)
+        self._cost_outputs = tuple(problem.outputs)
+        ends = np.array([(item.low, item.high) for item in settings.simulated.values()])
+        self.ranges = Inputs(self.simulator.inputs, *ends.T)
+
+    def problem(self) -> Problem:
+        return build_problem(self.settings, self._files)[0]
+
+    def limits(self, columns: Sequence[str]) -> list[Quantity]:
+        return [
+            Quantity(column, 1 if "<" in condition.comparison else -1, float(condition.value))
+            for condition in conditions(self.settings.accept)
+            if condition.comparison not in ("==", "!=")
+            for column in elements(columns, condition.output)
+        ]
+
+    def rejected(self, labels: pd.DataFrame) -> np.ndarray:
+        switches = [c for c in conditions(self.settings.accept) if c.comparison in ("==", "!=")]
+        return ~np.all([answered(labels), *(c.holds(labels) for c in switches)], axis=0)
+
+    def earlier(self) -> pd.DataFrame:
+        return earlier_rows(self.settings)
+
+    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+        checked = yield from simulated(self, decisions)
+        if self._cost_outputs:
+            checked["cost"] = simulated_costs(self.problem(), checked)
+        return checked.assign(objective=-checked["cost"]) if self.maximises else checked
 
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         near = round(count * self.settings.sampling.boundary_share)
@@ -69,7 +98,7 @@ class Custom:
 
     def repair(self, points: pd.DataFrame) -> pd.DataFrame:
         """A mixture keeps linear constraints, but not whole numbers."""
-        return self._projection()(points) if self._discrete else points
+        return self._projection()(points) if self.discrete else points
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         ranges, draw = self.settings.instances, self.settings.draw
@@ -90,19 +119,16 @@ class Custom:
         return drawn.reset_index(drop=True)
 
     def decider(
-        self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
+        self, constraint: Constraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
-        problem, _ = build_problem(self.settings, self._files)
-        constraint = constraint and margin_on_decisions(constraint, self.instance_columns)
-        decider = problem_decider(problem, constraint, margin, solve)
+        if isinstance(constraint, LearnedConstraint):
+            constraint = margin_on_decisions(constraint, self.instance_columns)
+        decider = problem_decider(self.problem(), constraint, margin, solve)
         return UserDecider(decider, self.settings, self.maximises)
 
-    def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
-        return refinement(self, study, trained, name, self._discrete)
-
-    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+    def findings(self, lab: Lab, trained: Trained | Measured | None, margin: float) -> Findings:
         assert trained is not None
         return findings(self, lab, trained, margin)
 
     def _projection(self) -> Projection:
-        return Projection(build_problem(self.settings, self._files)[0], self.settings)
+        return Projection(self.problem(), self.settings)

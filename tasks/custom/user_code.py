@@ -22,7 +22,7 @@ def call_user(code: Code, files: UserFiles, *arguments: Any) -> Any:
         sys.path.insert(0, str(folder))
         importlib.invalidate_caches()
         try:
-            with contextlib.redirect_stdout(sys.stderr):
+            with contextlib.redirect_stdout(sys.stderr), contextlib.chdir(Path.cwd()):
                 file = code.file and folder / code.file.name
                 return load_function(file, code.module, code.name)(*arguments)
         except (Exception, SystemExit) as error:

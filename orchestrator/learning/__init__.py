@@ -1,0 +1,1 @@
+"""Stage: from labelled rows to a model of the simulator."""

@@ -1,0 +1,174 @@
+"""What the report says of learned limits: which bind, what they cost, and whether to spend more."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.evidence import Findings, LimitsEvidence, Section
+from orchestrator.plots import BLUE, GREY, INK, RED, new_figure
+from orchestrator.report.numbers import percent, shown
+
+_PANELS = 6
+_WORTH_SAYING_PERCENT = 0.15
+
+
+def limits_findings(
+    evidence: LimitsEvidence, checked: pd.DataFrame | None, findings: Findings
+) -> Findings:
+    """The task's findings, with ours ahead of them. ``checked`` is from the certification."""
+    table = _table(evidence, checked)
+    margins = float(table["Margin's cost (%)"].sum())
+    sections = [_binding(evidence, table, margins), _forecasts(evidence, checked)]
+    sections.append(_spending(evidence, checked, margins))
+    keys = ("limit", "binding_percent", "margin", "margin_cost_percent", "price", "failures")
+    results = {
+        "limits": table.set_axis(keys, axis=1).to_dict("records"),
+        "margins_cost_percent": margins,
+    }
+    if checked is not None and checked["verified"].any():
+        results["mean_cost"] = float(checked.loc[checked["verified"], "cost"].mean())
+    return replace(
+        findings,
+        results={**results, **findings.results},
+        sections=[*filter(None, sections), *findings.sections],
+        verdict=" ".join(filter(None, [findings.verdict, *_advice(evidence, table, margins)])),
+    )
+
+
+def _table(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> pd.DataFrame:
+    """The limits that bind or broke, the dearest margin first."""
+    limits, rows = evidence.limits, []
+    for j, quantity in enumerate(limits.quantities):
+        broke = 0
+        if checked is not None and quantity.kind == "limit" and quantity.column in checked:
+            values = checked[quantity.column].to_numpy(float, na_value=np.nan)
+            broke = int((quantity.excess(values) > 0).sum())
+        if quantity.kind != "cost" and (evidence.binding[j] or broke):
+            name = quantity.name if quantity.kind == "limit" else "yes or no (as a logit)"
+            price, margin = evidence.prices[j], limits.margins[j]
+            share = 100 * price * margin / abs(evidence.cost) if evidence.cost else np.nan
+            binding, scale = 100 * evidence.binding[j], quantity.scale
+            rows.append((name, binding, margin * scale, share, price / scale, broke))
+    names = ["Limit", "Binds (%)", "Margin", "Margin's cost (%)", "Price a unit", "Broke"]
+    table = pd.DataFrame(rows, columns=names).astype(dict.fromkeys(names[1:-1], float))
+    return table.sort_values(names[3], ascending=False, ignore_index=True)
+
+
+def _binding(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> Section:
+    size = evidence.limits.metrics()
+    form = "one linear program" if size["pieces"] <= 1 else f"{size['pieces']} convex pieces"
+    count, planes = (shown(size[name]) for name in ("limits", "planes"))
+    text = f"The policy holds {count} limit{'s' * (count != '1')} as {planes} planes, in {form}."
+    if not len(table):
+        return Section("Limits that bind", f"{text} None of them binds.")
+    text += (
+        " A limit binds in the share of decisions that lie on it. Its margin is in its own unit, "
+        "and its price is what the mean cost would fall by if it were one unit looser. Together "
+        f"the margins cost about {percent(margins, 2)}. The last column counts the certification's "
+        "decisions that broke it."
+    )
+    return Section("Limits that bind", text, table=table)
+
+
+def _forecasts(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> Section | None:
+    if checked is None or not len(checked := checked[checked["cost"].notna()]):
+        return None
+    limits = evidence.limits
+    stakes = evidence.prices * (limits.margins + evidence.errors)
+    ranked = [
+        j for j in np.argsort(-stakes) if stakes[j] and limits.quantities[j].column in checked
+    ]
+    if not (ranked := ranked[:_PANELS]):
+        return None
+    planes, columns = limits.excess(limits.inputs.scaled(checked)), min(len(ranked), 3)
+    figure, grid = new_figure(math.ceil(len(ranked) / columns), columns, squeeze=False)
+    for axes, j in zip(grid.flat, ranked, strict=False):
+        quantity = limits.quantities[j]
+        predicted = quantity.value(planes[:, j])
+        simulated = checked[quantity.column].to_numpy(float, na_value=np.nan)
+        broke = (quantity.excess(simulated) > 0) & (quantity.kind == "limit")
+        axes.scatter(predicted, simulated, s=9, c=np.where(broke, RED, BLUE), alpha=0.6, lw=0)
+        if quantity.kind == "limit":
+            axes.axhline(quantity.bound, color=RED, lw=1)
+        ends = np.nanquantile(np.where(np.isfinite(predicted), predicted, np.nan), [0, 1])
+        axes.plot(ends, ends, color=GREY, lw=0.8)
+        axes.set(xlabel="Predicted", ylabel="Simulated")
+        axes.set_title(quantity.name if quantity.kind == "limit" else quantity.column, fontsize=10)
+        axes.ticklabel_format(useOffset=False)
+        axes.locator_params(nbins=4)
+    for axes in grid.flat[len(ranked) :]:
+        axes.remove()
+    text = (
+        "The certification's decisions, for the quantities that matter most. On the grey line the "
+        "planes are right; the red line is the limit. Decisions on a limit share one prediction."
+    )
+    return Section("Predicted against simulated", text, figure)
+
+
+def _spending(
+    evidence: LimitsEvidence, checked: pd.DataFrame | None, margins: float
+) -> Section | None:
+    names = ["simulations", "estimated_cost", "uncertainty_percent", "failure_rate"]
+    rounds = pd.DataFrame(list(map(dict, evidence.rounds))).reindex(columns=names)
+    if not len(rounds):
+        return None
+    rounds["failure_rate"] *= 100
+    labels = ["Simulations", "Optimum, estimated", "Cost of uncertainty (%)", "Failures (%)"]
+    figure, grid = new_figure(1, 3, height_in=3.1)
+    for axes, name, label, colour in zip(
+        grid, names[1:], labels[1:], (INK, BLUE, RED), strict=True
+    ):
+        axes.plot(rounds["simulations"], rounds[name], marker="o", ms=4, color=colour)
+        axes.set(xlabel="Simulations spent", ylabel=label)
+    grid[0].ticklabel_format(axis="y", useOffset=False)
+    if (rounds["uncertainty_percent"] > 0).any():
+        grid[1].set_yscale("log")
+    grid[2].set_ylim(-1, max(10, 1.1 * rounds["failure_rate"].fillna(0).max()))
+    text = (
+        "Left: the mean optimum of the same 16 instances on each round's model, with no margin. "
+        "Middle: what that model's errors would cost in margins. Right: the share of the next "
+        "round's simulations that went beyond such margins. There is no exact reference for the "
+        "cost. Once the left curve is flat, the policy lies above the optimum by about its "
+        f"margins ({percent(margins, 2)}) and by what its planes cut off "
+        f"({percent(evidence.planes_percent, 2)}). Both are estimates on the model, and neither "
+        "would show a cheaper region that no simulation came near."
+    )
+    if checked is not None and len(costs := checked.loc[checked["verified"], "cost"]) > 1:
+        text += (
+            f" The {shown(len(costs))} confirmed decisions of the certification cost "
+            f"{shown(float(costs.mean()))} on average, with a standard error of "
+            f"{shown(float(costs.sem()))}."
+        )
+    table = rounds.astype({"simulations": int}).set_axis(labels, axis=1)
+    return Section("Would a larger budget pay?", text, figure, table)
+
+
+def _advice(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> list[str]:
+    spent = f"{shown(evidence.spent)} of {shown(evidence.budget)} simulations"
+    if not evidence.accepted and not np.isfinite(evidence.cost):
+        return [f"The simulator accepted no point in {spent}: check the limits and the ranges."]
+    if evidence.unsolved > 0.005:
+        advice = [
+            f"For about {percent(100 * evidence.unsolved, 2)} of the instances the learned limits "
+            "leave no decision. Narrow their ranges, loosen a limit, or raise the budget."
+        ]
+    elif evidence.spent < evidence.budget:
+        advice = [f"Learning stopped at {spent}, as more would gain little."]
+    else:
+        advice = []
+    if not len(table):
+        return [*advice, "No limit binds."] if np.isfinite(evidence.cost) else advice
+    advice.append(
+        f"The margins cost about {percent(margins, 2)}, most of it for {table['Limit'][0]}."
+    )
+    if margins > _WORTH_SAYING_PERCENT or evidence.unsolved > 0.005:
+        if evidence.kinked:
+            advice.append(
+                f"Each of {', '.join(evidence.kinked)} has kinks, as the worst of many values has. "
+                "It would help if the simulator returned all of those values as lists."
+            )
+        elif evidence.spent >= evidence.budget:
+            advice.append("A larger budget would narrow them.")
+    return advice

@@ -1,0 +1,201 @@
+"""Limits on measured quantities as planes, in one convex piece or in several."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One side of one measured number, as its excess ``sign · (value − bound) / scale``.
+
+    A limit holds where the excess is at most 0. A cost is an output that the objective names, and
+    its bound is only a centre. The verdict's value is the logit of a rejection by a yes or no.
+    """
+
+    column: str
+    sign: int
+    bound: float
+    kind: Literal["limit", "cost", "verdict"] = "limit"
+    scale: float = 1.0
+
+    @property
+    def name(self) -> str:
+        if self.kind == "limit":
+            return f"{self.column} {'<=' if self.sign > 0 else '>='} {self.bound:.10g}"
+        return f"{'-' * (self.sign < 0)}{self.column}"
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        return self.sign * (values - self.bound) / self.scale
+
+    def value(self, excess: np.ndarray) -> np.ndarray:
+        return self.bound + self.sign * self.scale * excess
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The simulator's inputs, and the ranges that are scaled to ±1."""
+
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.low + self.high) / 2
+
+    @property
+    def radius(self) -> np.ndarray:
+        return np.where(self.high > self.low, (self.high - self.low) / 2, 1.0)
+
+    def scaled(self, rows: pd.DataFrame) -> np.ndarray:
+        return (rows[list(self.names)].to_numpy(dtype=float) - self.centre) / self.radius
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Each quantity's excess is the largest of its planes, over the scaled inputs."""
+
+    slopes: np.ndarray
+    offsets: np.ndarray
+    owners: np.ndarray
+    """The number of each plane's quantity."""
+
+    @classmethod
+    def none(cls, dimensions: int) -> Self:
+        return cls(np.empty((0, dimensions)), np.empty(0), np.empty(0, dtype=int))
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def join(self, other: "Planes") -> "Planes":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Planes(*(np.concatenate(pair) for pair in pairs))
+
+    def take(self, rows: np.ndarray | slice) -> "Planes":
+        return Planes(self.slopes[rows], self.offsets[rows], self.owners[rows])
+
+    def raised(self, margins: np.ndarray) -> "Planes":
+        return replace(self, offsets=self.offsets + margins[self.owners])
+
+    def excess(self, points: np.ndarray, quantities: int) -> np.ndarray:
+        """A row for each point; −∞ for a quantity without planes."""
+        found = np.full((len(points), quantities), -np.inf)
+        if len(self):
+            order = np.argsort(self.owners, kind="stable")
+            present, starts = np.unique(self.owners[order], return_index=True)
+            heights = points @ self.slopes[order].T + self.offsets[order]
+            found[:, present] = np.maximum.reduceat(heights, starts, axis=1)
+        return found
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Planes that hold within a box of the scaled inputs, whose outer sides are infinite."""
+
+    low: np.ndarray
+    high: np.ndarray
+    planes: Planes
+    centre: np.ndarray
+    """A typical decision. The solver starts with the planes that are highest there."""
+
+
+@dataclass(frozen=True)
+class LearnedLimits:
+    """Accepts a point if, in a piece that holds it, each limit's planes leave its margin."""
+
+    inputs: Inputs
+    quantities: tuple[Quantity, ...]
+    pieces: tuple[Piece, ...]
+    margins: np.ndarray
+    """For each quantity, as a share of its scale; 0 for a cost."""
+
+    def tightened(self, margin: float = 1.0) -> list[Piece]:
+        """The pieces, with this multiple of the margins in their planes."""
+        return [replace(p, planes=p.planes.raised(margin * self.margins)) for p in self.pieces]
+
+    def excess(self, points: np.ndarray) -> np.ndarray:
+        """Of each quantity at scaled points. Where pieces touch, the more lenient one counts."""
+        found = np.full((len(points), len(self.quantities)), np.inf)
+        limits = np.array([quantity.kind != "cost" for quantity in self.quantities], dtype=bool)
+        worst = np.full(len(points), np.inf)
+        for piece in self.pieces:
+            inside = (points >= piece.low - 1e-7) & (points <= piece.high + 1e-7)
+            rows = np.flatnonzero(inside.all(axis=1))
+            excess = piece.planes.excess(points[rows], len(self.quantities))
+            here = (excess + self.margins)[:, limits].max(axis=1, initial=-np.inf)
+            better = here < worst[rows]
+            found[rows[better]], worst[rows[better]] = excess[better], here[better]
+        return found
+
+    def rescaled(self, quantities: tuple[Quantity, ...]) -> "LearnedLimits":
+        """The same limits, for the same quantities with other scales and centres."""
+        pairs = list(zip(self.quantities, quantities, strict=True))
+        factors = np.array([old.scale / new.scale for old, new in pairs])
+        shifts = np.array([new.excess(np.array(old.bound)) for old, new in pairs])
+        pieces = []
+        for piece in self.pieces:
+            planes, factor = piece.planes, factors[piece.planes.owners]
+            planes = Planes(planes.slopes * factor[:, None], planes.offsets * factor, planes.owners)
+            pieces.append(replace(piece, planes=planes.raised(shifts)))
+        return LearnedLimits(self.inputs, quantities, tuple(pieces), self.margins * factors)
+
+    def corrected(self, row: pd.DataFrame, rejected: bool) -> "LearnedLimits":
+        """Margins that make up for what one simulated decision showed the planes to be wrong by.
+
+        A rejection by a yes or no measures nothing. It moves the verdict's boundary past the point,
+        or widens every margin if no such rejection was ever learnt.
+        """
+        planes, margins = self.excess(self.inputs.scaled(row))[0], self.margins.copy()
+        values = row.reindex(columns=[q.column for q in self.quantities])
+        explained = False
+        for j, value in enumerate(values.to_numpy(float, na_value=np.nan)[0]):
+            quantity = self.quantities[j]
+            excess = quantity.excess(value) if quantity.kind == "limit" else np.nan
+            if rejected and quantity.kind == "verdict" and planes[j] > -3 * margins[j] - 0.3:
+                margins[j], explained = 1.5 * max(margins[j], -planes[j]) + 0.1, True
+            elif np.isfinite(excess - planes[j]) and excess > -margins[j]:
+                margins[j] = max(excess - planes[j], 0) + 0.5 * margins[j] + 0.2 * max(excess, 0)
+                explained |= excess > 0
+        if not explained:
+            margins = np.where(self.margins > 0, 2 * self.margins + 0.03, 0.0)
+        return replace(self, margins=margins)
+
+    def metrics(self) -> dict[str, float]:
+        return {
+            "limits": sum(quantity.kind != "cost" for quantity in self.quantities),
+            "pieces": len(self.pieces),
+            "planes": sum(len(piece.planes) for piece in self.pieces),
+            "binaries": len(self.pieces) if len(self.pieces) > 1 else 0,
+        }
+
+
+def save_limits(limits: LearnedLimits, path: Path) -> dict[str, Any]:
+    """Write the arrays, and return the rest as JSON values."""
+    arrays = {"low": limits.inputs.low, "high": limits.inputs.high, "margins": limits.margins}
+    for number, piece in enumerate(limits.pieces):
+        parts = {"low": piece.low, "high": piece.high, "centre": piece.centre, **vars(piece.planes)}
+        arrays |= {f"{name}_{number}": values for name, values in parts.items()}
+    np.savez_compressed(path, allow_pickle=False, **arrays)
+    return {
+        "columns": limits.inputs.names,
+        "quantities": [asdict(quantity) for quantity in limits.quantities],
+        "pieces": len(limits.pieces),
+    }
+
+
+def load_limits(entry: Mapping[str, Any], path: Path) -> LearnedLimits:
+    with np.load(path, allow_pickle=False) as arrays:
+        pieces = []
+        for n in range(entry["pieces"]):
+            planes = Planes(arrays[f"slopes_{n}"], arrays[f"offsets_{n}"], arrays[f"owners_{n}"])
+            pieces.append(
+                Piece(arrays[f"low_{n}"], arrays[f"high_{n}"], planes, arrays[f"centre_{n}"])
+            )
+        inputs = Inputs(tuple(entry["columns"]), arrays["low"], arrays["high"])
+        quantities = tuple(Quantity(**fields) for fields in entry["quantities"])
+        return LearnedLimits(inputs, quantities, tuple(pieces), arrays["margins"])
