@@ -4,7 +4,6 @@ python -m benchmarks.own_study [SEEDS [KEY=VALUE ...]]
 """
 
 import runpy
-import statistics
 import sys
 import tempfile
 from collections.abc import Callable
@@ -35,11 +34,6 @@ task:
   minimise: 0.3 * x + y
 certify: {instances: 300, max_failure_rate: 0.02, attempts: 1}
 """
-NETWORK = """
-learn: {model: mlp, params: {layers: 1, width: 12, solver: lbfgs, alpha: 0.3}}
-refine: {cuts: 0, instances: 40, neighbours: 5}
-margin: {trials: 5, instances: 100, low: 2, high: 20}
-"""
 COMPARED = 100  # of the certification's decisions
 
 
@@ -65,11 +59,11 @@ def feeder(folder: Path) -> Callable[[pd.Series], float]:
     return optimum
 
 
-def wave(folder: Path, learner: str = NETWORK) -> Callable[[pd.Series], float]:
+def wave(folder: Path) -> Callable[[pd.Series], float]:
     """Non-convex in both the decisions and the instance. A fine grid gives the optimum."""
     folder.mkdir()
     (folder / "simulator.py").write_text(WAVE)
-    (folder / "study.yaml").write_text(WAVE_STUDY + learner)
+    (folder / "study.yaml").write_text(WAVE_STUDY)
     x = np.linspace(0, 1, 10_001)
 
     def optimum(row: pd.Series) -> float:
@@ -79,8 +73,14 @@ def wave(folder: Path, learner: str = NETWORK) -> Callable[[pd.Series], float]:
     return optimum
 
 
-def wave_by_default(folder: Path) -> Callable[[pd.Series], float]:
-    return wave(folder, "")
+def measured_wave(folder: Path) -> Callable[[pd.Series], float]:
+    """The same, from a simulator that tells by how much a point is above the waves."""
+    optimum = wave(folder)
+    source = WAVE.replace("y >= ", "y - (").replace("phase)\n", "phase))\n")
+    (folder / "simulator.py").write_text(source)
+    head = WAVE_STUDY.replace("accept: above", "accept: above >= 0").partition("certify")[0]
+    (folder / "study.yaml").write_text(head + "budget: {simulations: 200}\n")
+    return optimum
 
 
 def gap_percent(decisions: pd.DataFrame, optimum: Callable[[pd.Series], float]) -> float:
@@ -90,7 +90,7 @@ def gap_percent(decisions: pd.DataFrame, optimum: Callable[[pd.Series], float]) 
 
 def main(seeds: int = 1, *overrides: str) -> bool:
     met = []
-    for write, most in ((feeder, 2.0), (wave, 10.0), (wave_by_default, None)):
+    for write, most in ((feeder, 0.5), (measured_wave, 2.0), (wave, 6.0)):
         with tempfile.TemporaryDirectory() as temporary:
             folder, gaps = Path(temporary, "study"), []
             optimum = write(folder)
@@ -100,13 +100,13 @@ def main(seeds: int = 1, *overrides: str) -> bool:
                 summary = orchestrator.run(folder, overrides=changes, home=temporary)
                 decisions = pd.read_parquet(Path(summary.output, "decisions.parquet"))
                 gaps.append(gap_percent(decisions, optimum))
-                met.append(summary.met or most is None)
+                met.append(summary.met)
                 print(
-                    f"{write.__name__}, seed {seed}: {summary.simulations.new:,} simulations, "
-                    f"gap {gaps[-1]:.2f} %. {summary.verdict}"
+                    f"{write.__name__}, seed {seed}: {summary.simulations.learning:,} and "
+                    f"{summary.simulations.certification:,} simulations, "
+                    f"gap {gaps[-1]:.3f} %. {summary.verdict}"
                 )
-        if most is not None:  # the defaults are not meant for the wave, and only show by how far
-            met.append(target(f"{write.__name__}: gap (%)", statistics.median(gaps), at_most=most))
+        met.append(target(f"{write.__name__}: largest gap (%)", max(gaps), at_most=most))
     return all(met)
 
 

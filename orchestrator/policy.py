@@ -94,7 +94,8 @@ class Policy:
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
         constraint, margin = self.constraint, self.margin
         result = self._check(self._decide(instances, constraint, margin), margin)
-        if constraint is None or not isinstance(self.task, Draws):
+        draws = isinstance(self.task, Draws)
+        if constraint is None or not draws:
             return result
         checks, corrected = decided(result).astype(int), dict[int, LearnedLimits]()
         open_rows = result.index[decided(result) & ~result["verified"]]

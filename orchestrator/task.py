@@ -174,10 +174,8 @@ class Decides(Protocol):
     def instance_columns(self) -> tuple[str, ...]:
         """The columns of a table of instances."""
 
-    def decider(
-        self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
-    ) -> Decider:
-        """Build the model once. ``constraint`` is None only for a task that learns nothing."""
+    def decider(self, constraint: Any, margin: float, solve: SolveSettings) -> Decider:
+        """Build the model once. ``constraint`` is a ``Constraint``, or None if nothing is learnt."""
 
 
 @runtime_checkable

@@ -136,7 +136,9 @@ class Program:
         largest = np.column_stack([moves, np.full(count, width + count)])
         self.session.add_rows(largest, np.column_stack([ones, -ones]), 0 * ones)
         vertex = self.session.solve()
-        return vertex and self._solution(replace(vertex, x=vertex.x[:width]), 0.0, np.empty(0))
+        if vertex is None:
+            return None
+        return self._solution(replace(vertex, x=vertex.x[:width]), 0.0, np.empty(0))
 
     def _within(self, box: tuple[np.ndarray, np.ndarray], elastic: bool) -> Milp | None:
         below, above = box[0] - self.instance, box[1] - self.instance
@@ -185,7 +187,7 @@ class Programs:
         if self._template is None:
             return [self._program(values)[0] for values in table]
         (program, effect), milp, found = self._template, self._template[0].milp, []
-        origin, *rest = program.readout
+        origin, unit, column = program.readout
         for change in table - self._middle:
             moved, point, values = effect @ change, program.instance.copy(), origin.copy()
             values[self._given] += change
@@ -194,7 +196,9 @@ class Programs:
             ]
             ends = {"row_low": milp.row_low - moved[:-1], "row_high": milp.row_high - moved[:-1]}
             shifted = replace(milp, offset=milp.offset + moved[-1], **ends)
-            found.append(replace(program, milp=shifted, instance=point, readout=(values, *rest)))
+            found.append(
+                replace(program, milp=shifted, instance=point, readout=(values, unit, column))
+            )
         return found
 
     def _program(self, instance: np.ndarray) -> tuple[Program, np.ndarray]:

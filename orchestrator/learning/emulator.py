@@ -124,8 +124,8 @@ def fit_emulator(
             parts += [replace(part, owners=np.array([column])) for part in fit.parts]
             left_out[rows, column], spread[rows, column] = fit.left_out, fit.spread
     if seen.quantities and (verdict := seen.quantities[-1]).kind == "verdict":
-        rejected, known = seen.excess[:, -1] > 0, kernels.get(verdict.name)
-        found = classify(seen.points, rejected, seen.focus, known, rng)
+        rejected, kernel = seen.excess[:, -1] > 0, kernels.get(verdict.name)
+        found = classify(seen.points, rejected, seen.focus, kernel, rng)
         kernels[verdict.name] = found.process.kernel
         warps = Warps(*np.array([[1.0], [0.0], [1.0], [1 / verdict.scale], [0.0]]))
         parts.append(Part(found.process, warps, np.array([len(seen.quantities) - 1]), np.ones(1)))

@@ -75,7 +75,10 @@ def _limit(quantity: Quantity, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     broken, unusable = excess > 0, ~np.isfinite(excess)
     levels, counts = np.unique(excess[~unusable], return_counts=True)
     plateau = np.zeros(len(values), dtype=bool)
-    if len(levels) <= 2 or np.ptp(levels) * quantity.scale <= 1e-11 * np.nanmax(np.abs(values)):
+    if (
+        len(levels) <= 2
+        or np.ptp(levels) * quantity.scale <= 1e-11 * np.abs(values[~unusable]).max()
+    ):
         return np.full(len(values), np.nan), plateau, broken
     # An input at its bound repeats a value too, so a plateau is only a hint: see ``regressions``.
     if counts[0] >= 3 and levels[0] <= 0:

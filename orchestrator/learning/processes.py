@@ -84,7 +84,8 @@ def common_kernels(dimensions: int) -> list[Kernel]:
         (3.0, 0.01, 0.5, False, 1e-4),
         (1.0, 0.05, 0.1, False, 3e-3),
     ]
-    return [Kernel(np.full(dimensions, s / dimensions**0.5), *rest) for s, *rest in forms]
+    unit = np.full(dimensions, dimensions**-0.5)
+    return [Kernel(s * unit, square, local, smooth, n) for s, square, local, smooth, n in forms]
 
 
 def inverse(gram: np.ndarray) -> tuple[np.ndarray, float]:

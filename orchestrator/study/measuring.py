@@ -17,7 +17,7 @@ from orchestrator.learners.space import Choice, Reals
 from orchestrator.seeds import derive_seed
 from orchestrator.strategies.measuring.distilling import Design, Distilled, Still
 from orchestrator.strategies.measuring.margins import Errors
-from orchestrator.strategies.measuring.rounds import SOURCE, Knowledge, Plan, Rounds, unscaled
+from orchestrator.strategies.measuring.rounds import SOURCE, Knowledge, Plan, Rounds
 from orchestrator.study.candidates import Candidate, Candidates
 from orchestrator.study.inheritance import Inheritance
 from orchestrator.study.lab import StudyLab
@@ -56,10 +56,9 @@ def candidates(lab: StudyLab) -> Candidates:
             design, draft = _choose(lab, still, attempt)
             if count := min(spending.trial, spending.budget - known.spent) * (attempt == 1):
                 points = lab.keep("trial", partial(still.riskiest, draft, count, lab.rng("trial")))
-                known = known.told(
-                    lab.label(unscaled(task, points)), "decision", still.emulator, task
-                )
-                known = replace(known, spent=known.spent + len(points))
+                fresh = known.unknown(task, points)
+                known = known.told(lab.label(fresh), "decision", still.emulator, task)
+                known = replace(known, spent=known.spent + len(fresh))
                 still = _still(lab, known, risk, "trial", still)
                 if [q.name for q in draft.quantities] != [
                     q.name for q in still.emulator.quantities

@@ -237,7 +237,9 @@ class Still:
         excess, errors = self.emulator.excess(points), self.errors.at(self.emulator, points)
         dear = (made.optima.prices * errors).mean(axis=0) * is_limit
         weights = np.where(dear > 0, dear**design.thrift, 0.0)
-        shares = 0.8 * weights / (weights.sum() or 1.0) + 0.2 / max(3 * np.count_nonzero(dear), 3)
+        shares = 0.8 * weights / (weights.sum() or 1.0) + 0.2 / (
+            3 * max(int(np.count_nonzero(dear)), 1)
+        )
         margins = margins_for(self.risk * shares, made.planes, excess, errors, limits.margins)
         # A few decisions far from every label must not take the room of all the others.
         widest = 4 * _first_margins(self.emulator, self.errors) + 0.15

@@ -86,7 +86,7 @@ def descend(
         nearest = np.argsort(np.where(is_cost, -np.inf, -heights), axis=1)[:, :width]
         at = np.repeat(np.arange(len(moving)), width)
         planes = emulator.tangents(points[moving], at, nearest.ravel()).raised(margins)
-        for place, row in enumerate(moving):
+        for place, row in enumerate(moving.tolist()):
             program, whole = programs[row], step in _WHOLE_STEPS
             integer = program.milp.integer[program.columns]
             span = reach[row].copy()

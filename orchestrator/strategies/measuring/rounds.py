@@ -74,6 +74,12 @@ class Knowledge:
     def known(self, task: Any) -> np.ndarray:
         return np.empty((0, len(task.ranges.names))) if self.optima is None else self.optima
 
+    def unknown(self, task: Any, points: np.ndarray) -> pd.DataFrame:
+        """The scaled points in the simulator's units, without those that have a label."""
+        table = _unscaled(task, points)
+        repeated = pd.concat([self.rows[table.columns], table]).duplicated().to_numpy()
+        return table[~repeated[len(self.rows) :]].reset_index(drop=True)
+
     def emulator(self, task: Any, rng: np.random.Generator) -> Emulator:
         rows = self.rows[answered(self.rows)]
         if not len(rows):
@@ -131,17 +137,17 @@ class Rounds:
             if self._settled([*state.history, {**proposal.metrics, "simulations": state.spent}]):
                 points = points[:0]
         metrics = {"simulations": float(state.spent), **(proposal.metrics if proposal else {})}
-        if len(points):
-            labels = yield unscaled(task, points)
+        if len(fresh := state.unknown(task, points)):
+            labels = yield fresh
             if proposal:
                 metrics["failure_rate"] = _beyond_margins(task, proposal.emulator, state, labels)
-            state = state.told(labels, source, proposal and proposal.emulator, task)
-            state = replace(state, spent=state.spent + len(points))
+            state = state.told(labels, source, proposal.emulator if proposal else None, task)
+            state = replace(state, spent=state.spent + len(fresh))
         if proposal:
             optima = np.vstack([proposal.optima, state.known(task)])[:200]
             history = (*state.history, metrics)
             state = replace(state, important=proposal.important, optima=optima, history=history)
-        done = not len(points) or (state.spent >= plan.budget - plan.trial and bool(state.history))
+        done = not len(fresh) or (state.spent >= plan.budget - plan.trial and bool(state.history))
         return Step(state, metrics, done)
 
     def _unexplored(self, state: Knowledge) -> int:
@@ -175,7 +181,7 @@ class Rounds:
         return max(prices[-2:]) < _GOOD_ENOUGH_PERCENT or stalled
 
 
-def unscaled(task: Any, points: np.ndarray) -> pd.DataFrame:
+def _unscaled(task: Any, points: np.ndarray) -> pd.DataFrame:
     ranges = task.ranges
     values = np.clip(ranges.centre + ranges.radius * points, ranges.low, ranges.high)
     # Scaling leaves noise in the last bits, even of a whole number.
@@ -203,7 +209,7 @@ def _measured(emulator: Emulator, labels: pd.DataFrame) -> np.ndarray:
 
 
 def _beyond_margins(task: Any, emulator: Emulator, state: Knowledge, labels: pd.DataFrame) -> float:
-    """The share of points at which a limit broke, and by more than its margin would have covered."""
+    """The share of points at which a limit broke by more than its margin would have covered."""
     points, excess = task.ranges.scaled(labels), _measured(emulator, labels)
     safe = emulator.excess(points) + _MARGIN * Errors.of(emulator, state.surprises).at(
         emulator, points
