@@ -18,7 +18,7 @@ import pandas as pd
 import orchestrator
 from benchmarks._measure import target
 from benchmarks._search import Direct
-from orchestrator.study.loading import load_study, study_path
+from orchestrator.settings.loading import load_study, study_path
 from orchestrator.study.loop import check
 
 PROBLEMS = sorted(Path(__file__).with_name("problems").glob("*.yaml"))

@@ -9,12 +9,12 @@ import pandas as pd
 
 from benchmarks._measure import target, timed
 from orchestrator import solve
-from orchestrator.decisions import answer
-from orchestrator.registry import build_task
-from orchestrator.simulation import label_directly
-from orchestrator.study.loading import load_study
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.training import Recipe
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
 from orchestrator.task import LearnedConstraint, SolveSettings
-from orchestrator.training import Recipe
 
 MARGIN = 0.02
 INSTANCES = 50

@@ -11,7 +11,7 @@ from sklearn.datasets import make_friedman1
 from benchmarks._measure import target, timed
 from orchestrator.embedding import embed
 from orchestrator.embedding.formulations import formulations
-from orchestrator.learners import learner
+from orchestrator.learning.learners import learner
 from orchestrator.solver import solve
 from orchestrator.surrogates import Surrogate
 

@@ -25,10 +25,10 @@ from orchestrator_tasks.load_shedding.simulator import outages
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from benchmarks._measure import target, timed
-from orchestrator.config import SolveSettings
-from orchestrator.decisions import answer
-from orchestrator.learners import learner
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.learners import learner
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.sections import SolveSettings
 from tests.tasks.load_shedding.oracle import adaptive
 
 PRICE, BLOCKS = 10.0, 3

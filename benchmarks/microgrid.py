@@ -18,8 +18,8 @@ from orchestrator_tasks.microgrid.task import Microgrid
 
 import orchestrator
 from benchmarks._measure import target, timed
+from orchestrator.settings.loading import load_study
 from orchestrator.strategies.partitioned import solve_alone
-from orchestrator.study.loading import load_study
 
 BEST_KNOWN = {"simplified": 2729.91, "operational": 2839.01, "complete": 2818.48}
 

@@ -22,8 +22,8 @@ from benchmarks._measure import target
 from benchmarks._search import Direct, flat
 from benchmarks.budgets import optima
 from orchestrator.data.samplers import latin_hypercube
+from orchestrator.settings.loading import load_study
 from orchestrator.solver import Solver
-from orchestrator.study.loading import load_study
 from orchestrator.study.loop import check
 
 EXAMPLE = Path(__file__).with_name("problems") / "resonance.yaml"

@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._measure import least_in_turns, target, timed
-from orchestrator.config import EngineSettings, Study
 from orchestrator.data.tables import TableWriter
-from orchestrator.decisions import answer
-from orchestrator.progress import Silent
-from orchestrator.registry import build_task
+from orchestrator.labelling.files import label_file
+from orchestrator.labelling.labeller import Labeller
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
 from orchestrator.runtime.connection import prepared
-from orchestrator.runtime.engine import open_engine
-from orchestrator.simulation import label_directly
-from orchestrator.study.labelling import Labeller, label_file
-from orchestrator.study.loading import load_study
+from orchestrator.runtime.opening import open_engine
+from orchestrator.runtime.progress import Silent
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
+from orchestrator.settings.sections import EngineSettings, Study
 
 JOB_S = 30
 # Milliseconds for a row of 4 inputs; and microseconds for one of 153, where moving the data counts.

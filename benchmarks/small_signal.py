@@ -15,9 +15,9 @@ from orchestrator_tasks.small_signal.simulator import SmallSignalSimulator
 
 import orchestrator
 from benchmarks._measure import target, timed
-from orchestrator.decisions import answer
-from orchestrator.simulation import label_directly
-from orchestrator.training import Recipe
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.training import Recipe
+from orchestrator.runtime.asking import answer
 
 LABELS, PAPER_ROWS, SOLVES = 100, 13_500, 9
 SHORTENED = {"margin.value": 3, "certify.instances": 0, "task.comparison.instances": 0}

@@ -14,13 +14,13 @@ import pandas as pd
 
 from benchmarks._measure import least_in_turns, target, timed
 from benchmarks.scaling import STUDIES, points_of, row_time_s
-from orchestrator.config import EngineSettings, Study
-from orchestrator.progress import Silent
-from orchestrator.registry import build_task
-from orchestrator.runtime.engine import open_engine
+from orchestrator.labelling.labeller import Labeller
+from orchestrator.runtime.opening import open_engine
+from orchestrator.runtime.progress import Silent
 from orchestrator.runtime.quiet import ONE_THREAD
-from orchestrator.study.labelling import Labeller
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
+from orchestrator.settings.sections import EngineSettings, Study
 
 WORKERS = 2
 MOST_ROWS = 1_200_000  # the bare pool holds several copies of all of them in memory

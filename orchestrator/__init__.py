@@ -1,7 +1,6 @@
 """Learn a simulator's constraint, embed it in a MILP, and certify the decisions on the simulator.
 
-The names in ``__all__`` here, in ``orchestrator.task``, ``orchestrator.regions`` and
-``orchestrator.estimators`` are the public API. Everything else may change between releases.
+The names that docs/python.md lists are the public API. Everything else may change between releases.
 """
 
 from importlib import import_module

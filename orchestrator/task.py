@@ -19,14 +19,23 @@ A task's class may have ``defaults`` for a study's other sections: a mapping, or
 study as it was written to such a mapping.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import (
+from orchestrator.data.features import Features, Target, answered
+from orchestrator.deciding.decider import Constraint, problem_decider
+from orchestrator.deciding.problem import Decider, Problem, decided
+from orchestrator.errors import InputError
+from orchestrator.labelling.simulation import Simulator
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.report.evidence import Findings, Section
+from orchestrator.runtime.asking import Asking, Step, Strategy, Trace, Workers
+from orchestrator.settings.sections import (
     InputFile,
     LearnSettings,
     Settings,
@@ -34,14 +43,7 @@ from orchestrator.config import (
     Study,
     TaskSettings,
 )
-from orchestrator.constraint import LearnedConstraint
-from orchestrator.data.features import Features, Target, answered
-from orchestrator.deciding.decider import problem_decider
-from orchestrator.deciding.problem import Decider, Problem, decided
-from orchestrator.errors import InputError
-from orchestrator.evidence import Findings, Section
 from orchestrator.surrogates.pieces import Inputs, LearnedLimits, Quantity
-from orchestrator.training import Trained
 
 __all__ = [
     "Asking",
@@ -86,34 +88,6 @@ __all__ = [
 
 T = TypeVar("T")
 S = TypeVar("S")
-Item = TypeVar("Item")
-
-Constraint: TypeAlias = LearnedConstraint | LearnedLimits
-Asking: TypeAlias = Generator[pd.DataFrame, pd.DataFrame, T]
-
-
-class Simulator(Protocol):
-    """Numbers in, typed outputs out. A row's result must not depend on the rest of its batch.
-
-    One whose calls are slow to start may have ``rows_per_call``, the batch size that it prefers.
-    """
-
-    @property
-    def inputs(self) -> tuple[str, ...]: ...
-
-    @property
-    def outputs(self) -> Mapping[str, type]:
-        """Each output column's type: bool, int, float or str."""
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes with anything that changes a label: the equations' version, settings, files."""
-
-    def check(self, points: pd.DataFrame) -> None:
-        """Raise InputError for a user's point that makes no sense, naming row ``index + 1``."""
-
-    def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
-        """The outputs, row for row, with ``outcome`` and ``message`` columns if any row failed."""
 
 
 class Task(Protocol):
@@ -175,7 +149,7 @@ class Decides(Protocol):
         """The columns of a table of instances."""
 
     def decider(self, constraint: Any, margin: float, solve: SolveSettings) -> Decider:
-        """Build the model once. ``constraint`` is a ``Constraint``, or None if nothing is learnt."""
+        """Build the model once. ``constraint`` is a ``Constraint``, or None if none is learnt."""
 
 
 @runtime_checkable
@@ -203,48 +177,6 @@ class Verifies(Protocol):
 
         For a decision that takes several simulations, or whose ``cost`` the simulator corrects.
         """
-
-
-class Workers(Protocol):
-    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
-        """``function(shared, item)`` for each item, in order. ``shared`` is sent only once."""
-
-
-@dataclass(frozen=True)
-class Step(Generic[S]):
-    """The end of one iteration of a strategy."""
-
-    state: S
-    metrics: Mapping[str, float]
-    done: bool
-    best: pd.DataFrame | None = None
-    """The best confirmed decisions so far, with a ``cost`` column. Those with the least sum, over
-    all strategies, are kept in the output folder for a run that is stopped."""
-
-
-class Strategy(Protocol[S]):
-    """An iterative method. The runtime hosts it in an actor and saves each iteration's state.
-
-    A state is built from dataclasses, tuples, lists, dicts, JSON values, arrays and DataFrames.
-    An iteration may be repeated after a fault, so it depends on the state and its labels alone.
-    """
-
-    @property
-    def name(self) -> str:
-        """Unique within a study: it names the checkpoint and the MLflow run."""
-
-    def start(self) -> S: ...
-
-    def iterate(self, state: S, workers: Workers) -> Asking[Step[S]]:
-        """One iteration. The actor holds no core, so heavy work goes through ``workers``."""
-
-
-@dataclass(frozen=True)
-class Trace(Generic[S]):
-    """A strategy's last state, and the metrics of each of its iterations."""
-
-    state: S
-    history: tuple[Mapping[str, float], ...]
 
 
 class Lab(Workers, Protocol):

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from orchestrator.config import Study
 from orchestrator.data.yaml_files import parse_value
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.sections import Study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -7,7 +7,7 @@ import typer
 
 from orchestrator.cli import terminal
 from orchestrator.cli.options import AsJson, Home
-from orchestrator.home import resolve_home
+from orchestrator.storage.home import resolve_home
 
 _HEADER = ("run", "study", "started", "result", "bound", "cost gap", "time")
 

@@ -8,7 +8,7 @@ import typer
 
 from orchestrator.cli.options import Home, Overrides, StudyArgument
 from orchestrator.cli.terminal import chatter_to_stderr, say
-from orchestrator.home import resolve_home
+from orchestrator.storage.home import resolve_home
 
 if TYPE_CHECKING:
     from orchestrator.service.cluster import Head
@@ -91,7 +91,7 @@ def submit(
     from orchestrator.service import submission
     from orchestrator.service.cluster import find_jobs, local_url
     from orchestrator.service.sweep_file import load_sweep
-    from orchestrator.study.loading import load_study
+    from orchestrator.settings.loading import load_study
 
     folder = resolve_home(home)
     with chatter_to_stderr():

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.cli.terminal import chatter_to_stderr, console, duration, printable, warn
-from orchestrator.progress import SIMULATIONS, Progress
+from orchestrator.runtime.progress import SIMULATIONS, Progress
 
 _QUIET_S = 10.0  # between two lines on the same stage
 _SETTLING_S = 2.0  # before a pace says anything

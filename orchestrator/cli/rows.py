@@ -33,8 +33,8 @@ def label(
     from orchestrator.cli.progress import showing_progress
 
     with showing_progress() as progress:
-        from orchestrator.study.labelling import label_file
-        from orchestrator.study.loading import load_study
+        from orchestrator.labelling.files import label_file
+        from orchestrator.settings.loading import load_study
 
         _check_output(out, points)
         loaded = load_study(study, overrides or ())

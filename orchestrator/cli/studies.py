@@ -11,7 +11,7 @@ from orchestrator.cli.exits import Status
 from orchestrator.cli.options import AsJson, Home, Overrides, StudyArgument
 
 if TYPE_CHECKING:
-    from orchestrator.evidence import Summary
+    from orchestrator.report.evidence import Summary
 
 
 def run(
@@ -33,7 +33,7 @@ def run(
 
     start = time.monotonic()
     with showing_progress() as progress:
-        from orchestrator.study.loading import load_study
+        from orchestrator.settings.loading import load_study
 
         loaded = load_study(study, overrides or ())  # a mistake shows before the slow imports
         from orchestrator.study import loop
@@ -56,7 +56,7 @@ def check(
     home: Home = None,
 ) -> None:
     """Validate a study and tell how many simulations it will take, without running it."""
-    from orchestrator.study.loading import load_study
+    from orchestrator.settings.loading import load_study
 
     with terminal.chatter_to_stderr():
         loaded = load_study(study, overrides or ())
@@ -73,7 +73,7 @@ def check(
 
 def list_studies(as_json: AsJson = False, home: Home = None) -> None:
     """List the bundled studies."""
-    from orchestrator.study.loading import bundled
+    from orchestrator.settings.loading import bundled
 
     if as_json:
         terminal.print_json([{"name": name, "description": text} for name, text in bundled()])
@@ -84,7 +84,7 @@ def list_studies(as_json: AsJson = False, home: Home = None) -> None:
 def schema(home: Home = None) -> None:
     """Print the JSON schema of study files, for editors."""
     with terminal.chatter_to_stderr():
-        from orchestrator.study.schema import study_schema
+        from orchestrator.settings.schema import study_schema
 
         document = study_schema()
     terminal.print_json(document)
@@ -106,6 +106,8 @@ def print_summary(summary: "Summary", seconds: float) -> None:
 
 
 def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
+    from orchestrator.report.numbers import percent
+
     figures = []
     if certificate := summary.certificate:
         causes = {
@@ -116,7 +118,7 @@ def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
         counted = [f"{count:,} {cause}" for cause, count in causes.items() if count]
         figures.append(("Failures", ", ".join(counted) or "none"))
     if summary.cost_gap_percent is not None:
-        figures.append(("Cost gap", f"{summary.cost_gap_percent:.3g} %"))
+        figures.append(("Cost gap", percent(summary.cost_gap_percent)))
     if summary.margin is not None and "limits" not in summary.results:
         figures.append(("Margin", f"{summary.margin:.3g}"))
     counts = summary.simulations

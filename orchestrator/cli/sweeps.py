@@ -9,7 +9,7 @@ import typer
 from orchestrator.cli import terminal
 from orchestrator.cli.options import AsJson, Home, Overrides
 from orchestrator.errors import InputError
-from orchestrator.home import open_home, resolve_home
+from orchestrator.storage.home import open_home, resolve_home
 
 _TICKS_LISTED = 5
 

@@ -1,1 +1,1 @@
-"""Tables, features, samplers and the label store."""
+"""Users' tables and YAML files, features, samplers and seeds."""

@@ -1,15 +1,17 @@
 """The common decider: one Pyomo problem, one learned constraint, one row an instance."""
 
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import SolveSettings
-from orchestrator.constraint import LearnedConstraint
 from orchestrator.deciding.problem import Answer, Decider, Problem, decided
 from orchestrator.errors import InputError
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.surrogates.pieces import LearnedLimits
+
+Constraint: TypeAlias = LearnedConstraint | LearnedLimits
 
 # Formulations that need no MILP; any other name is one of ``embed``'s.
 LEAF_SEARCH = "leaf_search"
@@ -22,7 +24,7 @@ class _Method(Protocol):
 
 def problem_decider(
     problem: Problem,
-    constraint: LearnedConstraint | LearnedLimits | None,
+    constraint: Constraint | None,
     margin: float,
     solve: SolveSettings,
 ) -> Decider:

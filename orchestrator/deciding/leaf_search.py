@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orchestrator.constraint import LearnedConstraint
 from orchestrator.deciding.linear_form import LinearForm, linear_form
 from orchestrator.deciding.problem import Answer, Problem
 from orchestrator.embedding import accepted_boxes
+from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.solver.matrix import LinearProgram
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from orchestrator.config import SolveSettings
 from orchestrator.deciding.problem import Problem
 from orchestrator.deciding.programs import Program, Programs, Solution
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.surrogates.pieces import LearnedLimits, Piece
 
 # Where the margins leave no room, a decision with less of them has a chance, and none has none.

@@ -8,8 +8,8 @@ import pandas as pd
 import pyomo.environ as pyo
 from scipy import sparse
 
-from orchestrator.config import SolveSettings
 from orchestrator.deciding.problem import Problem
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session, Vertex
 from orchestrator.solver.translation import Translator, variable_bounds

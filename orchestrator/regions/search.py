@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.regions import leaf_search, worst_search
+from orchestrator.regions import whole_leaves, worst_search
 from orchestrator.regions.climbing import climb
 from orchestrator.regions.geometry import COUNT, CUBE, corners, everywhere
 from orchestrator.regions.query import Answer, Query, Result, best_of
@@ -200,7 +200,7 @@ def _explore(query: Query, item: tuple[float, np.ndarray, int]) -> _Part:
                 root = query.residual(level)
                 forest, count = with_room(root), len(root.trees) - 1
             tables = new_tables(2 * len(x), query.largest_tree)
-            found, rows, spent = leaf_search.explore(
+            found, rows, spent = whole_leaves.explore(
                 space, forest, count, votes.need, tables, *task
             )
             regions = rows[:, : 2 * len(x)].copy()

@@ -26,7 +26,7 @@ def explore(
     allowance: int,
     x: np.ndarray,
 ) -> tuple[bool, np.ndarray, int]:
-    """As ``leaf_search.explore``."""
+    """As ``whole_leaves.explore``."""
     sides = regions.shape[1]
     stack, pending, work = np.zeros((len(regions) + 512, sides)), len(regions), 0
     for n in range(pending):

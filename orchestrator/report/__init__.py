@@ -1,6 +1,1 @@
-"""Self-contained HTML reports: the verdict first, then the evidence."""
-
-from orchestrator.report.page import write_page
-from orchestrator.report.study import write_report
-
-__all__ = ["write_page", "write_report"]
+"""What a study found, and its self-contained HTML report: the verdict first, then the evidence."""

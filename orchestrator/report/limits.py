@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from orchestrator.evidence import Findings, LimitsEvidence, Section
 from orchestrator.plots import BLUE, GREY, INK, RED, new_figure
+from orchestrator.report.evidence import Findings, LimitsEvidence, Section
 from orchestrator.report.numbers import percent, shown
 
 _PANELS = 6

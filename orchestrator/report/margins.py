@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.evidence import MarginTrial, Section
 from orchestrator.plots import BLUE, GREEN, GREY, INK, RED, new_figure
+from orchestrator.report.evidence import MarginTrial, Section
 from orchestrator.report.numbers import percent, shown
 
 

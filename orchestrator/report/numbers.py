@@ -10,11 +10,13 @@ import pandas as pd
 MISSING = "–"
 
 
-def shown(value: Any) -> str:
-    """Any cell or setting as text, with four significant digits or all whole ones.
+def shown(value: Any, digits: int = 4) -> str:
+    """Any cell or figure as text. Every number in a report goes through here.
 
-    >>> [shown(v) for v in (41263.94, 0.000123456, 20000, True, None, [8, 8])]
-    ['41,264', '0.0001235', '20,000', 'yes', '–', '[8, 8]']
+    A number has so many significant digits or all its whole ones, and commas between thousands.
+
+    >>> [shown(v) for v in (41263.94, 8165, 0.000123456, 2.5e-7, True, None, [8, 8])]
+    ['41,264', '8,165', '0.0001235', '2.5e-07', 'yes', '–', '[8, 8]']
     """
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple | dict):
@@ -23,22 +25,22 @@ def shown(value: Any) -> str:
         return MISSING
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, int):
-        return f"{value:,}" if abs(value) >= 10_000 else str(value)
-    if isinstance(value, float):
-        return shown(round(value)) if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+    if isinstance(value, float) and 10**digits - 0.5 <= abs(value) < 1e15:
+        value = round(value)
+    if isinstance(value, int | float):
+        return f"{value:,}" if isinstance(value, int) else f"{value + 0:,.{digits}g}"
     return str(value)
 
 
 def percent(value: float | None, digits: int = 3) -> str:
-    """A figure that is already in percent.
+    """A figure that is already in percent. What lies below 0.0001 % is a solver's noise.
 
-    >>> percent(0.04567), percent(-1e-12)
+    >>> percent(0.04567), percent(-7.5e-10)
     ('0.0457 %', '0 %')
     """
     if value is None or not math.isfinite(value):
         return MISSING
-    return f"{Context(prec=digits).create_decimal(f'{round(value, 7) + 0:.7f}').normalize():f} %"
+    return f"{shown(float(value) if abs(value) >= 1e-4 else 0, digits)} %"
 
 
 def bound_percent(share: float) -> str:
@@ -48,7 +50,7 @@ def bound_percent(share: float) -> str:
     ('1.01 %', '1 %')
     """
     rounded = Context(prec=3, rounding=ROUND_CEILING).multiply(Decimal(repr(float(share))), 100)
-    return f"{rounded.normalize():f} %"
+    return f"{shown(float(rounded))} %"
 
 
 def duration(seconds: float) -> str:

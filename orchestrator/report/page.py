@@ -13,9 +13,9 @@ import jinja2
 import pandas as pd
 
 from orchestrator import __version__
-from orchestrator.evidence import Section
-from orchestrator.home import replacing
+from orchestrator.report.evidence import Section
 from orchestrator.report.numbers import shown
+from orchestrator.storage.home import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

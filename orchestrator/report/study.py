@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.config import Study
-from orchestrator.evidence import Evidence, Section
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report import margins, verdict
+from orchestrator.report.evidence import Evidence, Section
 from orchestrator.report.numbers import duration, shown
 from orchestrator.report.page import Page, render, replace_file
+from orchestrator.settings.sections import Study
 
 # The common strategy's metrics: the axis label, and the factor to its unit.
 _ROUND_METRICS = {

@@ -1,7 +1,7 @@
 """The top of a study's report: what was certified, in plain words, and the headline figures."""
 
-from orchestrator.certificate import Certificate
-from orchestrator.evidence import Evidence, Summary
+from orchestrator.certifying.certificate import Certificate
+from orchestrator.report.evidence import Evidence, Summary
 from orchestrator.report.numbers import bound_percent, duration, percent, shown
 from orchestrator.report.page import Fact
 

@@ -8,9 +8,9 @@ from typing import Any
 import ray
 
 from orchestrator.errors import RunError
+from orchestrator.runtime.asking import Step
 from orchestrator.runtime.engine import Course, Label
-from orchestrator.runtime.tasks import TaskPool, fetch, pack
-from orchestrator.task import Step
+from orchestrator.runtime.pool import TaskPool, fetch, pack
 
 _RESTARTS = 3  # in one iteration
 

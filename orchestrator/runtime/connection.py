@@ -10,12 +10,12 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from orchestrator.config import EngineSettings
 from orchestrator.errors import RunError
-from orchestrator.job import current_job
 from orchestrator.runtime import quiet
 from orchestrator.runtime.addresses import require_listener
 from orchestrator.runtime.nodes import Node, NodePlan, starting
+from orchestrator.settings.sections import EngineSettings
+from orchestrator.storage.job import current_job
 
 
 @contextmanager

@@ -2,15 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from orchestrator.config import EngineSettings
-from orchestrator.decisions import answer
-from orchestrator.task import Step, Strategy, Workers
+from orchestrator.runtime.asking import Step, Strategy, Workers, answer
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -80,24 +77,3 @@ class InlineEngine(Engine):
                 step = answer(course.strategy.iterate(course.state, workers), label)
                 course.finish(step)
                 course.state, done = step.state, step.done
-
-
-@contextmanager
-def open_engine(settings: EngineSettings, *, early: bool = False) -> Iterator[Engine]:
-    """Ray starts when the first piece of work needs it, or if ``early`` now, in the background."""
-    from threadpoolctl import threadpool_limits
-
-    # Workers have one thread, and the order of a sum can change its last bit.
-    with threadpool_limits(limits=1):
-        if settings.kind == "inline":
-            yield InlineEngine()
-            return
-        from orchestrator.runtime.ray_engine import RayEngine
-
-        engine = RayEngine(settings)
-        try:
-            if early:
-                engine.prepare()
-            yield engine
-        finally:
-            engine.close()

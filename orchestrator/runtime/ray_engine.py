@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from orchestrator.config import EngineSettings
 from orchestrator.runtime.connection import prepared
 from orchestrator.runtime.engine import Course, Engine, Label, Lost
+from orchestrator.settings.sections import EngineSettings
 
 if TYPE_CHECKING:
-    from orchestrator.runtime.tasks import TaskPool
+    from orchestrator.runtime.pool import TaskPool
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -34,7 +34,7 @@ class RayEngine(Engine):
         connect = self._connect or self._stack.enter_context(prepared(self._settings))
         self._connect = None
         ours = connect()
-        from orchestrator.runtime.tasks import TaskPool
+        from orchestrator.runtime.pool import TaskPool
 
         pool = TaskPool()
         if not ours:  # when a driver leaves, Ray ends its tasks anyway

@@ -18,11 +18,11 @@ from filelock import FileLock, Timeout
 
 from orchestrator import tracking
 from orchestrator.errors import InputError
-from orchestrator.home import open_home, read_versioned, replacing
 from orchestrator.runtime import quiet
 from orchestrator.runtime.addresses import free_port, own_address, require_listener
 from orchestrator.runtime.jobs import Jobs
 from orchestrator.runtime.nodes import NodePlan, starting
+from orchestrator.storage.home import open_home, read_versioned, replacing
 
 HEAD_FORMAT = 1
 

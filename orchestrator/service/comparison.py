@@ -9,12 +9,12 @@ from typing import Any, Self
 import pandas as pd
 
 from orchestrator.data.tables import write_table
-from orchestrator.evidence import Section
-from orchestrator.home import replacing
 from orchestrator.plots import GREY, PALETTE, new_figure
-from orchestrator.report import write_page
+from orchestrator.report.evidence import Section
 from orchestrator.report.numbers import bound_percent, percent, shown
+from orchestrator.report.page import write_page
 from orchestrator.service.sweep_file import Sweep
+from orchestrator.storage.home import replacing
 from orchestrator.study.publishing import plain
 from orchestrator.tracking import Run
 
@@ -143,8 +143,8 @@ def _costs(outcomes: Sequence[Outcome]) -> tuple[bool, list[Any]]:
 def _verdict(outcomes: Sequence[Outcome]) -> str:
     met = [outcome for outcome in outcomes if outcome.result == "met"]
     failed = sum(outcome.result == "failed" for outcome in outcomes)
-    text = f"{len(met):,} of {len(outcomes):,} members met their target"
-    text += f", and {failed:,} failed to run." if failed else "."
+    text = f"{shown(len(met))} of {shown(len(outcomes))} members met their target"
+    text += f", and {shown(failed)} failed to run." if failed else "."
     if certified := [o for o in met if None not in (o.failure_rate_bound, o.mean_cost)]:
         costs = _costs(certified)[1]
         best = certified[costs.index(min(costs))]

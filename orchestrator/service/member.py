@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.errors import InputError, RunError
-from orchestrator.progress import Silent
+from orchestrator.runtime.progress import Silent
 from orchestrator.tracking.child import bind_to_parent
 
 STUDY, LOG, ERROR = "study.json", "log.txt", "error.txt"

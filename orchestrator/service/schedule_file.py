@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo, available_timezones
 from cronsim import CronSim, CronSimError
 from pydantic import AfterValidator, Field, model_validator
 
-from orchestrator.config import Settings
 from orchestrator.data.yaml_files import read_yaml, validate
 from orchestrator.errors import InputError
 from orchestrator.service.sweep_file import load_sweep, sweep_path
+from orchestrator.settings.sections import Settings
 
 _SHORT = {
     "@hourly": "0 * * * *",

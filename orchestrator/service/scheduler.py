@@ -17,14 +17,14 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from orchestrator.errors import InputError, RunError
-from orchestrator.home import digest, file_name, read_versioned, replacing
-from orchestrator.progress import Silent
 from orchestrator.runtime.jobs import Jobs
+from orchestrator.runtime.progress import Silent
 from orchestrator.service import submission
 from orchestrator.service.cluster import find_jobs
 from orchestrator.service.schedule_file import Entry
 from orchestrator.service.sweep import run_sweep
 from orchestrator.service.sweep_file import load_sweep
+from orchestrator.storage.home import digest, file_name, read_versioned, replacing
 
 RECORD_FORMAT = 1
 

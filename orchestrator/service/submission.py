@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from orchestrator.config import Study
 from orchestrator.errors import InputError, RunError
-from orchestrator.home import file_name
-from orchestrator.input_files import copier, dump_with_files
 from orchestrator.runtime.jobs import Jobs, JobState, Unreachable
 from orchestrator.service.sweep_file import PACKED, Sweep, packed
+from orchestrator.settings.files import copier, dump_with_files
+from orchestrator.settings.sections import Study
+from orchestrator.storage.home import file_name
 
 _MIB = 1 << 20
 MAX_JOB_BYTES = 100 * _MIB  # of the zip file, without compression, that Ray's head takes

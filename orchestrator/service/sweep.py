@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orchestrator import tracking
-from orchestrator.config import Study
 from orchestrator.errors import InputError
-from orchestrator.home import file_name, lasting, open_home
-from orchestrator.input_files import dump_with_files
-from orchestrator.job import current_job
-from orchestrator.progress import Progress
 from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan, starting
+from orchestrator.runtime.progress import Progress
 from orchestrator.service import member as member_process
 from orchestrator.service.comparison import Outcome, SweepSummary, publish
 from orchestrator.service.sweep_file import Member, Sweep
+from orchestrator.settings.files import dump_with_files
+from orchestrator.settings.sections import Study
+from orchestrator.storage.home import file_name, lasting, open_home
+from orchestrator.storage.job import current_job
 from orchestrator.study.publishing import provenance
 from orchestrator.tracking.child import spawn, stop
 

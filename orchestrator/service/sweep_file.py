@@ -12,12 +12,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from orchestrator.config import Settings, Study
 from orchestrator.data.yaml_files import read_yaml, validate
 from orchestrator.errors import InputError
-from orchestrator.home import read_versioned
-from orchestrator.input_files import dump_with_files
-from orchestrator.study.loading import bundled, load_study, parse_overrides, study_path
+from orchestrator.settings.files import dump_with_files
+from orchestrator.settings.loading import bundled, load_study, parse_overrides, study_path
+from orchestrator.settings.sections import Settings, Study
+from orchestrator.storage.home import read_versioned
 
 MAX_MEMBERS = 1000
 PACKED = ".sweep.json"  # the end of the name of a sweep that `submit` has expanded

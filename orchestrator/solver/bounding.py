@@ -4,9 +4,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from orchestrator.solver.pool import run_here
 from orchestrator.solver.scaling import in_units
 from orchestrator.solver.sizes import Entries
+from orchestrator.solver.threads import run_here
 
 
 def lowest_values(costs: np.ndarray, matrix: sparse.csr_array, limits: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from scipy import sparse
 from orchestrator.errors import RunError
 from orchestrator.solver.highs import run
 from orchestrator.solver.milp import Milp
-from orchestrator.solver.pool import run_here
 from orchestrator.solver.result import Status
 from orchestrator.solver.scaling import (
     ROUNDING,
@@ -20,6 +19,7 @@ from orchestrator.solver.scaling import (
     rescale,
     row_units,
 )
+from orchestrator.solver.threads import run_here
 
 _STATUS = highspy.HighsModelStatus
 

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from orchestrator.solver.milp import Milp
-from orchestrator.solver.pool import run_here
+from orchestrator.solver.threads import run_here
 
 _MODEL = highspy.HighsModelStatus
 _OPTIONS = {

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
-from orchestrator.constraint import Cuts, LearnedConstraint
+from orchestrator.certifying.checks import Tally, verify
 from orchestrator.data.features import answered
 from orchestrator.data.samplers import towards
-from orchestrator.decisions import Tally, decide, recorded, verify
-from orchestrator.learners import learner
-from orchestrator.seeds import derive_rng
+from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.batches import decide
+from orchestrator.learning.constraint import Cuts, LearnedConstraint
+from orchestrator.learning.learners import learner
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import recorded
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.tracing import Tracer
 from orchestrator.task import Asking, Repairs, Step, Workers
-from orchestrator.training import Trained
 
 
 @dataclass(frozen=True)

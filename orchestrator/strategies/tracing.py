@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from orchestrator.constraint import Cuts
 from orchestrator.data.features import Target, answered
+from orchestrator.learning.constraint import Cuts
 from orchestrator.task import Asking
 
 _HALVINGS = 20

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from orchestrator.home import replacing
-from orchestrator.progress import Progress
+from orchestrator.runtime.progress import Progress
+from orchestrator.storage.home import replacing
 
 FILE = "best-so-far.csv"
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orchestrator.config import Study
+from orchestrator.settings.sections import Study
 from orchestrator.task import Draws, Learns, Reports
 
 _LABELS_FOR_A_CUT = 20  # for each input

@@ -7,17 +7,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import chance_to_certify
-from orchestrator.config import Param
-from orchestrator.constraint import LearnedConstraint
-from orchestrator.decisions import Tally, cost_gap_percent, reference_costs
-from orchestrator.evidence import MarginTrial
-from orchestrator.learners import learner
-from orchestrator.learners.space import Reals
-from orchestrator.seeds import derive_seed
+from orchestrator.certifying.certificate import chance_to_certify
+from orchestrator.certifying.checks import Tally, cost_gap_percent
+from orchestrator.data.seeds import derive_seed
+from orchestrator.deciding.batches import reference_costs
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.learners import learner
+from orchestrator.learning.learners.space import Reals
+from orchestrator.learning.search import Proposal, Score, search
+from orchestrator.learning.training import Trained, score
+from orchestrator.report.evidence import MarginTrial
+from orchestrator.settings.sections import Param
 from orchestrator.study.lab import StudyLab
-from orchestrator.training import Trained, score
-from orchestrator.tuning import Proposal, Score, search
 
 _MARGIN = "margin"
 _SAFE_CHANCE = 0.9  # a trial is safe if it would pass the certification this often

@@ -4,7 +4,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from orchestrator.evidence import LimitsEvidence, MarginTrial
+from orchestrator.report.evidence import LimitsEvidence, MarginTrial
 from orchestrator.study.certification import Certified
 from orchestrator.task import Measured, Trained
 

@@ -5,8 +5,9 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import Certificate, failures_allowed
-from orchestrator.decisions import Tally, cost_gap_percent, decide, reference_costs, verify
+from orchestrator.certifying.certificate import Certificate, failures_allowed
+from orchestrator.certifying.checks import Tally, cost_gap_percent, verify
+from orchestrator.deciding.batches import decide, reference_costs
 from orchestrator.study.lab import StudyLab
 from orchestrator.task import Constraint, decided
 

@@ -12,10 +12,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from orchestrator.data.bundles import read_bundle, write_bundle
 from orchestrator.errors import RunError
-from orchestrator.home import digest, file_name
-from orchestrator.input_files import dump_with_files, file_digest
+from orchestrator.settings.files import dump_with_files, file_digest
+from orchestrator.storage.bundles import read_bundle, write_bundle
+from orchestrator.storage.home import digest, file_name
 
 
 @cache

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from orchestrator.evidence import MarginTrial
+from orchestrator.learning.training import Trained
+from orchestrator.report.evidence import MarginTrial
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.study.calibration import calibrate
 from orchestrator.study.candidates import Candidate, Candidates
 from orchestrator.study.lab import StudyLab
 from orchestrator.study.sampling import sample
 from orchestrator.task import Draws, Refines
-from orchestrator.training import Trained
 
 
 def candidates(lab: StudyLab) -> Candidates:

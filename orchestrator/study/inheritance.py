@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
-from orchestrator.data.bundles import read_bundle, write_bundle
-from orchestrator.home import digest
-from orchestrator.input_files import dump_with_files, file_digest
+from orchestrator.settings.files import dump_with_files, file_digest
+from orchestrator.settings.sections import Study
+from orchestrator.storage.bundles import read_bundle, write_bundle
+from orchestrator.storage.home import digest
 from orchestrator.strategies.measuring.rounds import SOURCE
 
 _AFTER_A_CHANGE = 0.6  # most of the budget to inherit, since the decisions will lie elsewhere

@@ -11,19 +11,22 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from orchestrator import decisions
-from orchestrator.config import LearnSettings, Study
+from orchestrator.certifying.checks import verify
 from orchestrator.data.features import Features
+from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.batches import decide
 from orchestrator.errors import InputError
-from orchestrator.progress import SIMULATIONS, Progress
+from orchestrator.labelling.labeller import Counts, Labeller
+from orchestrator.learning.cross_validation import learn
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import answer
 from orchestrator.runtime.engine import Course, Engine
-from orchestrator.seeds import derive_rng
+from orchestrator.runtime.progress import SIMULATIONS, Progress
+from orchestrator.settings.sections import LearnSettings, Study
 from orchestrator.study.best_so_far import BestSoFar
 from orchestrator.study.checkpoints import Checkpoints, source_digest
-from orchestrator.study.labelling import Counts, Labeller
 from orchestrator.task import Asking, Constraint, Step, Strategy, Trace
 from orchestrator.tracking import Run
-from orchestrator.training import Trained
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -108,7 +111,7 @@ class StudyLab:
         return self._engine.size
 
     def ask(self, asking: Asking[T]) -> T:
-        return decisions.answer(asking, self.label)
+        return answer(asking, self.label)
 
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
         results: dict[int, T] = {}
@@ -130,14 +133,12 @@ class StudyLab:
     def decide(
         self, constraint: Constraint, margin: float, instances: pd.DataFrame
     ) -> pd.DataFrame:
-        made = decisions.decide(self, self.task, constraint, margin, self.study.solve, instances)
-        return self.ask(decisions.verify(self.task, made))
+        made = decide(self, self.task, constraint, margin, self.study.solve, instances)
+        return self.ask(verify(self.task, made))
 
     def learn(
         self, name: str, rows: pd.DataFrame, features: Features, settings: LearnSettings
     ) -> Trained:
-        from orchestrator.study.learning import learn
-
         return learn(self, name, rows, features, settings)
 
     def run(self, strategies: Sequence[Strategy[S]]) -> list[Trace[S]]:

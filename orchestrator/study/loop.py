@@ -9,23 +9,23 @@ from typing import Any
 import pandas as pd
 
 from orchestrator import tracking
-from orchestrator.certificate import instances_needed
-from orchestrator.config import Study
+from orchestrator.certifying.certificate import instances_needed
 from orchestrator.errors import InputError
-from orchestrator.evidence import Evidence, Findings, Simulations, Summary
-from orchestrator.home import open_home
-from orchestrator.learners import learner
-from orchestrator.policy import Policy
-from orchestrator.progress import Progress, Silent
-from orchestrator.registry import build_task
+from orchestrator.learning.learners import learner
+from orchestrator.publishing.policy import Policy
+from orchestrator.report.evidence import Evidence, Findings, Simulations, Summary
 from orchestrator.report.limits import limits_findings
-from orchestrator.runtime.engine import open_engine
+from orchestrator.runtime.opening import open_engine
+from orchestrator.runtime.progress import Progress, Silent
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
+from orchestrator.settings.sections import Study
+from orchestrator.storage.home import open_home
 from orchestrator.study import classifying, measuring, publishing
 from orchestrator.study.best_so_far import best_so_far
 from orchestrator.study.candidates import Candidate
 from orchestrator.study.certification import Certified, certify
 from orchestrator.study.lab import StudyLab
-from orchestrator.study.loading import load_study
 from orchestrator.study.promotion import promote
 from orchestrator.task import Draws, LearnedConstraint, Learns, Reports, Task
 

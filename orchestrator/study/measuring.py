@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import rate_to_aim_for
-from orchestrator.config import Study
+from orchestrator.certifying.certificate import rate_to_aim_for
 from orchestrator.data.features import OUTCOME, answered, output_of
+from orchestrator.data.seeds import derive_seed
 from orchestrator.errors import InputError
-from orchestrator.evidence import LimitsEvidence
-from orchestrator.learners.space import Choice, Reals
-from orchestrator.seeds import derive_seed
+from orchestrator.learning.learners.space import Choice, Reals
+from orchestrator.learning.search import Proposal, Score, search
+from orchestrator.report.evidence import LimitsEvidence
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.measuring.distilling import Design, Distilled, Still
 from orchestrator.strategies.measuring.margins import Errors
 from orchestrator.strategies.measuring.rounds import SOURCE, Knowledge, Plan, Rounds
@@ -22,7 +23,6 @@ from orchestrator.study.candidates import Candidate, Candidates
 from orchestrator.study.inheritance import Inheritance
 from orchestrator.study.lab import StudyLab
 from orchestrator.task import LearnedLimits, Measured, Measures
-from orchestrator.tuning import Proposal, Score, search
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
 _CAUTION = 5  # each further attempt aims for a risk that is so many times smaller

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from orchestrator.errors import InputError
-from orchestrator.home import resolve_home
-from orchestrator.policy import MANIFEST, Policy
+from orchestrator.publishing.policy import MANIFEST, Policy
+from orchestrator.storage.home import resolve_home
 
 
 def load_policy(where: str | Path, home: str | Path | None = None) -> Policy:

@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from orchestrator import decisions, tracking
-from orchestrator.config import Study
+from orchestrator import tracking
+from orchestrator.certifying.checks import verify
+from orchestrator.deciding.batches import decide
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError, RunError
-from orchestrator.evidence import Summary
-from orchestrator.home import digest
-from orchestrator.input_files import dump_with_files, file_digest
-from orchestrator.policy import Policy
+from orchestrator.publishing.policy import Policy
+from orchestrator.publishing.ruling import Ruling, Showing, compare, has_weaker_target
+from orchestrator.report.evidence import Summary
+from orchestrator.settings.files import dump_with_files, file_digest
+from orchestrator.settings.sections import Study
+from orchestrator.storage.home import digest
 from orchestrator.study.lab import StudyLab
-from orchestrator.study.ruling import Ruling, Showing, compare, has_weaker_target
 
 CHAMPION = "champion"
 
@@ -110,10 +112,8 @@ def _incomparable(new: Policy, old: Policy) -> str | None:
 def _showing(lab: StudyLab, policy: Policy, instances: pd.DataFrame, simulated: bool) -> Showing:
     """Each policy decides as it would in use, and only this study's simulator judges."""
     assert policy.constraint is not None
-    made = decisions.decide(
-        lab, policy.task, policy.constraint, policy.margin, policy.solve, instances
-    )
+    made = decide(lab, policy.task, policy.constraint, policy.margin, policy.solve, instances)
     if simulated:
-        made = lab.ask(decisions.verify(lab.task, made))
+        made = lab.ask(verify(lab.task, made))
     stands = made["verified"].to_numpy(dtype=bool) if simulated else decided(made)
     return Showing(np.where(stands, made["cost"].to_numpy(dtype=float), np.nan), policy.certificate)

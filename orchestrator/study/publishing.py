@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.errors import InputError
-from orchestrator.evidence import Evidence, Findings, Summary
-from orchestrator.home import file_name, lasting
-from orchestrator.job import current_job
-from orchestrator.policy import Policy
+from orchestrator.publishing.policy import Policy
+from orchestrator.report.evidence import Evidence, Findings, Summary
+from orchestrator.report.numbers import bound_percent, percent, shown
+from orchestrator.storage.home import file_name, lasting
+from orchestrator.storage.job import current_job
 from orchestrator.study.certification import Certified
 from orchestrator.task import Draws
 from orchestrator.tracking import Run
@@ -56,25 +57,24 @@ def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
 
 def verdict(certified: Certified | None, gap: float | None, findings: Findings) -> str:
     """The outcome in a few sentences."""
-    from orchestrator.report.numbers import bound_percent
-
     if certified is None:
         return findings.verdict or "Not certified: no decisions were checked on fresh instances."
     certificate = certified.certificate
     text = (
-        f"{'Certified' if certificate.met else 'Not certified'}: {certificate.failures:,} of "
-        f"{certificate.instances:,} fresh instances failed, so the failure rate is at most "
-        f"{bound_percent(certificate.failure_rate_bound)} at {100 * certificate.confidence:g} % "
-        f"confidence (target: {100 * certificate.max_failure_rate:g} %)."
+        f"{'Certified' if certificate.met else 'Not certified'}: {shown(certificate.failures)} of "
+        f"{shown(certificate.instances)} fresh instances failed, so the failure rate is at most "
+        f"{bound_percent(certificate.failure_rate_bound)} at "
+        f"{percent(100 * certificate.confidence, 6)} confidence "
+        f"(target: {percent(100 * certificate.max_failure_rate, 6)})."
     )
     if certified.impossible:
         text += (
-            f" The exact reference finds no acceptable decision for {certified.impossible:,} of "
-            "them either, so the task's limits are too tight for its instances."
+            f" The exact reference finds no acceptable decision for {shown(certified.impossible)} "
+            "of them either, so the task's limits are too tight for its instances."
         )
     if gap is not None:
-        side = "above" if gap >= 0 else "below"
-        text += f" The mean cost is {abs(gap):.3g} % {side} the reference optimum."
+        side = "below" if gap < 0 and percent(gap) != percent(0) else "above"
+        text += f" The mean cost is {percent(abs(gap))} {side} the reference optimum."
     return f"{text} {findings.verdict}".strip()
 
 
@@ -110,7 +110,7 @@ def write_results(
 
 
 def write_evidence(draft: Path, evidence: Evidence, run: Run) -> None:
-    from orchestrator.report import write_report
+    from orchestrator.report.study import write_report
 
     summary = evidence.summary
     write_report(evidence, draft)

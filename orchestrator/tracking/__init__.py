@@ -17,9 +17,8 @@ from orchestrator.tracking.catalogue import (
     version_of,
 )
 from orchestrator.tracking.replay import sync
-from orchestrator.tracking.run import Run
+from orchestrator.tracking.run import Run, start
 from orchestrator.tracking.server import serve_ui
-from orchestrator.tracking.session import start
 from orchestrator.tracking.store import QUIET
 
 os.environ.update(QUIET)

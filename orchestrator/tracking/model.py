@@ -32,7 +32,7 @@ class PolicyModel:
 
 def _load_pyfunc(folder: str) -> PolicyModel:
     """MLflow's entry point. Every logged model names this module, so it must not move."""
-    from orchestrator.policy import Policy
+    from orchestrator.publishing.policy import Policy
 
     restore(Path(folder))
     return PolicyModel(Policy.load(Path(folder)))

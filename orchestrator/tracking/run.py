@@ -1,12 +1,15 @@
 """The run that a study writes to. Each call appends to the journal and returns."""
 
+import logging
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from orchestrator.tracking.session import Session
+from orchestrator.tracking.store import Store
 from orchestrator.tracking.values import (
     as_markdown,
     as_text,
@@ -20,8 +23,6 @@ from orchestrator.tracking.values import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from orchestrator.tracking.session import Session
-
 Values: TypeAlias = Mapping[str, Any]
 
 # MLflow cuts parameters at 6000 characters and tags at 8000, without a word.
@@ -29,11 +30,15 @@ MAX_VALUE = 6000
 # A table of ten thousand rows freezes the UI for minutes.
 MAX_TABLE_ROWS = 1000
 
+INTERRUPTED_S = 4.0  # the wait for a sender after Ctrl-C
+
+_log = logging.getLogger("orchestrator")
+
 
 class Run:
     """One MLflow run. No method raises: what cannot be recorded gives a warning."""
 
-    def __init__(self, session: "Session") -> None:
+    def __init__(self, session: Session) -> None:
         self._session = session
         self._number = session.next_number()
         self._params: dict[str, str] = {}
@@ -190,3 +195,31 @@ def _write_json(frame: "pd.DataFrame", path: Path) -> None:
         double_precision=15,
         default_handler=str,
     )
+
+
+@contextmanager
+def start(
+    home: Path,
+    experiment: str,
+    name: str,
+    params: Values | None = None,
+    tags: Values | None = None,
+    parent_id: str | None = None,
+    warn: Callable[[str], None] = _log.warning,
+) -> Iterator[Run]:
+    """A run that ends as FINISHED, FAILED or KILLED, by how the block ends.
+
+    Leaving the block waits until MLflow has everything. If MLflow cannot be reached, ``warn`` says
+    so and the journal stays in the home for ``sync``.
+    """
+    session = Session(Store.of(home), warn)
+    interrupted = False
+    try:
+        session.open(experiment)
+        with Run(session).lasting(name, params, tags, parent_id=parent_id) as run:
+            yield run
+    except BaseException as error:
+        interrupted = not isinstance(error, Exception | SystemExit)
+        raise
+    finally:
+        session.close(INTERRUPTED_S if interrupted else float("inf"))

@@ -1,7 +1,6 @@
 """The driver's side of tracking: it owns a journal and the process that sends it."""
 
 import itertools
-import logging
 import subprocess
 import tempfile
 import threading
@@ -20,46 +19,13 @@ from orchestrator.tracking.journal import (
     journals_folder,
     read,
 )
-from orchestrator.tracking.run import Run, Values
 from orchestrator.tracking.store import Store, cause
 from orchestrator.tracking.values import as_text
 
 # How long the driver waits for a sender that neither sends nor reports trouble,
 STALL_S = 90.0
-# for one in trouble, which is long enough for its next attempt,
+# and for one in trouble, which is long enough for its next attempt.
 GRACE_S = 1.5
-# and for any sender after Ctrl-C.
-INTERRUPTED_S = 4.0
-
-_log = logging.getLogger("orchestrator")
-
-
-@contextmanager
-def start(
-    home: Path,
-    experiment: str,
-    name: str,
-    params: Values | None = None,
-    tags: Values | None = None,
-    parent_id: str | None = None,
-    warn: Callable[[str], None] = _log.warning,
-) -> Iterator[Run]:
-    """A run that ends as FINISHED, FAILED or KILLED, by how the block ends.
-
-    Leaving the block waits until MLflow has everything. If MLflow cannot be reached, ``warn`` says
-    so and the journal stays in the home for ``sync``.
-    """
-    session = Session(Store.of(home), warn)
-    interrupted = False
-    try:
-        session.open(experiment)
-        with Run(session).lasting(name, params, tags, parent_id=parent_id) as run:
-            yield run
-    except BaseException as error:
-        interrupted = not isinstance(error, Exception | SystemExit)
-        raise
-    finally:
-        session.close(INTERRUPTED_S if interrupted else float("inf"))
 
 
 class Session:

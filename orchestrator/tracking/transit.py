@@ -17,7 +17,7 @@ def escape_names(policy: Path) -> None:
 
 def restore(policy: Path) -> None:
     """Give fetched files their names back, and let the programs among them run."""
-    from orchestrator.input_files import restore_programs
+    from orchestrator.settings.files import restore_programs
 
     for path in list(policy.glob(f"files/*/{_ESCAPED}*")):
         safe = path.name.removeprefix(_ESCAPED)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.simulation import ElementsChanged
+from orchestrator.labelling.simulation import ElementsChanged
 
 from .process import CallFailed
 from .results import Row, Wanted

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from orchestrator.certificate import instances_needed
-from orchestrator.config import Study
+from orchestrator.certifying.certificate import instances_needed
+from orchestrator.settings.sections import Study
 
 from .acceptance import conditions
 from .settings import CustomSettings

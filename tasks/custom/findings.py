@@ -1,18 +1,16 @@
 """What the report says of a custom task: the problem, and where the decisions lie."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.plots import BLUE, INK, RED, new_figure
+from orchestrator.report.numbers import shown
 from orchestrator.task import Findings, Lab, Measured, Section, Trained, decided
 
 from .settings import CustomSettings
-
-if TYPE_CHECKING:
-    from .task import Custom
 
 _DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 1200, 3
 _MANY_LEAVES = 40  # behind the cuts of a convex region, a tree needs a handful
@@ -22,7 +20,7 @@ _ONE_DECISION = (
 )
 
 
-def findings(task: "Custom", lab: Lab, trained: Trained | Measured, margin: float) -> Findings:
+def findings(task: Any, lab: Lab, trained: Trained | Measured, margin: float) -> Findings:
     instances = task.instances(_DECISIONS_SHOWN, lab.rng("report"))
     if task.instance_columns:
         made = task.decider(trained.constraint, margin, lab.study.solve).decide(instances)
@@ -34,7 +32,8 @@ def findings(task: "Custom", lab: Lab, trained: Trained | Measured, margin: floa
         return Findings(sections=sections, verdict=_advice(trained), policy_settings=kept)
     only, name = made.iloc[0], "objective" if task.maximises else "cost"
     if only["verified"]:
-        verdict = f"The simulator confirms the one decision, whose {name} is {only[name]:.6g}."
+        value = shown(float(only[name]), 6)
+        verdict = f"The simulator confirms the one decision, whose {name} is {value}."
     elif decided(made)[0]:
         more = "budget.simulations" if isinstance(trained, Measured) else "refine.rounds"
         verdict = f"The simulator does not confirm the one decision. Raise {more}."
@@ -93,15 +92,15 @@ def _problem(settings: CustomSettings, maximises: bool, made: pd.DataFrame) -> S
     return Section("The problem", text, table=table)
 
 
-def _points(task: "Custom", trained: Trained | Measured, made: pd.DataFrame) -> Section:
+def _points(task: Any, trained: Trained | Measured, made: pd.DataFrame) -> Section:
     rows = trained.train.sample(min(_POINTS_SHOWN, len(trained.train)), random_state=0)
     accepted, inputs = task.target.accepted(rows), task.simulator.inputs
     # The inputs in which the accepted points differ most from the rest, in place or in spread.
     ranks = rows[list(inputs)].rank(pct=True) - 0.5
     contrast = sum((r[accepted].mean() - r[~accepted].mean()).abs() for r in (ranks, ranks.abs()))
     chosen = set(pd.Series(contrast).fillna(0).nlargest(_INPUTS_SHOWN).index)
-    shown = [name for name in inputs if name in chosen]
-    pairs = list(combinations(shown, 2)) or [(shown[0], "")]
+    names = [name for name in inputs if name in chosen]
+    pairs = list(combinations(names, 2)) or [(names[0], "")]
     figure, grid = new_figure(1, len(pairs), height_in=3.7, squeeze=False)
     layers = (
         (rows[accepted], "accepted", {"color": BLUE, "s": 7, "alpha": 0.5, "linewidths": 0}),

@@ -13,7 +13,7 @@ from typing import Any
 
 from orchestrator.data.features import output_of
 from orchestrator.data.tables import read_table
-from orchestrator.input_files import file_digest
+from orchestrator.settings.files import file_digest
 from orchestrator.task import InputError
 
 from .process import CallFailed, Child, ending, with_tail

@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from orchestrator.config import existing_file
+from orchestrator.settings.sections import existing_file
 from orchestrator.task import InputError, InputFile, Settings, TaskSettings
 
 from .acceptance import conditions

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from orchestrator.data.features import MESSAGE, OUTCOME
-from orchestrator.home import digest
-from orchestrator.simulation import RECORD, label_directly
+from orchestrator.labelling.simulation import RECORD, label_directly
+from orchestrator.storage.home import digest
 from orchestrator.task import InputError
 
 from .columns import Columns

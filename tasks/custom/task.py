@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.checks import simulated
 from orchestrator.data.features import elements
 from orchestrator.data.tables import conform
 from orchestrator.deciding.pieces import simulated_costs
-from orchestrator.decisions import simulated
 from orchestrator.task import (
     Asking,
     Constraint,

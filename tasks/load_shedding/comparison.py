@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.errors import RunError
+from orchestrator.learning.training import WEIGHT
 from orchestrator.task import Lab, Trained, decided
-from orchestrator.training import WEIGHT
 
 from .estimation import as_model
 from .milp import solve_as_milp

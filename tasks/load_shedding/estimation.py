@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Param
+from orchestrator.learning.training import Recipe
+from orchestrator.settings.sections import Param
 from orchestrator.task import Features, Lab, LearnedConstraint, Trained, answered
-from orchestrator.training import Recipe
 
 from .sampling import paper_rows
 from .settings import LoadSheddingSettings

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.config import Study
+from orchestrator.settings.sections import Study
 from orchestrator.task import Findings, Section
 
 from . import figures

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
-from orchestrator.seeds import derive_rng
+from orchestrator.data.seeds import derive_rng
+from orchestrator.learning.training import WEIGHT
+from orchestrator.settings.sections import Study
 from orchestrator.task import Asking, Step, Trained, Workers, answered
-from orchestrator.training import WEIGHT
 
 from .commitments import can_serve, every_commitment, net_demand
 from .problem import Method

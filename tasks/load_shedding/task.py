@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
+from orchestrator.settings.sections import Study
 from orchestrator.task import (
     Asking,
     Decider,

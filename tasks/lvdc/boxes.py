@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from orchestrator import regions
-from orchestrator.certificate import Certificate, chance_to_certify
-from orchestrator.config import Study
+from orchestrator.certifying.certificate import Certificate, chance_to_certify
+from orchestrator.data.seeds import derive_rng
 from orchestrator.regions.arguments import pose
 from orchestrator.regions.geometry import CUBE, VOLUME
-from orchestrator.seeds import derive_rng
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.region_queries import searched
 from orchestrator.task import Asking, Step, Trained, Workers, answered
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.decisions import answer
-from orchestrator.seeds import derive_seed
-from orchestrator.simulation import label_directly
+from orchestrator.data.seeds import derive_seed
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
 from orchestrator.strategies.partitioned import Ledger, ModeCuts, PartitionTrees, SensitivityCuts
 from orchestrator.task import SolveSettings, Strategy, answered
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.home import digest
+from orchestrator.storage.home import digest
 from orchestrator.task import InputError
 
 from .feeder import Feeder, Flows

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.data.tables import conform, read_table
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
 from orchestrator.task import (
     Asking,
     Decider,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Formulation
 from orchestrator.plots import BLUE, new_figure
+from orchestrator.settings.sections import Formulation
 from orchestrator.task import Decides, Findings, Lab, LearnedConstraint, Section, SolveSettings
 
 _METHODS: dict[Formulation, str] = {

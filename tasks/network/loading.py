@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
-from orchestrator.config import existing_file
 from orchestrator.data.encodings import open_text
 from orchestrator.errors import InputError
+from orchestrator.settings.sections import existing_file
 
 from .from_pandapower import from_pandapower
 from .matpower import read_matpower

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from orchestrator.decisions import verify
+from orchestrator.certifying.checks import verify
 from orchestrator.task import Lab, LearnedConstraint, Trained
 
 from .iteration import LossIteration

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.decisions import verify
+from orchestrator.certifying.checks import verify
 from orchestrator.task import Asking, Step, Workers
 
 from .losses import DIVERGED, OPEN, SETTLED, UNSETTLED, UNSOLVED, Iterate, LossDecider

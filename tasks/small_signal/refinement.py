@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from orchestrator.config import Study
-from orchestrator.decisions import Tally, decide, recorded, verify
-from orchestrator.seeds import derive_rng
+from orchestrator.certifying.checks import Tally, verify
+from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.batches import decide
+from orchestrator.learning.training import WEIGHT, Recipe
+from orchestrator.runtime.asking import recorded
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.refinement import Refined
 from orchestrator.surrogates import Network
 from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
-from orchestrator.training import WEIGHT, Recipe
 
 from .clearance import clearance_mw
 from .networks import logits, shifted

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
 from orchestrator.data.samplers import scale
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.surrogates import Network
 from orchestrator.task import (

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.data.features import MESSAGE, OUTCOME
+from orchestrator.learning.training import WEIGHT
 from orchestrator.task import (
     Asking,
     Decider,
@@ -19,7 +20,6 @@ from orchestrator.task import (
     TaskSettings,
     Trained,
 )
-from orchestrator.training import WEIGHT
 
 from .findings import findings
 from .nearest import Nearest

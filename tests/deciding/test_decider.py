@@ -6,9 +6,9 @@ import pyomo.environ as pyo
 import pytest
 
 from orchestrator import InputError
-from orchestrator.constraint import Cuts
+from orchestrator.learning.constraint import Cuts
+from orchestrator.learning.training import Recipe
 from orchestrator.task import Features, Problem, SolveSettings, Target, problem_decider
-from orchestrator.training import Recipe
 from tests.toys import cube
 
 MATRIX = np.vstack([np.eye(3), [1, -1, 0.5]])

@@ -5,10 +5,10 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
-from orchestrator.constraint import Cuts, LearnedConstraint
+from orchestrator.learning.constraint import Cuts, LearnedConstraint
+from orchestrator.learning.training import Recipe
 from orchestrator.surrogates.scaling import Scaling, scale_inputs
 from orchestrator.task import Features, Problem, SolveSettings, Target, problem_decider
-from orchestrator.training import Recipe
 from tests.tasks.custom.studies import task_of
 from tests.toys import cube
 

@@ -11,13 +11,13 @@ import pytest
 
 import orchestrator
 from orchestrator import tracking
-from orchestrator.data.label_store import LABEL_FORMAT
-from orchestrator.home import HOME_FORMAT
-from orchestrator.policy import POLICY_FORMAT
+from orchestrator.labelling.files import label_file
+from orchestrator.labelling.store import LABEL_FORMAT
+from orchestrator.publishing.policy import POLICY_FORMAT
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
-from orchestrator.study.labelling import label_file
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
+from orchestrator.storage.home import HOME_FORMAT
 from orchestrator.tracking.journal import JOURNAL_FORMAT
 
 STORED = sorted(Path(__file__).parent.glob("format-*"))

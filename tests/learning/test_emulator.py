@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from orchestrator.learning.emulator import Memory, fit_emulator
-from orchestrator.learning.observations import observe
-from orchestrator.learning.processes import common_kernels, regress
+from orchestrator.learning.emulation.emulator import Memory, fit_emulator
+from orchestrator.learning.emulation.observations import observe
+from orchestrator.learning.emulation.processes import common_kernels, regress
 from orchestrator.surrogates.pieces import Inputs, Quantity
 
 INPUTS = Inputs(("a", "b", "c"), -np.ones(3), np.ones(3))

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from orchestrator.certificate import Certificate
-from orchestrator.config import Study, TaskSettings
-from orchestrator.evidence import Evidence, MarginTrial, Section, Simulations, Summary
+from orchestrator.certifying.certificate import Certificate
 from orchestrator.plots import new_figure
+from orchestrator.report.evidence import Evidence, MarginTrial, Section, Simulations, Summary
+from orchestrator.settings.sections import Study, TaskSettings
 
 
 def trial(number, margin, **changes):

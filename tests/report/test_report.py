@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from orchestrator.certificate import Certificate
-from orchestrator.evidence import Evidence, Section, Simulations
+from orchestrator.certifying.certificate import Certificate
 from orchestrator.plots import new_figure
-from orchestrator.report import margins, write_page, write_report
-from orchestrator.report.page import MAX_ROWS
+from orchestrator.report import margins
+from orchestrator.report.evidence import Evidence, Section, Simulations
+from orchestrator.report.page import MAX_ROWS, write_page
+from orchestrator.report.study import write_report
 from tests.report.examples import evidence, trial
 
 MARKUP = '<script>alert(1)</script> {{ 7 * 7 }} $a_$ & "../x"'

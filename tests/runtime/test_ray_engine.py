@@ -8,11 +8,12 @@ import psutil
 import pytest
 
 from orchestrator import InputError
-from orchestrator.config import EngineSettings, Study
-from orchestrator.progress import Silent
-from orchestrator.runtime.engine import Course, InlineEngine, open_engine
-from orchestrator.simulation import label_directly
-from orchestrator.study.labelling import Labeller
+from orchestrator.labelling.labeller import Labeller
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.engine import Course, InlineEngine
+from orchestrator.runtime.opening import open_engine
+from orchestrator.runtime.progress import Silent
+from orchestrator.settings.sections import EngineSettings, Study
 from tests.runtime.processes import assert_quiet, running, until
 from tests.toys import Halving, Region, below_plane, cube
 

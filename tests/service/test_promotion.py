@@ -6,8 +6,8 @@ import pytest
 
 import orchestrator
 from orchestrator import tracking
-from orchestrator.config import BudgetSettings
-from orchestrator.progress import Silent
+from orchestrator.runtime.progress import Silent
+from orchestrator.settings.sections import BudgetSettings
 from tests.service.toy import write_toy
 from tests.tracking.servers import client_of
 

@@ -9,7 +9,7 @@ import pytest
 
 import orchestrator
 from orchestrator import tracking
-from orchestrator.progress import Silent
+from orchestrator.runtime.progress import Silent
 from tests.runtime.processes import HANG_S, family, named, ray_folder, running, until
 from tests.service.toy import decisions_in, finished, interrupt, started, write_toy
 from tests.tracking.servers import client_of, dead_uri

@@ -10,7 +10,7 @@ from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import Scheduler
 from orchestrator.service.submission import MAX_JOB_BYTES, check_size, pack
 from orchestrator.service.sweep_file import load_sweep
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
 
 MIB = 1 << 20
 

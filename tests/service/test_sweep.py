@@ -8,7 +8,7 @@ import pytest
 from orchestrator import InputError
 from orchestrator.service.submission import pack
 from orchestrator.service.sweep_file import bundled_sweeps, load_sweep
-from orchestrator.study.loading import bundled, load_study
+from orchestrator.settings.loading import bundled, load_study
 from tests.service.toy import decisions_in
 from tests.tracking.servers import client_of
 

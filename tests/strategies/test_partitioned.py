@@ -13,11 +13,11 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
-from orchestrator.config import SolveSettings
-from orchestrator.data.bundles import read_bundle, write_bundle
 from orchestrator.data.features import Features
-from orchestrator.decisions import answer
+from orchestrator.runtime.asking import answer
 from orchestrator.runtime.engine import InlineEngine
+from orchestrator.settings.sections import SolveSettings
+from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.strategies.partitioned import (
     ModeCuts,
     ModeCutSettings,

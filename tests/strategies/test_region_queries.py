@@ -3,10 +3,10 @@ from types import SimpleNamespace
 import pytest
 
 from orchestrator import regions
-from orchestrator.data.bundles import read_bundle, write_bundle
-from orchestrator.decisions import answer
 from orchestrator.regions.arguments import pose
 from orchestrator.regions.geometry import CUBE, VOLUME
+from orchestrator.runtime.asking import answer
+from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.strategies.region_queries import MilpScheme, ParallelSearch
 from tests.regions.brute_force import fitted, largest
 

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from orchestrator.constraint import Cuts
-from orchestrator.decisions import answer
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.constraint import Cuts
+from orchestrator.runtime.asking import answer
 from orchestrator.strategies.tracing import Tracer
 from orchestrator.task import Target
 from tests.toys import Region, cube

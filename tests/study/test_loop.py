@@ -8,8 +8,8 @@ import pytest
 
 import orchestrator
 from orchestrator import InputError
-from orchestrator.constraint import Cuts
-from orchestrator.seeds import derive_rng
+from orchestrator.data.seeds import derive_rng
+from orchestrator.learning.constraint import Cuts
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ import pytest
 import orchestrator
 from orchestrator import InputError
 from orchestrator.cli import main
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 
 DISC = """

@@ -41,7 +41,8 @@ def test_a_worker_that_only_embeds_needs_no_scikit_learn(tmp_path):
 import sys
 import orchestrator.solver.matrix
 assert "pyomo" not in sys.modules
-from orchestrator import embed, learners, surrogates
+from orchestrator import embed, surrogates
+from orchestrator.learning import learners
 learners.learner("tree", False)
 embed(surrogates.load(sys.argv[1]), [0.5])
 assert not {"sklearn", "ray", "mlflow"} & set(sys.modules)

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from orchestrator.data.tables.formulas import defuse
 from orchestrator.data.tables.workbooks import SHEET_ROWS
 from orchestrator.errors import InputError
-from orchestrator.home import replacing
+from orchestrator.storage.home import replacing
 
 _SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 _BATCH = 20_000  # rows turned into text at a time

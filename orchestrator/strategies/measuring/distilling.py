@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import SolveSettings
 from orchestrator.deciding.pieces import cheapest
 from orchestrator.deciding.programs import Program, Programs
-from orchestrator.learning.emulator import Emulator
+from orchestrator.learning.emulation.emulator import Emulator
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.strategies.measuring.margins import Errors, chance_to_break, margins_for
 from orchestrator.strategies.measuring.optima import Optima, best_optima, stretched
 from orchestrator.strategies.measuring.splitting import boxes, clashes

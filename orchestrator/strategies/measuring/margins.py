@@ -7,8 +7,8 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy.special import stdtr
 
-from orchestrator.learning.emulator import Emulator
-from orchestrator.learning.regressions import relevance
+from orchestrator.learning.emulation.emulator import Emulator
+from orchestrator.learning.emulation.regressions import relevance
 
 _FREEDOM = 5  # of Student's t: errors at decisions have heavier tails than a normal's
 _LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.deciding.programs import Program, Solution
-from orchestrator.learning.emulator import Emulator
+from orchestrator.learning.emulation.emulator import Emulator
 
 _STEPS = 14
 _SETTLED = 3e-3  # a move, of inputs scaled to ±1

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.config import Study
 from orchestrator.data.features import MESSAGE, answered, elements
 from orchestrator.data.samplers import latin_hypercube
+from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.programs import Program, Programs
 from orchestrator.errors import InputError, RunError
-from orchestrator.learning.emulator import Emulator, Memory, fit_emulator
-from orchestrator.learning.observations import observe
-from orchestrator.seeds import derive_rng
+from orchestrator.learning.emulation.emulator import Emulator, Memory, fit_emulator
+from orchestrator.learning.emulation.observations import observe
+from orchestrator.settings.sections import Study
 from orchestrator.strategies.measuring.margins import (
     Errors,
     Surprises,

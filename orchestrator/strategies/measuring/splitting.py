@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orchestrator.learning.emulator import Emulator
+from orchestrator.learning.emulation.emulator import Emulator
 from orchestrator.strategies.measuring.optima import Optima
 
 _FEWEST = 5  # optima in a box

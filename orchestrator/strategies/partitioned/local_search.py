@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from orchestrator.config import Settings
+from orchestrator.settings.sections import Settings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Trial
 from orchestrator.strategies.partitioned.problem import Partitioned
 from orchestrator.task import Asking

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from orchestrator.config import Settings, SolveSettings
+from orchestrator.settings.sections import Settings, SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.mode_model import Cuts, Modes, Request, solve_modes
 from orchestrator.strategies.partitioned.problem import Partitioned

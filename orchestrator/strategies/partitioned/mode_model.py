@@ -17,8 +17,8 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from orchestrator.config import SolveSettings
 from orchestrator.errors import InputError
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.solver import Status
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from orchestrator.config import Settings, SolveSettings
+from orchestrator.settings.sections import Settings, SolveSettings
 from orchestrator.solver import Status
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan

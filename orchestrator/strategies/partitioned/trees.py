@@ -13,9 +13,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from orchestrator.config import SolveSettings
+from orchestrator.data.seeds import derive_rng
 from orchestrator.embedding import embed
-from orchestrator.seeds import derive_rng
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.local_search import LocalSearchSettings, local_search
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan

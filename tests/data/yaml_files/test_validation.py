@@ -4,8 +4,8 @@ import pytest
 from pydantic import Field
 
 from orchestrator import InputError
-from orchestrator.config import Settings
 from orchestrator.data.yaml_files import read_yaml, validate
+from orchestrator.settings.sections import Settings
 
 
 class Unit(Settings):

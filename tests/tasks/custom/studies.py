@@ -5,8 +5,8 @@ import textwrap
 
 import pandas as pd
 
-from orchestrator.simulation import label_directly
-from orchestrator.study.loading import load_study
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 
 PLANE = "def simulate(x, y):\n    return x + y"

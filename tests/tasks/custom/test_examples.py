@@ -15,8 +15,8 @@ import yaml
 
 import orchestrator
 from orchestrator.cli import main
-from orchestrator.simulation import label_directly
-from orchestrator.study.loading import load_study
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 from tests.tasks.custom.studies import study
 

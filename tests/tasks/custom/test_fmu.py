@@ -16,9 +16,9 @@ from scipy.integrate import solve_ivp
 
 from orchestrator import InputError
 from orchestrator.data.features import elements
-from orchestrator.simulation import label_directly
-from orchestrator.study.labelling import label_file
-from orchestrator.study.loading import load_study
+from orchestrator.labelling.files import label_file
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 
 DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>

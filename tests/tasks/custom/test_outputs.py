@@ -12,11 +12,11 @@ from orchestrator_tasks.custom.process import KEEPER
 from orchestrator_tasks.custom.simulator import UserSimulator
 
 from orchestrator import InputError
-from orchestrator.progress import Silent
+from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.engine import InlineEngine
-from orchestrator.simulation import label_directly
+from orchestrator.runtime.progress import Silent
+from orchestrator.settings.loading import load_study
 from orchestrator.study import labelling
-from orchestrator.study.loading import load_study
 from tests.tasks.custom.studies import study
 
 FLOW = """

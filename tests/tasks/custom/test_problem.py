@@ -5,10 +5,10 @@ from orchestrator_tasks.custom.acceptance import Acceptance
 from orchestrator_tasks.custom.linear import Reader
 
 from orchestrator import InputError
-from orchestrator.config import SolveSettings
-from orchestrator.decisions import answer
-from orchestrator.simulation import label_directly
-from orchestrator.training import Recipe
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.training import Recipe
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.sections import SolveSettings
 from tests.tasks.custom.studies import task_of
 
 ANY = "def simulate(x, y, **others):\n    return x + y"

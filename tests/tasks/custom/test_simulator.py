@@ -12,9 +12,9 @@ import pytest
 from orchestrator_tasks.custom.process import KEEPER
 
 from orchestrator import InputError, RunError
-from orchestrator.simulation import label_directly
-from orchestrator.study.labelling import label_file
-from orchestrator.study.loading import load_study
+from orchestrator.labelling.files import label_file
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.settings.loading import load_study
 from tests.tasks.custom.studies import PLANE, labels, study, task_of
 
 FAULTS = """

@@ -3,8 +3,8 @@ import pytest
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
-from orchestrator.decisions import answer
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
 
 
 @pytest.fixture(scope="session")

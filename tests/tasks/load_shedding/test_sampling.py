@@ -7,8 +7,8 @@ from orchestrator_tasks.load_shedding.settings import DispatchSettings, LoadShed
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator import InputError
-from orchestrator.decisions import answer
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
 from tests.tasks.load_shedding.oracle import UNITS
 
 

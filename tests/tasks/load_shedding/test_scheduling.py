@@ -13,10 +13,10 @@ from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
 from orchestrator import InputError
-from orchestrator.config import SolveSettings
-from orchestrator.decisions import answer
-from orchestrator.learners import learner
-from orchestrator.simulation import label_directly
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.learners import learner
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.surrogates import constant, relu_network
 from tests.tasks.load_shedding.oracle import UNITS
 

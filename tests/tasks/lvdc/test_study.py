@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 import orchestrator
 from orchestrator import InputError
-from orchestrator.decisions import answer
-from orchestrator.study.loading import load_study
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 
 QUICK = {

@@ -2,7 +2,7 @@
 
 from orchestrator_tasks.microgrid.task import Microgrid
 
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
 
 
 def day_of(case="complete", **changes):

@@ -5,7 +5,7 @@ import pytest
 from orchestrator_tasks.microgrid.profiles import OCTOBER_WEEKDAY
 
 import orchestrator
-from orchestrator.progress import Silent
+from orchestrator.runtime.progress import Silent
 
 QUICK = {"engine.kind": "inline", "task.tree.rounds": 1, "task.seeds": 2}
 OVERLOADED = OCTOBER_WEEKDAY.table().replace({"load_factor": {0.632: 1.3, 0.566: 1.3}})

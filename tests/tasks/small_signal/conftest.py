@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from orchestrator.registry import build_task
-from orchestrator.study.loading import load_study
-from orchestrator.training import Recipe
+from orchestrator.learning.training import Recipe
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
 
 
 @pytest.fixture(scope="session")

@@ -8,9 +8,9 @@ from orchestrator_tasks.small_signal.iteration import LossIteration
 from orchestrator_tasks.small_signal.networks import logits
 from orchestrator_tasks.small_signal.optima import Optima
 
-from orchestrator.constraint import Cuts
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.constraint import Cuts
 from orchestrator.runtime.engine import Course, InlineEngine
-from orchestrator.simulation import label_directly
 from orchestrator.surrogates import relu_network
 from orchestrator.task import SolveSettings
 

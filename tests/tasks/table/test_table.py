@@ -8,11 +8,11 @@ from orchestrator_tasks.table.findings import widest_margins
 
 import orchestrator
 from orchestrator import InputError
-from orchestrator.config import SolveSettings
-from orchestrator.decisions import answer
-from orchestrator.study.loading import load_study
+from orchestrator.learning.training import Recipe, score
+from orchestrator.runtime.asking import answer
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.sections import SolveSettings
 from orchestrator.study.loop import check
-from orchestrator.training import Recipe, score
 
 GRIDS = Path(__file__).parents[4] / "shared" / "data" / "electrical_grid_stability.csv"
 FEATURES = ["Load (MW)", "weight"]

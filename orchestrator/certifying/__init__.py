@@ -1,0 +1,1 @@
+"""Stage: check decisions on the simulator, and bound the share that fails."""

@@ -1,0 +1,1 @@
+"""Stage: simulate points once, and keep their labels."""

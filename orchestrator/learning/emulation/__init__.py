@@ -1,0 +1,1 @@
+"""A smooth stand-in for the simulator, fitted to what it measured."""

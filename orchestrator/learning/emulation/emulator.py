@@ -1,0 +1,189 @@
+"""The emulator: a smooth stand-in for the simulator, which costs nothing to ask."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from orchestrator.learning.emulation.kinks import Kinks, fit_kinks
+from orchestrator.learning.emulation.observations import Observations
+from orchestrator.learning.emulation.processes import Kernel, common_kernels
+from orchestrator.learning.emulation.regressions import (
+    Fit,
+    Part,
+    Warps,
+    fit_below,
+    fit_each,
+    tuned_for,
+)
+from orchestrator.learning.emulation.verdicts import classify
+from orchestrator.surrogates.pieces import Planes, Quantity
+
+_MOST_ROWS = 1200  # of a regression, whose work grows with their cube
+_BRANCHED = 5  # most quantities in which kinks are sought afresh, in one fit
+_SMOOTH_ENOUGH = 3e-3  # an error, in scales
+_BRANCH_GAIN = 0.8  # branches flatter their own error, so they must be clearly better
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a fit hands on to the next, by the name of the quantity."""
+
+    kernels: Mapping[str, Kernel] = field(default_factory=dict)
+    kinks: Mapping[str, Kinks] = field(default_factory=dict)
+    kinked: tuple[str, ...] = ()
+    """Those whose model has several branches."""
+
+
+@dataclass(frozen=True)
+class Emulator:
+    seen: Observations
+    parts: tuple[Part, ...]
+    left_out: np.ndarray
+    """Like ``seen.excess``: the prediction for each row, made without it."""
+    left_out_spread: np.ndarray
+    memory: Memory
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        return self.seen.quantities
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The quantity of each branch."""
+        return np.concatenate([np.empty(0, dtype=int), *(part.owners for part in self.parts)])
+
+    def branches(self, points: np.ndarray) -> np.ndarray:
+        return np.hstack([points[:, :0], *(part.excess(points) for part in self.parts)])
+
+    def highest(self, branches: np.ndarray) -> np.ndarray:
+        """For each point and quantity, the number of the branch that is its value."""
+        found = np.zeros((len(branches), len(self.quantities)), dtype=int)
+        found[:, self.owners] = np.arange(len(self.owners))
+        for quantity in np.flatnonzero(np.bincount(self.owners) > 1):
+            own = np.flatnonzero(self.owners == quantity)
+            found[:, quantity] = own[branches[:, own].argmax(axis=1)]
+        return found
+
+    def excess(self, points: np.ndarray) -> np.ndarray:
+        branches = self.branches(points)
+        return np.take_along_axis(branches, self.highest(branches), axis=1)
+
+    def spread(self, points: np.ndarray) -> np.ndarray:
+        spreads = np.hstack([points[:, :0], *(part.spread(points) for part in self.parts)])
+        return np.take_along_axis(spreads, self.highest(self.branches(points)), axis=1)
+
+    def tangents(self, points: np.ndarray, at: np.ndarray, branches: np.ndarray) -> Planes:
+        """The plane that touches ``branches[i]`` at ``points[at[i]]``."""
+        slopes, heights, first = np.empty((len(at), points.shape[1])), np.empty(len(at)), 0
+        for part in self.parts:
+            mine = np.flatnonzero((branches >= first) & (branches < first + len(part.owners)))
+            if len(mine):
+                columns = branches[mine] - first
+                rows, place = np.unique(at[mine], return_inverse=True)
+                latent = part.process.values(points[rows])[place, columns]
+                heights[mine], factor = part.warps.take(columns).excess(latent)
+                slopes[mine] = factor[:, None] * part.process.slopes(points[rows], place, columns)
+            first += len(part.owners)
+        offsets = heights - np.einsum("ij,ij->i", slopes, points[at])
+        return Planes(slopes, offsets, self.owners[branches])
+
+
+def fit_emulator(
+    seen: Observations, memory: Memory, important: Sequence[str], rng: np.random.Generator
+) -> Emulator:
+    """All quantities share a few kernels. The ``important`` ones may get their own, and kinks."""
+    kernels, kinks, kinked = dict(memory.kernels), dict(memory.kinks), list[str]()
+    left_out, spread = np.full((2, *seen.excess.shape), np.nan)
+    recent = np.zeros(len(seen.points), dtype=bool)
+    recent[np.argsort(rng.random(len(recent)) / (seen.focus + 0.2))[:_MOST_ROWS]] = True
+    parts, common = [], common_kernels(seen.points.shape[1])
+    for rows, columns in _alike(seen, recent):
+        some = seen.take(rows)
+        quantities = [seen.quantities[column] for column in columns]
+        fits = fit_each(quantities, some.points, some.excess[:, columns], some.focus, common)
+        for column, quantity, fit in zip(columns, quantities, fits, strict=True):
+            name = quantity.name
+            if name in important or name in kernels:
+                fit, kernels[name] = _own(some, column, fit, kernels.get(name), name in important)
+            menu = [*common, *([kernels[name]] if name in kernels else [])]
+            fit = _with_plateau(some, column, fit, menu)
+            enough = len(some.points) >= 8 * (some.points.shape[1] + 1)
+            sought = enough and fit.error > _SMOOTH_ENOUGH and name in important[:_BRANCHED]
+            if sought or name in memory.kinked:
+                known, values = kinks.get(name), some.excess[:, column]
+                attempts = (4 if known else 8) if sought else 0
+                other, kinks[name] = fit_kinks(
+                    quantity, some.points, values, some.focus, known, attempts, rng
+                )
+                if other.error < _BRANCH_GAIN * fit.error:
+                    fit = other
+                    kinked += [name] * (len(fit.parts) > 1)
+            parts += [replace(part, owners=np.array([column])) for part in fit.parts]
+            left_out[rows, column], spread[rows, column] = fit.left_out, fit.spread
+    if seen.quantities and (verdict := seen.quantities[-1]).kind == "verdict":
+        rejected, kernel = seen.excess[:, -1] > 0, kernels.get(verdict.name)
+        found = classify(seen.points, rejected, seen.focus, kernel, rng)
+        kernels[verdict.name] = found.process.kernel
+        warps = Warps(*np.array([[1.0], [0.0], [1.0], [1 / verdict.scale], [0.0]]))
+        parts.append(Part(found.process, warps, np.array([len(seen.quantities) - 1]), np.ones(1)))
+        left_out[:, -1] = found.left_out / verdict.scale
+    return Emulator(seen, _merged(parts), left_out, spread, Memory(kernels, kinks, tuple(kinked)))
+
+
+def _alike(seen: Observations, recent: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
+    """The measured quantities, grouped by the rows in which they have a value."""
+    groups = defaultdict(list)
+    for column, quantity in enumerate(seen.quantities):
+        if quantity.kind != "verdict":
+            known = np.isfinite(seen.excess[:, column])
+            groups[(known & recent if known.sum() > _MOST_ROWS else known).tobytes()].append(column)
+    return [(np.frombuffer(rows, dtype=bool), columns) for rows, columns in groups.items()]
+
+
+def _own(
+    seen: Observations, column: int, fit: Fit, kernel: Kernel | None, tune: bool
+) -> tuple[Fit, Kernel]:
+    quantity, excess = seen.quantities[column], seen.excess[:, column]
+
+    def with_kernel(kernel: Kernel) -> Fit:
+        return fit_each([quantity], seen.points, excess[:, None], seen.focus, [kernel])[0]
+
+    if kernel is not None and (known := with_kernel(kernel)).error < fit.error:
+        fit = known
+    if tune or kernel is None:
+        kernel = tuned_for(quantity, seen.points, excess, seen.focus, fit)
+        fit = min(fit, with_kernel(kernel), key=lambda fit: fit.error)
+    return fit, kernel
+
+
+def _with_plateau(seen: Observations, column: int, fit: Fit, kernels: Sequence[Kernel]) -> Fit:
+    """The trend of the other rows, carried on below the plateau, where a margin has room."""
+    flat, quantity, excess = (
+        seen.plateau[:, column],
+        seen.quantities[column],
+        seen.excess[:, column],
+    )
+    if not flat.any() or quantity.kind != "limit" or excess.max() <= 0:
+        return fit
+    found = fit_below(quantity, seen.points, excess, seen.focus, kernels, ~flat)
+    no_room = excess.min() > -5 * fit.error
+    return found if no_room or found.error < fit.error else fit
+
+
+def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:
+    """Parts that came from one factorisation, as one."""
+    groups = defaultdict(list)
+    for part in parts:
+        groups[id(part.process.noises)].append(part)
+    merged = []
+    for group in groups.values():
+        weights = np.hstack([part.process.weights for part in group])
+        warps = np.hstack([list(vars(part.warps).values()) for part in group])
+        owners = np.concatenate([part.owners for part in group])
+        amplitudes = np.concatenate([part.amplitudes for part in group])
+        process = replace(group[0].process, weights=weights)
+        merged.append(Part(process, Warps(*warps), owners, amplitudes))
+    return tuple(merged)

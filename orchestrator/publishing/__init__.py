@@ -1,0 +1,1 @@
+"""Stage: the policy that a study hands over, and whether it beats its champion."""

@@ -1,0 +1,143 @@
+"""What a study found, as plain records for the summary, the report and the tracker."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.certifying.certificate import Certificate
+from orchestrator.settings.sections import Param, Study, TaskSettings
+from orchestrator.surrogates.pieces import LearnedLimits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SUMMARY_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the report. All text is plain, never markup."""
+
+    title: str
+    text: str = ""
+    figure: "Figure | None" = None
+    table: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a task adds to the evidence of the common loop."""
+
+    results: Mapping[str, Any] = field(default_factory=dict)
+    """JSON values for ``results`` in the summary. Numbers also become MLflow metrics."""
+    sections: Sequence[Section] = ()
+    decisions: pd.DataFrame | None = None
+    """Replaces the certification's decisions in the output folder."""
+    met: bool = True
+    """False where the task missed a target of its own, which gives exit status 3."""
+    verdict: str = ""
+    """A sentence or two, after the certificate's."""
+    cost_gap_percent: float | None = None
+    """Replaces the gap that the certification measured."""
+    policy_settings: TaskSettings | None = None
+    """Replaces the task's settings in the policy, to leave out a file that only training needs."""
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """Where nothing is certified, the ends of each instance column for the policy's `in_range`."""
+
+
+@dataclass(frozen=True)
+class MarginTrial:
+    """One margin, judged by its decisions on the calibration instances."""
+
+    number: int
+    margin: float
+    params: Mapping[str, Param]
+    instances: int
+    unsolved: int
+    violations: int
+    mean_cost: float | None
+    """Over the instances that have a decision."""
+    cost_gap_percent: float | None
+    """Against the task's exact reference, over the decisions that the simulator confirms."""
+    test_error: float
+    """Share of the test rows that the surrogate misclassifies."""
+    chosen: bool = False
+
+    @property
+    def failure_rate(self) -> float:
+        """The control error: the share of instances without a confirmed decision."""
+        return (self.unsolved + self.violations) / self.instances
+
+
+@dataclass(frozen=True)
+class LimitsEvidence:
+    """What learning from measurements knows of its own result."""
+
+    limits: LearnedLimits
+    prices: np.ndarray
+    """For each quantity, the mean cost of one more scale of it."""
+    binding: np.ndarray
+    """For each quantity, the share of decisions that lie on it."""
+    errors: np.ndarray
+    """For each quantity, the emulator's usual error at a decision, as a share of its scale."""
+    kinked: tuple[str, ...]
+    """Single outputs that behave like the worst of many values."""
+    cost: float
+    """The policy's mean cost on the emulator."""
+    planes_percent: float
+    """By how much the planes raise that, at equal margins."""
+    unsolved: float
+    """The estimated share of instances that the limits leave without a decision."""
+    rounds: Sequence[Mapping[str, float]]
+    spent: int
+    budget: int
+    accepted: int
+    """Labels that the simulator accepted."""
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """Points that this run simulated, and points that it found in the label store."""
+
+    new: int = 0
+    cached: int = 0
+    learning: int = 0
+    """Of both, those before certification, which is what a budget counts."""
+    certification: int = 0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The content of ``summary.json``."""
+
+    study: str
+    run_id: str | None
+    met: bool
+    verdict: str
+    output: str
+    simulations: Simulations
+    margin: float | None
+    surrogate: Mapping[str, float]
+    certificate: Certificate | None
+    cost_gap_percent: float | None
+    seconds: Mapping[str, float]
+    results: Mapping[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": SUMMARY_FORMAT, **asdict(self)}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Everything that the report shows. A stage that did not run leaves its part empty."""
+
+    study: Study
+    summary: Summary
+    trials: Sequence[MarginTrial] = ()
+    refinement: Sequence[Mapping[str, float]] = ()
+    """Each round's metrics. The common strategy gives ``failure_rate``, ``unsolved``,
+    ``violations``, ``mean_cost``, ``rows`` and ``cuts``; a task's own may give others."""
+    sections: Sequence[Section] = ()

@@ -1,0 +1,1 @@
+"""The home, and safe ways to write to it."""

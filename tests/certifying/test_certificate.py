@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from scipy.stats import binom, binomtest
+
+from orchestrator.certifying.certificate import (
+    Certificate,
+    chance_to_certify,
+    failure_rate_bound,
+    failures_allowed,
+    instances_needed,
+)
+from orchestrator.settings.sections import CertifySettings
+
+
+@pytest.mark.parametrize(("failures", "trials"), [(0, 299), (1, 50), (4, 1000), (49, 50), (5, 5)])
+def test_the_bound_is_the_exact_binomial_limit(failures, trials):
+    exact = binomtest(failures, trials, alternative="less").proportion_ci(0.95).high
+    assert failure_rate_bound(failures, trials, 0.95) == pytest.approx(exact, abs=1e-9)
+
+
+def test_unsolved_and_unchecked_instances_count_as_failures():
+    settings = CertifySettings(instances=1000)
+    assert Certificate.issue(settings, 1000, unsolved=0, violations=4).met
+    assert not Certificate.issue(settings, 1000, unsolved=1, violations=4).met
+    assert not Certificate.issue(settings, 1000, unsolved=0, violations=4, unchecked=1).met
+
+
+@pytest.mark.parametrize("attempts", [1, 3])
+def test_a_policy_at_the_limit_passes_some_attempt_at_most_one_time_in_twenty(attempts):
+    settings = CertifySettings(instances=2000, attempts=attempts)
+    passing = [k for k in range(40) if Certificate.issue(settings, 2000, 0, k).met]
+    once = binom.cdf(max(passing), 2000, 0.01)
+    assert 0.02 < 1 - (1 - once) ** attempts <= 0.05
+
+
+def test_the_fewest_instances_that_can_certify_one_percent_are_299():
+    assert instances_needed(CertifySettings()) == 299
+
+
+def test_the_chance_to_certify_matches_a_simulation():
+    settings, rng = CertifySettings(instances=1000), np.random.default_rng(0)
+    counts = rng.binomial(1000, rng.beta(2.5, 498.5, size=100_000))
+    passed = np.mean(counts <= 4)
+    assert chance_to_certify(settings, 2, 500) == pytest.approx(passed, abs=0.01)
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.05, 0.051, 0.1, 0.3])
+def test_the_bound_stays_valid_when_an_attempt_stops_at_one_failure_too_many(rate):
+    settings = CertifySettings(instances=150, max_failure_rate=0.05, confidence=0.9)
+    allowed = failures_allowed(settings)
+    assert binom.cdf(allowed, 150, 0.05) <= 0.1 < binom.cdf(allowed + 1, 150, 0.05)
+    ends = [(f, 150, binom.pmf(f, 150, rate)) for f in range(allowed + 1)]
+    ends += [(allowed + 1, n, rate * binom.pmf(allowed, n - 1, rate)) for n in range(1, 151)]
+    assert sum(chance for *_, chance in ends) == pytest.approx(1)
+    assert sum(chance for f, n, chance in ends if failure_rate_bound(f, n, 0.9) < rate) <= 0.1
