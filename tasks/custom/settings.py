@@ -133,6 +133,8 @@ class SimulatorSettings(Settings):
     idle_s: float = Field(60.0, ge=0, le=2_000_000)
     """The simulator's process ends after so long without work. With 0 it holds no licence
     between batches."""
+    resources: dict[str, Annotated[float, Field(gt=0)]] = Field({})
+    """What one call needs on Ray: `cores`, `memory_gb`, or a custom resource by its name."""
     version: str | int | None = None
     """Change it to discard the cached labels, after a change that the files don't show."""
 

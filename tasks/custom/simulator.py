@@ -36,6 +36,7 @@ class UserSimulator:
         self._wanted = Wanted.of(task)
         self.outputs = self._wanted.types
         self.declared = {name: self.outputs[name] for name in self._wanted.declared}
+        self.resources = settings.resources
         self.rows_per_call = settings.batch or 1
         self._ranges = task.simulated
         self._integers = [name for name, item in task.simulated.items() if item.integer]

@@ -12,11 +12,11 @@ from orchestrator_tasks.custom.process import KEEPER
 from orchestrator_tasks.custom.simulator import UserSimulator
 
 from orchestrator import InputError
+from orchestrator.labelling import files as labelling
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.engine import InlineEngine
 from orchestrator.runtime.progress import Silent
 from orchestrator.settings.loading import load_study
-from orchestrator.study import labelling
 from tests.tasks.custom.studies import study
 
 FLOW = """
