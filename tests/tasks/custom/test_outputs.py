@@ -12,7 +12,8 @@ from orchestrator_tasks.custom.process import KEEPER
 from orchestrator_tasks.custom.simulator import UserSimulator
 
 from orchestrator import InputError
-from orchestrator.labelling import files as labelling
+from orchestrator.labelling.files import label_file
+from orchestrator.labelling.labeller import Labeller
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.engine import InlineEngine
 from orchestrator.runtime.progress import Silent
@@ -45,7 +46,7 @@ def direct(path, xs):
 def labeller(path, *overrides):
     loaded = load_study(path, overrides)
     simulator = UserSimulator(loaded.task)
-    return labelling.Labeller(loaded, simulator, InlineEngine(), path.parent / "home", Silent())
+    return Labeller(loaded, simulator, InlineEngine(), path.parent / "home", Silent())
 
 
 @pytest.mark.parametrize(
@@ -132,7 +133,7 @@ def test_a_file_has_every_column_though_its_first_chunk_is_rejected(tmp_path, mo
     monkeypatch.setattr(labelling, "_CHUNK", 2)
     loaded = load_study(study(tmp_path, FLOW, accept=ACCEPT), ["engine.kind=inline"])
     points([6, 7, 1, 8, 9]).to_csv(tmp_path / "in.csv", index=False)
-    labelling.label_file(loaded, tmp_path / "in.csv", tmp_path / "o.parquet", home=tmp_path / "h")
+    label_file(loaded, tmp_path / "in.csv", tmp_path / "o.parquet", home=tmp_path / "h")
     found = pd.read_parquet(tmp_path / "o.parquet")
     assert list(found) == ["x", "y", "converged", "v[0]", "v[1]", "outcome", "message"]
     assert found["v[1]"].fillna(0).tolist() == [0, 0, 1.5, 0, 0]
@@ -225,7 +226,7 @@ def test_earlier_rows_are_read_as_the_labeller_gives_them(tmp_path, form):
     rows.to_csv(tmp_path / "in.csv", index=False)
     if form == "labelled.csv":
         loaded = load_study(path, ["engine.kind=inline"])
-        labelling.label_file(loaded, tmp_path / "in.csv", tmp_path / form, home=tmp_path / "h")
+        label_file(loaded, tmp_path / "in.csv", tmp_path / form, home=tmp_path / "h")
     elif form == "cells.csv":
         rows.assign(V=["[1, 1.5]", "", "[2, 2.5]"]).to_csv(tmp_path / form, index=False)
     else:
