@@ -22,15 +22,16 @@ from orchestrator.settings.loading import load_study, study_path
 from orchestrator.study.loop import check
 
 PROBLEMS = sorted(Path(__file__).with_name("problems").glob("*.yaml"))
+OPEN = {"collapse": {"task.accept": "room >= 0"}}  # a search needs a slope to follow
 
 
 def optima(study):
     if (known := study_path(study).with_name("optima.csv")).exists():
         return pd.read_csv(known)
-    loaded, rng = load_study(study), np.random.default_rng(2026)
+    loaded, rng = load_study(study, OPEN.get(Path(study).stem, {})), np.random.default_rng(2026)
     direct, small = Direct(loaded.task), len(loaded.task.decisions) < 20
     rows = check(loaded).instances(20 if small else 4, rng)
-    starts = 1 if not small else 24 if len(loaded.task.decisions) < 4 else 2
+    starts = 1 if not small else 8 if len(loaded.task.decisions) < 4 else 2
     return rows.assign(
         optimum=[direct.optimum(row, starts, rng) for row in rows.to_dict("records")]
     )

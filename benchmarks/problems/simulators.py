@@ -26,17 +26,15 @@ def taps(tap, bank, solar_3_mw, solar_6_mw, solar_8_mw, solar_8_mvar, load_share
     }
 
 
-def collapse(near_mw, far_mw, far_mvar, load_mw):
-    """Voltage collapse comes before the only measured limit."""
-    load = np.array(
-        [load_mw - near_mw + 0.3j * load_mw, load_mw - far_mw + 0.3j * load_mw - 1j * far_mvar]
-    )
-    found = _radial(load, 0.02 + 0.06j)
-    return (
-        {"converged": False}
-        if found is None
-        else {"converged": True, "current_pu": abs(found[1][0])}
-    )
+def collapse(local_mw, local_mvar, load_mw):
+    """Voltage collapse comes before the measured limit. Only the reference looks at ``room``."""
+    p, q, r, x = load_mw - local_mw, 0.3 * load_mw - local_mvar, 0.04, 0.12
+    half = 0.5 - r * p - x * q
+    room = half - np.hypot(r, x) * np.hypot(p, q)
+    if room < 0:
+        return {"converged": False, "room": room}
+    voltage = np.sqrt(half + np.sqrt(room * (2 * half - room)))
+    return {"converged": True, "room": room, "current_pu": np.hypot(p, q) / voltage}
 
 
 def shedding(reserve_mw, inertia_s, infeed_mw, damping):

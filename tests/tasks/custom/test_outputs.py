@@ -130,7 +130,7 @@ def test_elements_that_change_stop_the_run_also_against_the_cache(tmp_path, valu
 
 
 def test_a_file_has_every_column_though_its_first_chunk_is_rejected(tmp_path, monkeypatch):
-    monkeypatch.setattr(labelling, "_CHUNK", 2)
+    monkeypatch.setattr("orchestrator.labelling.files._CHUNK", 2)
     loaded = load_study(study(tmp_path, FLOW, accept=ACCEPT), ["engine.kind=inline"])
     points([6, 7, 1, 8, 9]).to_csv(tmp_path / "in.csv", index=False)
     label_file(loaded, tmp_path / "in.csv", tmp_path / "o.parquet", home=tmp_path / "h")
