@@ -5,8 +5,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 from orchestrator_tasks.n1_dispatch.settings import N1Settings
-from orchestrator_tasks.n1_dispatch.simulator import N1Simulator
-from orchestrator_tasks.n1_dispatch.system import build_system
+from orchestrator_tasks.n1_dispatch.simulator import N1Simulator, build_system
 from orchestrator_tasks.network import AcFlow, DcFactors, dc_flow, load_network, outage_factors
 from orchestrator_tasks.network.from_pandapower import from_pandapower
 
@@ -83,7 +82,7 @@ def test_labels_do_not_depend_on_how_many_outage_factors_are_held(monkeypatch):
         return N1Simulator(build_system(case("case39")[1], settings), 1e-3)
 
     whole = simulator()
-    monkeypatch.setattr("orchestrator_tasks.n1_dispatch.factors._BLOCK_ENTRIES", 200)
+    monkeypatch.setattr("orchestrator_tasks.n1_dispatch.simulator.factors._BLOCK_ENTRIES", 200)
     blocked, system = simulator(), whole.system
     rng = np.random.default_rng(0)
     loads = np.outer(rng.uniform(0.4, 1.1, 200), system.nominal_mw)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from orchestrator.solver.matrix import LinearProgram
 
-from .simulator import N1Simulator
+from ..simulator import N1Simulator
 
 _TOLERANCE_MW = 1e-6
 _INTACT = -1

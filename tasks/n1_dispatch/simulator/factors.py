@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..network import DcFactors
+from ...network import DcFactors
 
 _BLOCK_ENTRIES = 2**21  # 16 MB
 

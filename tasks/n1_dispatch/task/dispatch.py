@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 
 from orchestrator.task import (
     Asking,
@@ -21,14 +20,12 @@ from orchestrator.task import (
     problem_decider,
 )
 
-from ..network import load_network
-from .costs import cost_lines
-from .exact import ExactDispatch
-from .formulations import compare_formulations
+from ...network import load_network
+from ..model import ExactDispatch, cost_lines, economic_dispatch
+from ..paper import compare_formulations
+from ..settings import N1Settings
+from ..simulator import N1Simulator, build_system
 from .sampling import draw_loads, training_rows
-from .settings import N1Settings
-from .simulator import N1Simulator
-from .system import build_system
 
 
 class N1Dispatch:
@@ -95,40 +92,7 @@ class N1Dispatch:
         return compare_formulations(lab, self, trained.constraint, margin, instances)
 
     def problem(self) -> Problem:
-        """The economic dispatch of the intact grid, with the loads as variables to be fixed."""
-        system, costs = self.system, self._costs()
-        ends = np.outer([self.settings.loads.low, self.settings.loads.high], system.nominal_mw)
-        low, high = np.r_[system.min_mw, ends.min(axis=0)], np.r_[system.max_mw, ends.max(axis=0)]
-        bounds = dict(
-            zip(system.columns, zip(low.tolist(), high.tolist(), strict=True), strict=True)
-        )
-
-        model = pyo.ConcreteModel()
-        model.mw = pyo.Var(system.columns, bounds=bounds)
-        variables = {column: model.mw[column] for column in system.columns}
-        loads = {column: model.mw[column] for column in system.loads}
-        outputs = [model.mw[column] for column in system.generators]
-        model.balance = pyo.Constraint(expr=sum(outputs) == sum(loads.values()) + system.shunt_mw)
-
-        matrix = np.hstack([system.by_generator, system.by_load])
-        flows = Features(system.columns, system.branches, matrix, system.offset_mw)
-        model.intact = pyo.ConstraintList()
-        for flow, row, limit in zip(
-            flows.expressions(variables), matrix, system.limit_mw.tolist(), strict=True
-        ):
-            if np.isfinite(limit) and row.any():
-                model.intact.add((-limit, flow, limit))
-
-        model.curved_cost, model.pieces = pyo.VarList(), pyo.ConstraintList()
-        terms = []
-        for output, lines in zip(outputs, costs, strict=True):
-            pieces = [slope * output + intercept for slope, intercept in lines.tolist()]
-            terms.append(pieces[0] if len(pieces) == 1 else model.curved_cost.add())
-            if len(pieces) > 1:
-                for piece in pieces:
-                    model.pieces.add(terms[-1] >= piece)
-        model.cost = pyo.Objective(expr=sum(terms))
-        return Problem(model=model, variables=variables, given=loads)
+        return economic_dispatch(self.system, self._costs(), self.settings.loads)
 
     def _costs(self) -> list[np.ndarray]:
         return cost_lines(self.system, self.settings.cost_segments)

@@ -12,10 +12,9 @@ from orchestrator.errors import InputError
 from orchestrator.solver.matrix import LinearProgram
 from orchestrator.task import Asking
 
-from .exact import ExactDispatch
-from .settings import LoadSettings, N1Settings
-from .simulator import N1Simulator
-from .system import System
+from ..model import ExactDispatch
+from ..settings import LoadSettings, N1Settings
+from ..simulator import N1Simulator, System
 
 _TRIES = 200  # uniform draws for each point wanted, before giving up
 _TRIAL = 300  # points that decide whether uniform sampling will do

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.plots import BLUE, new_figure
+from orchestrator.report.numbers import shown
 from orchestrator.settings.sections import Formulation
 from orchestrator.task import Decides, Findings, Lab, LearnedConstraint, Section, SolveSettings
 
@@ -45,13 +46,14 @@ def compare_formulations(
 
     figure, axes = new_figure(height_in=2.4)
     bars = axes.barh(list(_METHODS.values()), milliseconds, color=BLUE)
-    axes.bar_label(bars, fmt="%.3g", padding=3)
+    axes.bar_label(bars, fmt=lambda value: shown(value, 3), padding=3)
     axes.set_xlabel("CPU time of a decision (ms)")
     axes.invert_yaxis()
     text = (
-        f"All four methods reach the same optimum on {agreeing} of {len(instances)} instances. "
-        "Each builds its model once, and the LPs start from the previous basis. The MILP takes "
-        f"{milliseconds[0] / milliseconds[2]:.2g} times as long as one LP for each leaf."
+        f"All four methods reach the same optimum on {shown(agreeing)} of "
+        f"{shown(len(instances))} instances. Each builds its model once, and the LPs start from "
+        f"the previous basis. The MILP takes {shown(milliseconds[0] / milliseconds[2], 2)} times "
+        "as long as one LP for each leaf."
     )
     results = {
         "decision_ms": dict(zip(_METHODS, milliseconds, strict=True)),

@@ -4,8 +4,8 @@ import numpy as np
 
 from orchestrator.errors import InputError
 
-from ..network import Cost, Piecewise
-from .system import System
+from ...network import Cost, Piecewise
+from ..simulator import System
 
 
 def cost_lines(system: System, segments: int) -> list[np.ndarray]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from orchestrator.errors import InputError
 
-from ..network import Cost, DcFactors, Network, Polynomial
+from ...network import Cost, DcFactors, Network, Polynomial
+from ..settings import N1Settings
 from .factors import OutageFactors
-from .settings import N1Settings
 
 
 @dataclass(frozen=True, eq=False)
