@@ -9,27 +9,31 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from orchestrator_tasks.load_shedding.commitments import (
+from orchestrator_tasks.load_shedding.model.commitments import (
     can_serve,
     every_commitment,
     hourly_costs,
     net_demand,
     running_costs,
 )
-from orchestrator_tasks.load_shedding.decomposition import cheapest_cycle, dispatch, solve_by_hours
-from orchestrator_tasks.load_shedding.milp import solve_as_milp
-from orchestrator_tasks.load_shedding.problem import Method
-from orchestrator_tasks.load_shedding.scheduling import split_days
+from orchestrator_tasks.load_shedding.model.decomposition import (
+    cheapest_cycle,
+    dispatch,
+    solve_by_hours,
+)
+from orchestrator_tasks.load_shedding.model.milp import solve_as_milp
+from orchestrator_tasks.load_shedding.model.problem import Method
+from orchestrator_tasks.load_shedding.model.scheduling import split_days
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
-from orchestrator_tasks.load_shedding.simulator import outages
+from orchestrator_tasks.load_shedding.simulator.frequency import outages
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
+from benchmarks._frequency_oracle import adaptive
 from benchmarks._measure import target, timed
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
 from orchestrator.runtime.asking import answer
 from orchestrator.settings.sections import SolveSettings
-from tests.tasks.load_shedding.oracle import adaptive
 
 PRICE, BLOCKS = 10.0, 3
 COMPARED, NADIR_HZ = 300, 0.033

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandapower
 import pandapower.networks
-from orchestrator_tasks.microgrid import methods
+from orchestrator_tasks.microgrid.model import methods
 from orchestrator_tasks.microgrid.task import Microgrid
 
 import orchestrator

@@ -22,7 +22,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from orchestrator_tasks.lvdc.paper import first_trees
+from orchestrator_tasks.lvdc.paper.queries import first_trees
 from orchestrator_tasks.lvdc.settings import RANGES
 
 import orchestrator

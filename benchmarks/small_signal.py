@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from orchestrator_tasks.small_signal.modes import state_matrices
-from orchestrator_tasks.small_signal.simulator import SmallSignalSimulator
+from orchestrator_tasks.small_signal.simulator.modes import state_matrices
+from orchestrator_tasks.small_signal.simulator.security import SmallSignalSimulator
 
 import orchestrator
 from benchmarks._measure import target, timed

@@ -20,17 +20,17 @@ from orchestrator.task import (
     Trained,
 )
 
-from .commitments import check_hours
-from .comparison import compare
-from .estimation import estimate
-from .findings import findings
-from .problem import Method
-from .refits import Refits
-from .sampling import scheduling_rows
-from .scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages
+from .model.commitments import check_hours
+from .model.problem import Method
+from .model.refits import Refits
+from .model.sampling import scheduling_rows
+from .model.scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages
+from .paper.comparison import compare
+from .paper.estimation import estimate
+from .paper.findings import findings
 from .settings import LoadSheddingSettings
-from .simulator import FEATURES, FrequencySimulator
-from .system import load_days, load_fleet, load_relays
+from .simulator.frequency import FEATURES, FrequencySimulator
+from .simulator.system import load_days, load_fleet, load_relays
 
 
 class LoadShedding:

@@ -21,7 +21,8 @@ from orchestrator.task import (
     Trained,
 )
 
-from .designs import Designs, NearestDesign
+from .model.designs import Designs, NearestDesign
+from .paper.findings import findings
 from .settings import LOADS, LvdcSettings
 
 
@@ -63,15 +64,10 @@ class Lvdc:
         return NearestDesign(self.designs, constraint, margin, solve, self.settings.norm)
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
-        """Across the load range. The loads and margins of a row become those of its worst case."""
-        worst = yield from self.designs.check(decisions)
-        worst["growing_modes"] = self.simulator.growing_modes(worst)
-        return decisions.assign(**worst.set_axis(decisions.index))
+        return self.designs.verify(decisions)
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
-        from .findings import findings  # workers never need the plots
-
-        return Findings() if trained is None else findings(lab, self, trained, margin)
+        return Findings() if trained is None else findings(lab, self.designs, trained, margin)
 
     def _scaled(self, unit: np.ndarray) -> np.ndarray:
         return scale(unit, *self.designs.bounds, log=self.settings.sampling == "log")

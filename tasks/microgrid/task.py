@@ -22,12 +22,12 @@ from orchestrator.task import (
 )
 
 from ..network import load_network
-from . import methods
-from .comparison import compare
-from .day import Day
-from .feeder import Feeder
-from .profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile
+from .model import methods
+from .model.day import Day
+from .paper.findings import compare
 from .settings import MicrogridSettings
+from .simulator.feeder import Feeder
+from .simulator.profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile
 
 
 class Microgrid:

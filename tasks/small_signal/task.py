@@ -23,14 +23,14 @@ from orchestrator.task import (
 )
 
 from ..network import load_network
-from .comparison import SAMPLED, compare
-from .losses import LossDecider
-from .milp import DispatchMilp
-from .refinement import NetworkRefinement
-from .report import describe
+from .model.losses import LossDecider
+from .model.milp import DispatchMilp
+from .model.refinement import NetworkRefinement
+from .paper.comparison import SAMPLED, compare
+from .paper.findings import describe
 from .settings import SmallSignalSettings
-from .simulator import SmallSignalSimulator
-from .system import System
+from .simulator.security import SmallSignalSimulator
+from .simulator.system import System
 
 
 class SmallSignal:

@@ -18,7 +18,7 @@ from orchestrator.task import (
     decided,
 )
 
-from .nearest import Nearest
+from .model import Nearest
 from .settings import TableSettings
 
 _MARGINS = 11

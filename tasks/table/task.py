@@ -22,9 +22,9 @@ from orchestrator.task import (
 )
 
 from .findings import findings
-from .nearest import Nearest
-from .reading import read_labelled
+from .model import Nearest
 from .settings import TableSettings
+from .simulator import read_labelled
 
 
 class Table:

@@ -2,14 +2,14 @@ from itertools import product
 
 import numpy as np
 import pytest
-from orchestrator_tasks.load_shedding.sampling import cheapest_dispatches, paper_rows
+from orchestrator_tasks.load_shedding.model.sampling import cheapest_dispatches, paper_rows
 from orchestrator_tasks.load_shedding.settings import DispatchSettings, LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
+from benchmarks._frequency_oracle import UNITS
 from orchestrator import InputError
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.asking import answer
-from tests.tasks.load_shedding.oracle import UNITS
 
 
 def test_la_palma_has_110_680_outages(island):

@@ -4,21 +4,21 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.load_shedding.decomposition import solve_by_hours
-from orchestrator_tasks.load_shedding.dispatch import dispatch_all
-from orchestrator_tasks.load_shedding.milp import solve_as_milp
-from orchestrator_tasks.load_shedding.problem import Method
-from orchestrator_tasks.load_shedding.scheduling import Scheduler, label_outages
+from orchestrator_tasks.load_shedding.model.decomposition import solve_by_hours
+from orchestrator_tasks.load_shedding.model.dispatch import dispatch_all
+from orchestrator_tasks.load_shedding.model.milp import solve_as_milp
+from orchestrator_tasks.load_shedding.model.problem import Method
+from orchestrator_tasks.load_shedding.model.scheduling import Scheduler, label_outages
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
+from benchmarks._frequency_oracle import UNITS
 from orchestrator import InputError
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
 from orchestrator.runtime.asking import answer
 from orchestrator.settings.sections import SolveSettings
 from orchestrator.surrogates import constant, relu_network
-from tests.tasks.load_shedding.oracle import UNITS
 
 HOURS = pd.DataFrame({"demand_mw": [18.7, 27.3], "renewables_mw": [1.31, 2.0]})
 

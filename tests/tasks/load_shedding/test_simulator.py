@@ -6,8 +6,8 @@ import pytest
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
+from benchmarks._frequency_oracle import RELAYS, UNITS, adaptive
 from orchestrator import InputError
-from tests.tasks.load_shedding.oracle import RELAYS, UNITS, adaptive
 
 # From a separate implementation of the equations in docs/studies/load_shedding.md, to 4 decimals.
 REFERENCE = pd.read_csv(Path(__file__).with_name("reference.csv"))

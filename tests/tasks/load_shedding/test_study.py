@@ -9,11 +9,11 @@ from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
 import orchestrator
+from benchmarks._frequency_oracle import UNITS
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.training import Recipe, Trained
 from orchestrator.runtime.asking import answer
 from orchestrator.settings.loading import load_study
-from tests.tasks.load_shedding.oracle import UNITS
 
 DAYS = pd.DataFrame(
     {

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.microgrid import methods
-from orchestrator_tasks.microgrid.day import Day
-from orchestrator_tasks.microgrid.profiles import OCTOBER_WEEKDAY, read_profile
+from orchestrator_tasks.microgrid.model import methods
+from orchestrator_tasks.microgrid.model.day import Day
+from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY, read_profile
 
 from orchestrator import InputError
 from orchestrator.settings.sections import SolveSettings

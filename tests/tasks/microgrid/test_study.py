@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from orchestrator_tasks.microgrid.profiles import OCTOBER_WEEKDAY
+from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY
 
 import orchestrator
 from orchestrator.runtime.progress import Silent

@@ -3,10 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.small_signal.ceiling import logit_ceiling
-from orchestrator_tasks.small_signal.iteration import LossIteration
-from orchestrator_tasks.small_signal.networks import logits
-from orchestrator_tasks.small_signal.optima import Optima
+from orchestrator_tasks.small_signal.model.losses import LossIteration
+from orchestrator_tasks.small_signal.model.networks import logit_ceiling, logits
+from orchestrator_tasks.small_signal.paper.optima import Optima
 
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.constraint import Cuts

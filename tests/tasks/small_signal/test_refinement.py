@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
-from orchestrator_tasks.small_signal.clearance import clearance_mw
-from orchestrator_tasks.small_signal.networks import logits, shifted
-from orchestrator_tasks.small_signal.sharpening import sharpen
+from orchestrator_tasks.small_signal.model.networks import logits, shifted
+from orchestrator_tasks.small_signal.model.refinement import clearance_mw
+from orchestrator_tasks.small_signal.model.sharpening import sharpen
 from scipy.special import expit
 
 from orchestrator.surrogates import relu_network

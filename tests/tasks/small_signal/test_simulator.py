@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.small_signal.modes import state_matrices
+from orchestrator_tasks.small_signal.simulator.modes import state_matrices
 
 from orchestrator import InputError
 

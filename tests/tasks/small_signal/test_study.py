@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.small_signal.comparison import price_draws
+from orchestrator_tasks.small_signal.paper.comparison import price_draws
 
 import orchestrator
 

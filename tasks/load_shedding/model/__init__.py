@@ -1,0 +1,1 @@
+"""The unit commitment, its two solvers, and the rows that its estimate learns from."""

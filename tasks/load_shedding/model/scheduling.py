@@ -1,0 +1,102 @@
+"""Tables of hours in, schedules out, and the simulator's judgement of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.data.tables import conform
+from orchestrator.task import Asking, InputError, SolveSettings, answered
+
+from ..settings import LoadSheddingSettings
+from ..simulator.frequency import outages
+from ..simulator.system import Fleet, day_names
+from .commitments import check_hours, hourly_costs, net_demand
+from .decomposition import solve_by_hours
+from .milp import solve_as_milp
+from .problem import Method, Solution, estimates
+
+HOUR_COLUMNS = ("demand_mw", "renewables_mw")
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """Decides a table of hours. Consecutive rows with the same ``day`` form one schedule."""
+
+    fleet: Fleet
+    settings: LoadSheddingSettings
+    method: Method
+    solve: SolveSettings
+
+    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
+        hours = conform(instances, HOUR_COLUMNS).reset_index(drop=True)
+        check_hours(self.fleet, hours, self.method.full_reserve)
+        return pd.concat([self._rows(day, self._solve(day)) for day in split_days(hours)])
+
+    def _solve(self, day: pd.DataFrame) -> Solution:
+        problem = (self.fleet, self.settings.fuel_blocks, day, self.method)
+        # It is quick, so it also runs ahead of HiGHS, which could not say which hour is at fault.
+        solution = solve_by_hours(*problem)
+        if (hour := solution.unmet_hour) is not None:
+            raise InputError(
+                f"row {day.index[hour] + 1}: the {net_demand(day)[hour]:.6g} MW left after "
+                "renewables cannot be met: in every dispatch, the loss of some unit exceeds the "
+                "reserve plus the estimated shedding"
+            )
+        return solve_as_milp(*problem, self.solve) if self.settings.solver == "milp" else solution
+
+    def _rows(self, day: pd.DataFrame, solution: Solution) -> pd.DataFrame:
+        fleet, surrogate, outputs = self.fleet, self.method.surrogate, solution.outputs_mw
+        cost = estimate = np.full(len(day), np.nan)
+        if outputs is None:
+            outputs = np.full((len(day), len(fleet)), np.nan)
+        else:
+            cost = hourly_costs(fleet, self.settings.fuel_blocks, outputs)
+            if surrogate is not None:
+                estimate = estimates(fleet, surrogate, outputs, day["demand_mw"].to_numpy()).sum(1)
+        return day[list(HOUR_COLUMNS)].assign(
+            **dict(zip(fleet.columns, outputs.T, strict=True)),
+            status=solution.status,
+            cost=cost,
+            estimated_shed_mw=estimate,
+            gap_percent=solution.gap_percent,
+        )
+
+
+def split_days(hours: pd.DataFrame) -> list[pd.DataFrame]:
+    """Runs of hours with the same day, however its name is typed."""
+    names = day_names(hours).str.normalize("NFKC").str.casefold().str.rstrip(".")
+    return [day for _, day in hours.groupby((names != names.shift()).cumsum().to_numpy())]
+
+
+def label_outages(fleet: Fleet, schedule: pd.DataFrame) -> Asking[pd.DataFrame]:
+    """The loss of every running unit in every hour, labelled, and indexed by the hour's place."""
+    points = outages(fleet, schedule[fleet.columns].to_numpy(), schedule["demand_mw"].to_numpy())
+    labels = yield points.reset_index(drop=True)
+    return labels.set_axis(points.index)
+
+
+def judged(
+    settings: LoadSheddingSettings, schedule: pd.DataFrame, labels: pd.DataFrame
+) -> pd.DataFrame:
+    """Each hour with its outages' total shedding, their lowest frequencies, and the verdict."""
+    acceptable = (
+        answered(labels)
+        & (settings.nominal_hz - labels["nadir_hz"] <= settings.max_dip_hz)
+        & ((labels["final_hz"] - settings.nominal_hz).abs() <= settings.max_final_error_hz)
+    )
+    by_hour = labels.assign(verified=acceptable, finished=answered(labels)).groupby(level=0)
+    finished = by_hour["finished"].all()
+    return schedule.assign(
+        shed_mw=by_hour["shed_mw"].sum().where(finished).to_numpy(),
+        nadir_hz=by_hour["nadir_hz"].min().to_numpy(),
+        final_hz=by_hour["final_hz"].min().to_numpy(),
+        verified=by_hour["verified"].all().to_numpy(),
+        outcome=np.where(finished, "ok", "error"),
+    )
+
+
+def schedule_day(_: None, job: tuple[Scheduler, pd.DataFrame]) -> pd.DataFrame:
+    """The work of one worker."""
+    scheduler, day = job
+    return scheduler.decide(day)

@@ -1,0 +1,1 @@
+"""The comparison with Rajabdorri et al."""

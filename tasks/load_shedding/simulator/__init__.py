@@ -1,0 +1,1 @@
+"""The island, and its frequency after the loss of a unit."""

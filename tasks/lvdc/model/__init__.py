@@ -1,0 +1,1 @@
+"""Designs and boxes within what the forest accepts."""

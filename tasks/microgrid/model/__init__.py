@@ -1,0 +1,1 @@
+"""A day's scheduling problem, and the methods that solve it."""

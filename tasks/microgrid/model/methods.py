@@ -1,0 +1,111 @@
+"""The strategies by name, and what a plan looks like once the simulator has seen it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.data.seeds import derive_seed
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
+from orchestrator.strategies.partitioned import Ledger, ModeCuts, PartitionTrees, SensitivityCuts
+from orchestrator.task import SolveSettings, Strategy, answered
+
+from ..settings import HOURS, Method
+from ..simulator.limits import LIMITS, TOLERANCE
+from ..simulator.profiles import named_hours
+from .day import Day
+
+T = TypeVar("T")
+S = TypeVar("S")
+Item = TypeVar("Item")
+
+
+def strategy(
+    day: Day, method: Method, solve: SolveSettings, seed: int, run: int = 1
+) -> Strategy[Any]:
+    settings = day.settings
+    if method == "best":
+        return ModeCuts(day, settings.best, solve, method)
+    if method == "sensitivity":
+        return SensitivityCuts(day, settings.sensitivity, solve, method)
+    name = method if run == 1 else f"{method} {run}"
+    return PartitionTrees(day, settings.tree, solve, derive_seed(seed, method, run), name)
+
+
+class _Here:
+    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
+        return [function(shared, item) for item in items]
+
+
+def run_here(day: Day, method: Strategy[Any]) -> Ledger:
+    """Run a strategy to its end in this process, without the label cache."""
+    state, done = method.start(), False
+    while not done:
+        iteration = method.iterate(state, _Here())
+        step = answer(iteration, lambda points: label_directly(day.simulator, points))
+        state, done = step.state, step.done
+    return state.ledger
+
+
+def verified_table(day: Day, plan: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
+    """An hour is verified if the simulator accepts it and it meets the MILP's constraints."""
+    accepted = labels["feasible"].to_numpy(dtype=bool, na_value=False) & answered(labels)
+    outputs = labels.drop(columns=list(day.simulator.inputs)).reset_index(drop=True)
+    table = pd.concat([day.table(plan), outputs], axis=1)
+    return table.assign(verified=accepted & (day.breaches(plan) == 0))
+
+
+def plan_of(day: Day, ledger: Ledger) -> np.ndarray:
+    """The ledger's plan. Where even the MILP had none: all generators share the demand."""
+    if ledger.plan is not None:
+        return ledger.plan
+    most = day.feeder.max_mw
+    output = np.outer(day.demand_mw, most / most.sum())
+    idle = np.zeros((HOURS, len(day.settings.storage)))
+    return day.repair(np.hstack([np.ones(output.shape), output, idle]))
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A limit that a plan breaks."""
+
+    limit: str
+    hours: tuple[int, ...]
+    scenarios: tuple[str, ...] = ()
+    """Empty for a constraint of the MILP."""
+
+
+def violations(day: Day, plan: np.ndarray) -> np.ndarray:
+    """Hours × scenarios × ``LIMITS``."""
+    return day.simulator.violations(day.simulator.flows(day.points(np.arange(HOURS), plan)))
+
+
+def failures(day: Day, plan: np.ndarray) -> list[Failure]:
+    sizes = violations(day, plan)
+    broken = (sizes > 0) & (sizes.sum(axis=(1, 2), keepdims=True) > TOLERANCE)
+    scenarios = np.array(day.feeder.scenarios)
+    found = [
+        Failure(limit, _hours(at.any(axis=1)), tuple(scenarios[at.any(axis=0)].tolist()))
+        for limit, at in zip(LIMITS, np.moveaxis(broken, 2, 0), strict=True)
+    ]
+    found += [Failure(rule, _hours(missed)) for rule, missed in day.broken_rules(plan).items()]
+    return [failure for failure in found if failure.hours]
+
+
+def describe(found: Sequence[Failure]) -> str:
+    """
+    >>> describe([Failure("undervoltage", (8, 9, 10)), Failure("reserve", (9,))])
+    'undervoltage in hours 8 to 10; reserve in hour 9'
+    """
+    return "; ".join(f"{f.limit} in {named_hours(np.array(f.hours))}" for f in found)
+
+
+def failures_by_hour(found: Sequence[Failure]) -> list[str]:
+    return [", ".join(f.limit for f in found if hour in f.hours) for hour in range(HOURS)]
+
+
+def _hours(flags: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(flags).tolist())

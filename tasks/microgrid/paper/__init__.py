@@ -1,0 +1,1 @@
+"""The comparison with Spiegel and Strasser."""

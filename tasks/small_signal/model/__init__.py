@@ -1,0 +1,1 @@
+"""The dispatch under a learned network, and the refinement of that network."""

@@ -1,0 +1,1 @@
+"""The comparison with Venzke et al."""

@@ -1,0 +1,92 @@
+"""The paper's experiment: every method decides the same price draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.certifying.checks import verify
+from orchestrator.task import Lab, LearnedConstraint, Trained
+
+from ..model.losses import LossIteration
+from .optima import Optima
+
+SAMPLED = "sampled"  # a column that is 1 in the rows that are older than the refinement
+
+# The values of `method`.
+NETWORK, SWEEP, PLAIN = "network", "network_sweep", "plain_network"
+BASELINES = INTACT_OPTIMUM, N1_OPTIMUM, BEST_SECURE = "intact_optimum", "n1_optimum", "best_secure"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One method's verified decisions, in the order of the draws."""
+
+    method: str
+    margin: float
+    """NaN for a baseline."""
+    decisions: pd.DataFrame
+    cpu_s: float
+
+
+def compare(lab: Lab, task: Any, trained: Trained, margin: float) -> list[Attempt]:
+    """Nothing that is found here goes back into the surrogate or the margin."""
+    settings, draws = task.settings.comparison, price_draws(task)
+    margins = sorted(set(settings.margins))
+    plans = [(NETWORK, margin, trained.constraint)]
+    plans += [(SWEEP, other, trained.constraint) for other in margins if other != margin]
+    if settings.plain and margins and lab.study.refine.rounds:
+        plain = lab.keep("plain", lambda: lab.map(_before_refinement, trained, [None])[0])
+        plans += [(PLAIN, other, plain) for other in margins]
+    strategies = [
+        LossIteration(
+            f"losses of {method} at margin {at:.6g}",
+            task,
+            task.decider(constraint, at, lab.study.solve),
+            draws,
+        )
+        for method, at, constraint in plans
+    ]
+    attempts = []
+    for (method, at, _), trace in zip(plans, lab.run(strategies), strict=True):
+        assert trace.state.decisions is not None
+        attempts.append(Attempt(method, at, trace.state.decisions, trace.state.cpu_s))
+    return attempts + lab.keep("baselines", lambda: _baselines(lab, task, trained, draws))
+
+
+def price_draws(task: Any) -> pd.DataFrame:
+    """A Latin hypercube, drawn one generator after the other."""
+    settings, prices = task.settings.comparison, task.settings.prices
+    rng, count = np.random.default_rng(settings.seed), settings.instances
+    width = prices.high - prices.low
+    return pd.DataFrame(
+        {
+            column: prices.low + width * (rng.permutation(count) + rng.random(count)) / count
+            for column in task.instance_columns
+        }
+    )
+
+
+def _before_refinement(trained: Trained, _: None) -> LearnedConstraint:
+    return trained.recipe.fit(trained.train[trained.train[SAMPLED] == 1])
+
+
+def _baselines(lab: Lab, task: Any, trained: Trained, draws: pd.DataFrame) -> list[Attempt]:
+    system, inputs, size = task.system, list(task.system.inputs), lab.study.solve.batch
+    secure = trained.train[task.target.accepted(trained.train)]
+    starts, slack_mw = secure[inputs].to_numpy(float), secure["slack_mw"].to_numpy(float)
+    optima, prices = Optima(system, task.settings.min_damping, starts, slack_mw), draws.to_numpy()
+    parts = lab.map(_search, optima, [prices[i : i + size] for i in range(0, len(prices), size)])
+    found = np.concatenate(parts)
+    attempts = []
+    for method, dispatch in zip(BASELINES, found.swapaxes(0, 1), strict=True):
+        cost = prices[:, 0] * system.slack_mw(dispatch) + (prices[:, 1:] * dispatch).sum(axis=1)
+        table = draws.join(pd.DataFrame(dispatch, columns=inputs))
+        checked = lab.ask(verify(task, table.assign(status="feasible", cost=cost)))
+        attempts.append(Attempt(method, np.nan, checked, np.nan))
+    return attempts
+
+
+def _search(optima: Optima, prices: np.ndarray) -> np.ndarray:
+    return np.array([optima.find(row) for row in prices])

@@ -1,0 +1,158 @@
+"""The comparison as results, and as the paper's Table I and figures 3 and 4."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.plots import BLUE, GREEN, GREY, INK, RED, new_figure
+from orchestrator.surrogates import Network
+from orchestrator.task import Findings, Section, Trained, decided
+
+from ..model.losses import DIVERGED, UNSETTLED
+from ..model.networks import logits
+from .comparison import (
+    BASELINES,
+    BEST_SECURE,
+    INTACT_OPTIMUM,
+    N1_OPTIMUM,
+    NETWORK,
+    PLAIN,
+    SWEEP,
+    Attempt,
+)
+
+_TITLES = {
+    INTACT_OPTIMUM: "Intact optimum",
+    N1_OPTIMUM: "N-1 optimum",
+    BEST_SECURE: "Best secure dispatch found",
+    PLAIN: "Before refinement",
+    SWEEP: "Network",
+    NETWORK: "Network, tuned",
+}
+
+
+def describe(attempts: list[Attempt], trained: Trained, margin: float) -> Findings:
+    best = next(a.decisions["cost"] for a in attempts if a.method == BEST_SECURE)
+    rows = pd.DataFrame([_figures(attempt, best) for attempt in attempts])
+    rows = rows.iloc[np.lexsort([rows["margin"], rows["method"].map(list(_TITLES).index)])]
+    ours = rows[rows["method"] == NETWORK].iloc[0]
+    sections = [_table(rows, len(best)), _against_margin(rows, margin)]
+    if isinstance(trained.constraint.surrogate, Network):
+        highest = max(rows["margin"].max(), 1.0)
+        sections.append(_classification(trained, trained.constraint.surrogate, highest, margin))
+    verdict = f"Of the {len(best)} compared price draws, {ours['secure']} have a secure decision"
+    if np.isfinite(ours["gap_percent"]):
+        verdict += (
+            f". The decisions cost {ours['mean_cost']:.1f} on average, {ours['gap_percent']:.2f} % "
+            "above the best secure dispatches that a local search on the simulator finds"
+        )
+    decisions = [a.decisions.assign(method=a.method, margin=a.margin) for a in attempts]
+    return Findings(
+        results={_key(row): _numbers(row) for _, row in rows.iterrows()},
+        sections=sections,
+        decisions=pd.concat(decisions, ignore_index=True),
+        verdict=verdict + ".",
+    )
+
+
+def _figures(attempt: Attempt, best: pd.Series) -> dict[str, Any]:
+    rows, made = attempt.decisions, decided(attempt.decisions)
+    base = best[made].sum()
+    figures = {
+        "method": attempt.method,
+        "margin": attempt.margin,
+        "mean_cost": rows["cost"].mean(),
+        "gap_percent": 100 * (rows["cost"].sum() - base) / abs(base) if base else np.nan,
+        "secure": int(rows["verified"].sum()),
+        "secure_percent": 100 * rows["verified"].mean(),
+        "undecided": int((~made).sum()),
+    }
+    if attempt.method in BASELINES:
+        return figures
+    return figures | {
+        "loss_rounds": rows["loss_rounds"].mean(),
+        **{name: int((rows["loss_outcome"] == name).sum()) for name in (UNSETTLED, DIVERGED)},
+        "decision_cpu_s": attempt.cpu_s / len(rows),
+    }
+
+
+def _key(row: pd.Series) -> str:
+    swept = row["method"] in (SWEEP, PLAIN)
+    return f"{row['method']}_{row['margin']:g}".replace(".", "_") if swept else row["method"]
+
+
+def _numbers(row: pd.Series) -> dict[str, float]:
+    return {str(name): float(value) for name, value in row.drop("method").dropna().items()}
+
+
+def _table(rows: pd.DataFrame, draws: int) -> Section:
+    table = pd.DataFrame(
+        {
+            "Method": rows["method"].map(_TITLES),
+            "Margin ε": rows["margin"].round(2),
+            "Mean cost": rows["mean_cost"].map("{:,.1f}".format, na_action="ignore"),
+            "Above best (%)": rows["gap_percent"].round(2),
+            "Secure (%)": rows["secure_percent"].round(1),
+            "No decision": rows["undecided"],
+            "Loss rounds": rows["loss_rounds"].round(2),
+            "CPU time (s)": rows["decision_cpu_s"].round(3),
+        }
+    )
+    text = (
+        f"Table I of Venzke et al., on {draws} price draws that nothing was tuned on. The first "
+        "three rows are local searches on the simulator's equations, so not proved global. The "
+        "others come from the MILP with no security check, and the simulator judges them "
+        "afterwards. Costs use the slack's simulated output and cover the draws with a decision. "
+        f"Over all rows, the losses did not settle in {rows[UNSETTLED].sum():.0f} decisions, and "
+        f"the intact power flow diverged in {rows[DIVERGED].sum():.0f}."
+    )
+    return Section("What security costs", text, table=table.reset_index(drop=True))
+
+
+def _against_margin(rows: pd.DataFrame, margin: float) -> Section:
+    figure, (secure, cost) = new_figure(1, 2, height_in=3.6)
+    for methods, colour, label in (
+        ((NETWORK, SWEEP), BLUE, _TITLES[SWEEP]),
+        ((PLAIN,), RED, _TITLES[PLAIN]),
+    ):
+        if len(part := rows[rows["method"].isin(methods)].sort_values("margin")):
+            secure.plot(part["margin"], part["secure_percent"], "o-", color=colour, label=label)
+            cost.plot(part["margin"], part["mean_cost"], "o-", color=colour)
+    best = rows["mean_cost"][rows["method"] == BEST_SECURE].iloc[0]
+    cost.axhline(best, color=GREEN, linewidth=1.2, label=_TITLES[BEST_SECURE])
+    secure.axvline(margin, color=GREY, linestyle="--", linewidth=1)
+    cost.axvline(margin, color=GREY, linestyle="--", linewidth=1, label="Tuned margin")
+    secure.set(xlabel="Margin ε", ylabel="Secure decisions (%)", ylim=(-3, 103))
+    cost.set(xlabel="Margin ε", ylabel="Mean cost")
+    figure.legend(loc="outside upper right", ncols=4, frameon=False, fontsize=9)
+    text = (
+        "Figure 3 of Venzke et al., on the same draws. Optima lie on the learned boundary, so "
+        "without a margin many fall on the wrong side of the true one. A draw with no decision "
+        "counts as not secure."
+    )
+    return Section("Security and cost against the margin", text, figure)
+
+
+def _classification(trained: Trained, network: Network, highest: float, margin: float) -> Section:
+    constraint, rows = trained.constraint, trained.test
+    points, truth = constraint.features.values(rows), constraint.target.accepted(rows)
+    margins = np.linspace(0, 1.25 * highest, 101)
+    z, slack = logits(network, points), constraint.cuts.slack(points)
+    right = ((z > margins[:, None]) & (slack >= 0)) == truth
+    figure, axes = new_figure(height_in=3.4)
+    for among, colour, label in (
+        (np.ones_like(truth), INK, "Accuracy"),
+        (truth, BLUE, "Secure rows accepted (TPR)"),
+        (~truth, RED, "Insecure rows rejected (TNR)"),
+    ):
+        if among.any():
+            axes.plot(margins, 100 * right[:, among].mean(axis=1), color=colour, label=label)
+    axes.axvline(margin, color=GREY, linestyle="--", linewidth=1, label="Tuned margin")
+    axes.set(xlabel="Margin ε", ylabel="Share of the rows (%)")
+    figure.legend(loc="outside upper right", ncols=4, frameon=False, fontsize=9)
+    text = (
+        f"Figure 4 of Venzke et al., here on the {len(rows):,} held-out rows only. A row is "
+        "accepted where the network's logit exceeds ε."
+    )
+    return Section("Classification against the margin", text, figure)
