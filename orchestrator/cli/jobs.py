@@ -1,6 +1,8 @@
 """Commands on a Ray cluster: cluster and submit."""
 
+import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +10,7 @@ import typer
 
 from orchestrator.cli.options import Home, Overrides, StudyArgument
 from orchestrator.cli.terminal import chatter_to_stderr, say
+from orchestrator.errors import InputError
 from orchestrator.storage.home import resolve_home
 
 if TYPE_CHECKING:
@@ -32,6 +35,10 @@ def cluster(
     join: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Start no head, but a node of this one.")
     ] = None,
+    resource: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=AMOUNT", help="What this node offers a simulator. Repeatable."),
+    ] = None,
     home: Home = None,
 ) -> None:
     """Run a Ray head for jobs, until Ctrl-C.
@@ -43,11 +50,18 @@ def cluster(
     from orchestrator.service.cluster import serve_head, serve_node
 
     folder = resolve_home(home)
+    plan = NodePlan(workers, resources=dict(map(_offer, resource or ())))
     if join is not None:
-        serve_node(folder, join, host, workers, lambda head: say(f"Joined {head}. Ctrl-C leaves."))
-    plan = NodePlan(workers, host=host or NodePlan.host, port=node_port, jobs_port=port)
+        serve_node(folder, join, host, plan, lambda head: say(f"Joined {head}. Ctrl-C leaves."))
+    plan = replace(plan, host=host or NodePlan.host, port=node_port, jobs_port=port)
     say(f"Starting a Ray head for {folder}")
     serve_head(folder, plan, _announce)
+
+
+def _offer(text: str) -> tuple[str, float]:
+    if not (found := re.fullmatch(r"([^=\s]+)=(\d+\.?\d*)", text)):
+        raise InputError(f"--resource is written NAME=AMOUNT, as in psse=4, not {text!r}")
+    return found[1], float(found[2])
 
 
 def _announce(head: "Head") -> None:

@@ -18,7 +18,7 @@ from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress, Silent
 from orchestrator.settings.registry import build_task
 from orchestrator.settings.sections import Study
-from orchestrator.storage.home import open_home
+from orchestrator.storage.home import open_home, resolve_home
 
 _CHUNK = 50_000  # rows of a user's file in memory at a time
 
@@ -34,8 +34,9 @@ def label_file(
     """Simulate a table's rows and write them, in order, with the outputs and the outcome."""
     progress = progress or Silent()
     with ExitStack() as stack:
-        # Ray starts on another core while this one builds the task and checks the table.
-        engine = stack.enter_context(open_engine(study.engine, early=True))
+        # Where nothing can be cached, Ray starts on another core while this one checks the table.
+        early = not any((resolve_home(home) / "labels").glob("*/*.parquet"))
+        engine = stack.enter_context(open_engine(study.engine, early=early))
         simulator = build_task(study.task).simulator
         if simulator is None:
             raise InputError(f"the task {study.task.kind!r} has no simulator to label with")

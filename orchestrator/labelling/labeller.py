@@ -1,43 +1,34 @@
 """Labels: from the store where it has them, otherwise from the workers in timed batches."""
 
-import math
-import time
-from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.errors import InputError, RunError
+from orchestrator.labelling.dispatch import Dispatcher
+from orchestrator.labelling.licences import Licences
+from orchestrator.labelling.orders import CACHED, FAILED, NEW, REFUSED, WAITING, Order
+from orchestrator.labelling.pace import BATCH_S, Utilisation
 from orchestrator.labelling.records import RECORD_FORMAT, RecordStore
 from orchestrator.labelling.simulation import (
     Reading,
     Simulator,
-    failed,
     keeps_records,
     label_schema,
-    simulate,
     to_frame,
     with_inputs,
 )
 from orchestrator.labelling.store import LabelStore, point_keys
-from orchestrator.runtime.engine import Engine, Lost
+from orchestrator.runtime.engine import Engine
 from orchestrator.runtime.progress import Progress
 from orchestrator.settings.sections import Study
 from orchestrator.storage.home import digest
 
-_BATCH_S = 0.4  # long beside the 2 ms that a task costs, and short enough to lose
-_SHORTEST_BATCH_S = 0.01
-_LARGEST_BATCH = 20_000
 _FEWEST_TO_JUDGE = 50  # the error rate is taken over at least this many simulations
-_PIECES = 8  # of a lost batch. Each cut costs a new worker, so it goes further than halves.
-_LOSSES = 3  # of a point on its own, before it takes the blame
 
 
 @dataclass
@@ -51,17 +42,13 @@ class Counts:
         return self.new + self.cached
 
 
-_Timed = tuple[pa.Table, float]
+@dataclass(frozen=True)
+class _Share:
+    """The rows of an order that answer some rows of a question."""
 
-
-def _timed_batch(simulator: Simulator, points: np.ndarray) -> _Timed:
-    start = time.perf_counter()
-    return simulate(simulator, points), time.perf_counter() - start
-
-
-def _rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Column by column in memory, as pandas and Arrow keep them, so that nothing is transposed."""
-    return values.T.take(rows, axis=1).T
+    order: Order
+    rows: np.ndarray
+    asked: np.ndarray
 
 
 def _open_store(labels: Path, task: str, simulator: Simulator) -> tuple[LabelStore, Reading | None]:
@@ -84,11 +71,21 @@ class Labeller:
         self.counts = Counts()
         self._simulator, self._engine, self._progress = simulator, engine, progress
         self._max_error_rate = study.data.max_error_rate
-        self._cap = study.engine.max_concurrent_simulations
         self._budget = study.engine.max_simulations
-        self._store, self._reading = _open_store(home / "labels", study.task.kind, simulator)
-        self._row_s = _BATCH_S  # until measured: a batch is one row
-        self._last_size = 1
+        store, self._reading = _open_store(home / "labels", study.task.kind, simulator)
+        cap = study.engine.max_concurrent_simulations
+        licences = Licences(home, study.name, cap) if cap else None
+        self._dispatcher = Dispatcher(simulator, engine, store, licences, self._budget)
+        self._announced: list[Order] = []
+
+    @property
+    def places(self) -> int:
+        """How many simulations can run at once."""
+        return self._dispatcher.places
+
+    @property
+    def utilisation(self) -> Utilisation | None:
+        return self._dispatcher.pace.utilisation()
 
     @property
     def settled(self) -> bool:
@@ -104,6 +101,31 @@ class Labeller:
         """As ``label`` without the inputs, for one part of ``of_total`` rows."""
         return self._label(self._values(points), of_total)
 
+    def ahead(self, points: pd.DataFrame) -> None:
+        """Start on points in the background. They are counted when they are asked for."""
+        if not len(points) or not self._engine.overlaps:
+            return
+        values = self._values(points)
+        keys = point_keys(values)
+        with self._dispatcher.attended():
+            rows = self._shares(keys, np.sort(np.unique(keys, return_index=True)[1]))[1]
+            if len(rows):
+                self._announced.append(order := Order(values, keys, rows))
+                self._dispatcher.orders.append(order)
+                self._dispatcher.start()
+
+    def withdraw(self) -> None:
+        """Drop what was announced and never asked for. What has started is stored and counted."""
+        with self._dispatcher.attended():
+            self._dispatcher.withdraw()
+        for order in self._announced:
+            self.counts.new += int((np.isin(order.state, (NEW, FAILED)) & ~order.counted).sum())
+        self._announced.clear()
+
+    def close(self) -> None:
+        """Call it before the engine closes, if any points were announced."""
+        self._dispatcher.abandon()
+
     def _values(self, points: pd.DataFrame) -> np.ndarray:
         values = np.asfortranarray(points[list(self._simulator.inputs)].to_numpy(dtype=float))
         if not np.isfinite(values).all():
@@ -114,101 +136,65 @@ class Labeller:
 
     def _label(self, values: np.ndarray, of_total: int | None) -> pd.DataFrame:
         keys = point_keys(values)
-        with self._store.claim(keys):
-            labels = self._find_or_simulate(values, keys, of_total)
-        return to_frame(self._simulator, labels, self._reading)
-
-    def _find_or_simulate(
-        self, values: np.ndarray, keys: np.ndarray, of_total: int | None
-    ) -> pa.Table:
         _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-        parts = self._store.find(values, keys)
-        missing = np.setdiff1d(first, np.concatenate([first[:0], *(p[0] for p in parts)]))
-        self.counts.cached += len(values) - len(missing)
-        allowed = missing if self._budget is None else missing[: self._budget - self.counts.new]
-        done = 0
-        for rows, labels in self._simulate(values, allowed):
-            self._store.add(_rows(values, rows), keys[rows], labels)
-            self._count(labels)
-            parts.append((rows, labels))
-            done += len(rows)
-            if of_total:
+        self.counts.cached += len(values) - len(first)
+        with self._dispatcher.attended():
+            shares, rest = self._shares(keys, np.sort(first))
+            if len(rest):
+                shares.append(_Share(order := Order(values, keys, rest), rest, rest))
+                self._dispatcher.orders.insert(0, order)
+            self._wait(shares, of_total)
+            self._announced = [o for o in self._announced if not o.counted[o.rows].all()]
+            parts = [share.order.labels(share.rows) for share in shares]
+            table = pa.concat_tables([label_schema(self._simulator).empty_table(), *parts])
+            where = np.empty(len(values), dtype=np.int64)
+            where[np.concatenate([first[:0], *(s.asked for s in shares)])] = np.arange(len(table))
+            return to_frame(self._simulator, table.take(where[first[copies]]), self._reading)
+
+    def _shares(self, keys: np.ndarray, rows: np.ndarray) -> tuple[list[_Share], np.ndarray]:
+        """Of these rows, those that were announced, and the rest."""
+        shares = []
+        for order in self._announced:
+            free = order.rows[~order.counted[order.rows]]
+            _, ours, theirs = np.intersect1d(keys[rows], order.keys[free], return_indices=True)
+            if len(ours):
+                shares.append(_Share(order, free[theirs], rows[ours]))
+                rows = np.delete(rows, ours)
+        return shares, rows
+
+    def _wait(self, shares: list[_Share], of_total: int | None) -> None:
+        self._dispatcher.start()
+        before = self.counts.new
+        while True:
+            left = sum(map(self._count, shares))
+            done = self.counts.new - before
+            if done and of_total:
                 self._progress.advance("labels", self.counts.rows, of_total)
-            elif len(allowed) * self._row_s > _BATCH_S:
-                self._progress.advance("labels", done, len(allowed))
-        if len(allowed) < len(missing):
+            elif done and (done + left) * self._dispatcher.pace.row_s > BATCH_S:
+                self._progress.advance("labels", done, done + left)
+            if not left:
+                break
+            self._dispatcher.step()
+        if refused := sum((share.order.state[share.rows] == REFUSED).sum() for share in shares):
             raise RunError(
                 f"the budget of {self._budget:,} simulations (engine.max_simulations) is spent, "
-                f"and this step needs {len(missing) - len(allowed):,} more. The labels are kept: "
+                f"and this step needs {refused:,} more. The labels are kept: "
                 "run again, with this budget or a larger one, to go on from here."
             )
-        table = pa.concat_tables(
-            [label_schema(self._simulator).empty_table(), *(p[1] for p in parts)]
-        )
-        where = np.empty(len(values), dtype=np.int64)
-        where[np.concatenate([first[:0], *(p[0] for p in parts)])] = np.arange(len(table))
-        return table.take(where[first[copies]])
 
-    def _simulate(
-        self, values: np.ndarray, rows: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, pa.Table]]:
-        """Batches of rows, with their labels. One that kills its worker is cut up and retried."""
-        left, sent = rows, []
-        again: deque[np.ndarray] = deque()
-        losses: Counter[int] = Counter()
-
-        def batches() -> Iterator[np.ndarray]:
-            nonlocal left
-            while again or len(left):
-                if again:
-                    sent.append(again.popleft())
-                else:
-                    size = self._batch_size(len(left), len(rows))
-                    sent.append(left[:size])
-                    left = left[size:]
-                yield _rows(values, sent[-1])
-
-        while again or len(left):
-            sent.clear()
-            for position, result in self._stream(batches()):
-                batch = sent[position]
-                if not isinstance(result, Lost):
-                    table, seconds = result
-                    self._row_s = seconds / len(batch)
-                    self._last_size = max(self._last_size, len(batch))
-                    yield batch, table
-                    continue
-                losses[batch[0]] += len(batch) == 1
-                if losses[batch[0]] < _LOSSES:
-                    again.extendleft(np.array_split(batch, min(_PIECES, len(batch))))
-                else:
-                    message = f"{result.cause}, on each of {_LOSSES} attempts"
-                    yield batch, failed(self._simulator, len(batch), message)
-
-    def _stream(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[int, _Timed | Lost]]:
-        """Under a cap the batches go out in waves, so that it holds on a cluster of any size."""
-        for number, first in enumerate(batches):
-            wave = chain([first], islice(batches, self._cap and self._cap - 1))
-            for position, result in self._engine.attempt(_timed_batch, self._simulator, wave):
-                yield number * (self._cap or 0) + position, result
-
-    def _batch_size(self, left: int, total: int) -> int:
-        """Grows from one row to the aimed time, and shrinks so that the workers end together."""
-        row_s = max(self._row_s, 1e-9)
-        workers = min(self._engine.size, self._cap or self._engine.size)
-        shared_out = max(math.ceil(max(left, total / 8) / workers), _SHORTEST_BATCH_S / row_s)
-        size = int(min(_BATCH_S / row_s, shared_out, 16 * self._last_size, _LARGEST_BATCH))
-        # A program that is slow to start would otherwise never be given more than one row.
-        full_call = min(getattr(self._simulator, "rows_per_call", 1), math.ceil(total / workers))
-        return max(size, full_call)
-
-    def _count(self, table: pa.Table) -> None:
-        counts, failures = self.counts, table.filter(pc.not_equal(table[OUTCOME], "ok"))
-        counts.new += len(table)
-        counts.failed += len(failures)
+    def _count(self, share: _Share) -> int:
+        """Count the labels that have arrived, and return how many have not."""
+        counts, order = self.counts, share.order
+        rows = share.rows[~order.counted[share.rows]]
+        states = np.bincount(order.state[rows], minlength=REFUSED + 1).tolist()
+        order.counted[rows] = order.state[rows] != WAITING
+        counts.cached += states[CACHED]
+        counts.new += states[NEW] + states[FAILED]
+        counts.failed += states[FAILED]
         allowed = self._max_error_rate * max(counts.rows, _FEWEST_TO_JUDGE)
-        if len(failures) and counts.failed > allowed:
+        if states[FAILED] and counts.failed > allowed:
             raise RunError(
                 f"the simulator failed on {counts.failed} of {counts.new} points, more than "
-                f"data.max_error_rate allows. Its last message: {failures[MESSAGE][-1]}"
+                f"data.max_error_rate allows. Its last message: {order.last_message}"
             )
+        return int(states[WAITING])

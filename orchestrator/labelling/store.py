@@ -8,6 +8,7 @@ import contextlib
 import fcntl
 import os
 import secrets
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -46,21 +47,27 @@ class LabelStore:
         self._shards: list[str] = []
         self._known: set[str] = set()
         self._listed = -1
+        self._claims: int | None = None
         # Sorted (keys, places) runs of falling size, merged as they grow.
         self._runs: list[tuple[np.ndarray, np.ndarray]] = []
 
-    @contextlib.contextmanager
-    def claim(self, keys: np.ndarray) -> Iterator[None]:
-        """Wait while another process labels these very keys, as the members of a sweep would.
+    def claim(self, keys: np.ndarray) -> contextlib.ExitStack | None:
+        """None while another process labels these very keys, as the members of a sweep would.
 
         The lock is on the byte of an empty file that their hash picks, and ends with its process.
         """
-        with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError):  # without locks, the work is only done twice
+        stack, byte = contextlib.ExitStack(), zlib.crc32(keys.data)
+        with contextlib.suppress(OSError):  # without locks, the work is only done twice
+            if self._claims is None:  # it stays open, as closing it would end all our locks
                 self._folder.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context((self._folder / ".claims").open("ab"))
-                fcntl.lockf(file, fcntl.LOCK_EX, 1, zlib.crc32(keys.data))
-            yield
+                self._claims = os.open(self._folder / ".claims", os.O_WRONLY | os.O_CREAT, 0o666)
+                weakref.finalize(self, os.close, self._claims)
+            try:
+                fcntl.lockf(self._claims, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
+            except (BlockingIOError, PermissionError):
+                return None
+            stack.callback(fcntl.lockf, self._claims, fcntl.LOCK_UN, 1, byte)
+        return stack
 
     def find(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
         """The stored labels, as pairs of positions in ``points`` and their outputs and outcomes.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.certificate import Certificate
+from orchestrator.labelling.pace import Utilisation
 from orchestrator.settings.sections import Param, Study, TaskSettings
 from orchestrator.surrogates.pieces import LearnedLimits
 
@@ -94,6 +95,7 @@ class LimitsEvidence:
     rounds: Sequence[Mapping[str, float]]
     spent: int
     budget: int
+    periods: int
     accepted: int
     """Labels that the simulator accepted."""
 
@@ -125,6 +127,8 @@ class Summary:
     cost_gap_percent: float | None
     seconds: Mapping[str, float]
     results: Mapping[str, Any]
+    utilisation: Utilisation | None = None
+    """None if nothing was simulated."""
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": SUMMARY_FORMAT, **asdict(self)}

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from orchestrator.labelling.pace import Utilisation
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report import margins, verdict
 from orchestrator.report.evidence import Evidence, Section
@@ -61,7 +62,7 @@ def _sections(evidence: Evidence) -> Iterator[Section]:
         text = "Measured on rows that were kept out of training and tuning."
         yield Section("The surrogate", text, table=pd.DataFrame([dict(summary.surrogate)]))
     if seconds := verdict.stage_seconds(summary):
-        yield _time(seconds)
+        yield _time(seconds, summary.utilisation)
 
 
 def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
@@ -115,7 +116,7 @@ def _label(metric: str) -> str:
     return f"{words} ({unit})" if unit else words
 
 
-def _time(seconds: Mapping[str, float]) -> Section:
+def _time(seconds: Mapping[str, float], use: Utilisation | None) -> Section:
     figure, axes = new_figure(height_in=0.7 + 0.28 * len(seconds))
     bars = axes.barh(range(len(seconds)), list(seconds.values()), height=0.62, color=BLUE)
     axes.bar_label(bars, list(map(duration, seconds.values())), padding=4, fontsize=9, color=INK)
@@ -125,7 +126,16 @@ def _time(seconds: Mapping[str, float]) -> Section:
     axes.tick_params(axis="y", length=0, labelsize=10)
     axes.margins(x=0.1)
     axes.set(xlabel="Wall time (s)", xlim=(0, None))
-    return Section("Time by stage", "Work reused from an earlier run takes almost none.", figure)
+    text = "Work reused from an earlier run takes almost none."
+    if use:
+        places = (
+            "the one worker was" if use.places == 1 else f"{use.places:,} workers or licences were"
+        )
+        text += (
+            f" In the {duration(use.span_s)} from the first simulation to the last, {places} "
+            f"simulating for {use.percent:.0f} % of the time."
+        )
+    return Section("Time by stage", text, figure)
 
 
 def _settings(study: Study, *, learned: bool) -> dict[str, dict[str, str]]:

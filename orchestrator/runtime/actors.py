@@ -1,7 +1,7 @@
 """Strategies as Ray actors. The driver answers their questions and keeps their state."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,16 @@ import ray
 
 from orchestrator.errors import RunError
 from orchestrator.runtime.asking import Step
-from orchestrator.runtime.engine import Course, Label
-from orchestrator.runtime.pool import TaskPool, fetch, pack
+from orchestrator.runtime.engine import Course
+from orchestrator.runtime.pool import LOSSES, TaskPool, cause_of, fetch, pack
 
 _RESTARTS = 3  # in one iteration
 
+_Reply = Callable[[Any], Any]
+
 
 class StrategyHost:
-    """Each call returns either points to label or the Step that ends the iteration."""
+    """Each call returns either a question or the Step that ends the iteration."""
 
     def __init__(self) -> None:
         self._workers = TaskPool()
@@ -51,7 +53,7 @@ class _Seat:
         return self.actor.take.remote(pack((self.course.strategy, self.course.state)))
 
 
-def drive(courses: Sequence[Course[Any]], label: Label, at_once: int) -> None:
+def drive(courses: Sequence[Course[Any]], reply: _Reply, at_once: int) -> None:
     """Run the courses on up to ``at_once`` actors. A dead actor repeats its last iteration."""
     waiting = list(courses)
     seats = [_Seat(_RemoteHost.remote(), waiting.pop(0)) for _ in range(min(at_once, len(waiting)))]
@@ -60,7 +62,7 @@ def drive(courses: Sequence[Course[Any]], label: Label, at_once: int) -> None:
         while calls:
             for call in ray.wait(list(calls), timeout=1)[0]:
                 seat = calls.pop(call)
-                following = _advance(seat, call, label)
+                following = _advance(seat, call, reply)
                 if following is None and waiting:
                     seat.course = waiting.pop(0)
                     following = seat.take()
@@ -71,20 +73,25 @@ def drive(courses: Sequence[Course[Any]], label: Label, at_once: int) -> None:
             ray.kill(seat.actor)
 
 
-def _advance(seat: _Seat, call: Any, label: Label) -> Any | None:
-    """Act on an actor's reply. Returns its next call, or None when its strategy is done."""
+def _advance(seat: _Seat, call: Any, reply: _Reply) -> Any | None:
+    """Act on what an actor says. Returns its next call, or None when its strategy is done."""
     try:
-        reply = fetch(call)
-    except ray.exceptions.RayActorError as error:
+        said = fetch(call)
+    except ray.exceptions.RayTaskError:
+        raise
+    except (ray.exceptions.RayActorError, *LOSSES) as error:
         seat.deaths += 1
         if seat.deaths > _RESTARTS:
-            name = seat.course.strategy.name
-            raise RunError(f"the actor of {name} died {seat.deaths} times in a row") from error
+            raise RunError(
+                f"the actor of {seat.course.strategy.name} died {seat.deaths} times in a row: "
+                f"{cause_of(error)}. Finished work is kept."
+            ) from error
+        ray.kill(seat.actor)
         seat.actor = _RemoteHost.remote()
         return seat.take()
-    if not isinstance(reply, Step):
-        return seat.actor.resume.remote(pack(label(reply)))
-    following = None if reply.done else seat.actor.begin.remote()
-    seat.course.state, seat.deaths = reply.state, 0
-    seat.course.finish(reply)
+    if not isinstance(said, Step):
+        return seat.actor.resume.remote(pack(reply(said)))
+    following = None if said.done else seat.actor.begin.remote()
+    seat.course.state, seat.deaths = said.state, 0
+    seat.course.finish(said)
     return following

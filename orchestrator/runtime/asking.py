@@ -1,8 +1,9 @@
 """How code asks for labels and workers, without knowing where either comes from."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -10,7 +11,21 @@ T = TypeVar("T")
 S = TypeVar("S")
 Item = TypeVar("Item")
 
-Asking: TypeAlias = Generator[pd.DataFrame, pd.DataFrame, T]
+
+@dataclass(frozen=True)
+class Ahead:
+    """Points that will be asked for later. ``yield Ahead(points)`` returns nothing, at once.
+
+    Free workers start on them in their order, and a later ``yield`` waits only for its own points.
+    It changes no result: an engine may ignore it, and a point may be announced twice.
+    """
+
+    points: pd.DataFrame
+
+
+Asking: TypeAlias = Generator[pd.DataFrame | Ahead, pd.DataFrame, T]
+Label: TypeAlias = Callable[[pd.DataFrame], pd.DataFrame]
+Announce: TypeAlias = Callable[[pd.DataFrame], None]
 
 
 class Workers(Protocol):
@@ -55,24 +70,39 @@ class Trace(Generic[S]):
     history: tuple[Mapping[str, float], ...]
 
 
-def answer(asking: Asking[T], label: Callable[[pd.DataFrame], pd.DataFrame]) -> T:
+def reply(question: pd.DataFrame | Ahead, label: Label, ahead: Announce | None) -> Any:
+    if not isinstance(question, Ahead):
+        return label(question)
+    return ahead(question.points) if ahead else None
+
+
+def answer(asking: Asking[T], label: Label, ahead: Announce | None = None) -> T:
     """Run a generator to its end, labelling the points that it yields."""
-    labels = None
+    labels: Any = None
     while True:
         try:
-            points = asking.send(labels)  # type: ignore[arg-type]
+            question = asking.send(labels)
         except StopIteration as end:
             return end.value
-        labels = label(points)
+        labels = reply(question, label, ahead)
+
+
+def first_points(asking: Asking[Any]) -> pd.DataFrame:
+    """What a generator would ask for first, to be announced. There may be no rows."""
+    with closing(asking):
+        question = next(asking, pd.DataFrame())
+    return question.points if isinstance(question, Ahead) else question
 
 
 def recorded(asking: Asking[T]) -> Asking[tuple[T, list[pd.DataFrame]]]:
     """Pass a generator's questions on, and keep the labels that it gets."""
     labels: list[pd.DataFrame] = []
     try:
-        points = next(asking)
+        question = next(asking)
         while True:
-            labels.append((yield points))
-            points = asking.send(labels[-1])
+            answered = yield question
+            if not isinstance(question, Ahead):
+                labels.append(answered)
+            question = asking.send(answered)
     except StopIteration as end:
         return end.value, labels

@@ -14,6 +14,7 @@ from orchestrator.errors import RunError
 from orchestrator.runtime import quiet
 from orchestrator.runtime.addresses import require_listener
 from orchestrator.runtime.nodes import Node, NodePlan, starting
+from orchestrator.runtime.notices import notices_as_warnings
 from orchestrator.settings.sections import EngineSettings
 from orchestrator.storage.job import current_job
 
@@ -35,7 +36,8 @@ def prepared(settings: EngineSettings) -> Iterator[Callable[[], bool]]:
     with ExitStack() as stack:
         if address is None:
             os.environ.update(token := quiet.token())
-            node = stack.enter_context(starting(NodePlan(settings.workers), token))
+            plan = NodePlan(settings.workers, resources=settings.resources)
+            node = stack.enter_context(starting(plan, token))
             yield partial(_connect, node, stack)
         else:
             yield partial(_connect, address, stack)
@@ -57,6 +59,7 @@ def _connect(cluster: Node | str, stack: ExitStack) -> bool:
     # Our nodes have these settings, and a job's environment is its submitter's.
     has_settings = isinstance(cluster, Node) or current_job() is not None
     address = cluster.ready() if isinstance(cluster, Node) else cluster
+    stack.enter_context(notices_as_warnings())
     stack.callback(ray.shutdown)
     try:
         with _signals_held():

@@ -1,19 +1,16 @@
 """What an engine does, and the engine that does it all in this process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
-import pandas as pd
-
-from orchestrator.runtime.asking import Step, Strategy, Workers, answer
+from orchestrator.runtime.asking import Announce, Label, Step, Strategy, Workers, answer
 
 T = TypeVar("T")
 S = TypeVar("S")
 Item = TypeVar("Item")
-
-Label = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 @dataclass
@@ -32,7 +29,24 @@ class Lost:
     cause: str
 
 
+class Calls(Protocol):
+    """Calls of one function that start one by one. It is left to the caller to repeat any."""
+
+    @property
+    def places(self) -> int:
+        """How many can run at once."""
+
+    def start(self, item: Any) -> Any:
+        """Returns a handle for the call."""
+
+    def finished(self, patience_s: float) -> list[tuple[Any, Any]]:
+        """Handles, each with its result or a ``Lost``. There are none if the time runs out."""
+
+
 class Engine(ABC):
+    overlaps: ClassVar[bool] = True
+    """Whether calls go on while the driver does something else."""
+
     @property
     @abstractmethod
     def size(self) -> int:
@@ -44,14 +58,16 @@ class Engine(ABC):
     ) -> Iterator[tuple[int, T]]:
         """Each item's position and result, as they finish. Items are drawn only as needed."""
 
-    def attempt(
-        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
-    ) -> Iterator[tuple[int, T | Lost]]:
-        """As ``stream``, which repeats a lost call, but here that is left to the caller."""
-        return self.stream(function, shared, items)
+    @abstractmethod
+    def calls(
+        self, function: Callable[[S, Item], T], shared: S, needs: Mapping[str, float]
+    ) -> Calls:
+        """``needs`` are the resources of one call, which takes a core unless they say otherwise."""
 
     @abstractmethod
-    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+    def drive(
+        self, courses: Sequence[Course[Any]], label: Label, ahead: Announce | None = None
+    ) -> None:
         """Iterate each strategy until it is done."""
 
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
@@ -59,7 +75,25 @@ class Engine(ABC):
         return [results[position] for position in range(len(items))]
 
 
+class _InlineCalls:
+    places = 1
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+        self._items: dict[object, Any] = {}
+
+    def start(self, item: Any) -> Any:
+        self._items[handle := object()] = item
+        return handle
+
+    def finished(self, patience_s: float) -> list[tuple[Any, Any]]:
+        handle = next(iter(self._items))
+        return [(handle, self._function(self._items.pop(handle)))]
+
+
 class InlineEngine(Engine):
+    overlaps = False
+
     @property
     def size(self) -> int:
         return 1
@@ -69,11 +103,18 @@ class InlineEngine(Engine):
     ) -> Iterator[tuple[int, T]]:
         return ((position, function(shared, item)) for position, item in enumerate(items))
 
-    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+    def calls(
+        self, function: Callable[[S, Item], T], shared: S, needs: Mapping[str, float]
+    ) -> Calls:
+        return _InlineCalls(partial(function, shared))
+
+    def drive(
+        self, courses: Sequence[Course[Any]], label: Label, ahead: Announce | None = None
+    ) -> None:
         workers: Workers = self
         for course in courses:
             done = False
             while not done:
-                step = answer(course.strategy.iterate(course.state, workers), label)
+                step = answer(course.strategy.iterate(course.state, workers), label, ahead)
                 course.finish(step)
                 course.state, done = step.state, step.done

@@ -21,6 +21,7 @@ import psutil
 
 from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan
+from orchestrator.runtime.resources import ray_options
 
 _POLL_S = 0.5
 _GRACE_S = 3.0  # for a simulator's own processes, which notice that their worker is gone
@@ -109,13 +110,12 @@ def _start(plan: NodePlan, folder: Path) -> Any:
             if plan.jobs_port is not None:
                 super().start_api_server(**options)
 
-    head = plan.join is None
+    head, offers = plan.join is None, ray_options(plan.resources)
+    offers |= {name: int(offers[name]) for name in offers.keys() - {"resources"}}
     parameters = RayParams(
         gcs_address=plan.join,
         gcs_server_port=plan.port if head else None,
         node_ip_address=plan.host,
-        num_cpus=plan.workers,
-        num_gpus=0,
         temp_dir=str(folder),
         worker_path=str(Path(__file__).with_name("worker_main.py")),
         include_dashboard=plan.jobs_port is not None,
@@ -125,6 +125,7 @@ def _start(plan: NodePlan, folder: Path) -> Any:
         include_log_monitor=False,
         no_monitor=True,
         _system_config=dict(_HEAD_SETTINGS) if head else None,
+        **{"num_cpus": plan.workers, "num_gpus": 0, **offers},
     )
     node = QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=True)
     # A job finds its cluster through this file, where a machine runs several.

@@ -10,10 +10,11 @@ import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 from orchestrator.errors import RunError
 from orchestrator.runtime import quiet
+from orchestrator.runtime.resources import require_valid
 
 # These would point the new node, and the jobs on it, at another cluster.
 _NOT_INHERITED = ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR")
@@ -30,6 +31,8 @@ class NodePlan:
     """A head's port for nodes and drivers; 0 takes a free one."""
     jobs_port: int | None = None
     """A head's port for the job API and the dashboard. Without it, neither is started."""
+    resources: dict[str, float] = field(default_factory=dict)
+    """What it offers to simulators, beside its workers' cores."""
 
 
 class Node:
@@ -58,6 +61,7 @@ class Node:
 @contextmanager
 def starting(plan: NodePlan, environment: Mapping[str, str]) -> Iterator[Node]:
     """A node that lasts for the block. ``environment`` must hold its token."""
+    require_valid(plan.resources)
     variables = {name: text for name, text in os.environ.items() if name not in _NOT_INHERITED}
     variables |= {**quiet.NO_REPORTING, **quiet.ONE_THREAD, **environment}
     if quiet.is_loopback(plan.host):

@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from ray import cloudpickle
 
 from orchestrator.errors import InputError, RunError
 from orchestrator.runtime.engine import Lost
+from orchestrator.runtime.resources import nowhere, places, ray_options, require_valid
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -21,7 +22,7 @@ _RETRIES = 3  # after a worker or its node has died; an exception is not retried
 _GRACE_S = 2.0
 _KEPT = 4  # shared objects that a worker keeps unpacked, and a pool keeps in the object store
 _unpacked: dict[bytes, Any] = {}
-_LOSSES = {
+LOSSES = {
     ray.exceptions.WorkerCrashedError: "its worker process died",
     ray.exceptions.OutOfMemoryError: "its worker ran out of memory",
     ray.exceptions.NodeDiedError: "its node died",
@@ -57,8 +58,15 @@ def call(key: bytes, holder: list[Any], item: bytes) -> bytes:
     return pack(function(shared, pickle.loads(item)))
 
 
-_remote_call = ray.remote(num_cpus=1, max_retries=_RETRIES)(call)
-_remote_attempt = ray.remote(num_cpus=1, max_retries=0)(call)
+# Ray's own retries would repeat a call that runs out of memory without end.
+_remote_call = ray.remote(max_retries=0)(call)
+
+
+def cause_of(error: Exception) -> str:
+    kinds = (cause for kind, cause in LOSSES.items() if isinstance(error, kind))
+    if "running low on memory" in str(error):  # an actor's death says so only in its text
+        return LOSSES[ray.exceptions.OutOfMemoryError]
+    return next(kinds, LOSSES[ray.exceptions.WorkerCrashedError])
 
 
 def _result(reference: Any) -> Any:
@@ -66,68 +74,93 @@ def _result(reference: Any) -> Any:
         return fetch(reference)
     except ray.exceptions.RayTaskError:
         raise
-    except tuple(_LOSSES) as error:
-        return Lost(next(cause for kind, cause in _LOSSES.items() if isinstance(error, kind)))
+    except tuple(LOSSES) as error:
+        return Lost(cause_of(error))
 
 
 class TaskPool:
     """Serves the driver and the actors alike."""
 
     def __init__(self) -> None:
+        self.flying: set[Any] = set()
         self._shared: dict[bytes, Any] = {}
-        self._size, self._counted = 1, -float("inf")
-        self._flying: set[Any] = set()
+        self._nodes: list[dict[str, float]] = []
+        self._counted = -float("inf")
+
+    @property
+    def nodes(self) -> list[dict[str, float]]:
+        """Each node's resources, read again now and then since nodes come and go."""
+        if time.monotonic() - self._counted > 2:
+            self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+            self._counted = time.monotonic()
+        return self._nodes
 
     @property
     def size(self) -> int:
-        """The cluster's cores, counted again now and then since nodes come and go."""
-        if time.monotonic() - self._counted > 2:
-            self._size = max(1, int(ray.cluster_resources().get("CPU", 1)))
-            self._counted = time.monotonic()
-        return self._size
+        return max(1, places({"cores": 1}, self.nodes))
+
+    def calls(
+        self, function: Callable[[S, Item], T], shared: S, needs: Mapping[str, float]
+    ) -> "_Calls":
+        require_valid(needs)
+        content, one = pack((function, shared)), {"cores": 1.0, **needs}
+        if needs and not places(one, self.nodes):
+            raise nowhere(one)  # Ray would wait for such a node in silence
+        key = hashlib.sha256(content).digest()
+        return _Calls(self, key, _recent(self._shared, key, lambda: ray.put(content)), one)
 
     def stream(
         self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
     ) -> Iterator[tuple[int, T]]:
-        for position, result in self._results(_remote_call, pack((function, shared)), items):
-            if isinstance(result, Lost):
-                raise RunError(
-                    f"a piece of work failed {_RETRIES + 1} times: {result.cause}. "
-                    "Finished work is kept."
-                )
-            yield position, result
-
-    def attempt(
-        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
-    ) -> Iterator[tuple[int, T | Lost]]:
-        return self._results(_remote_attempt, pack((function, shared)), items)
+        calls, waiting = self.calls(function, shared, {}), enumerate(items)
+        sent: dict[Any, tuple[int, Item, int]] = {}
+        while True:
+            # One queued behind each running task keeps the workers busy while we store results.
+            for position, item in islice(waiting, max(0, 2 * self.size - len(sent))):
+                sent[calls.start(item)] = position, item, 0
+            if not sent:
+                return
+            for reference, result in calls.finished(1):
+                position, item, losses = sent.pop(reference)
+                if not isinstance(result, Lost):
+                    yield position, result
+                elif losses < _RETRIES:
+                    sent[calls.start(item)] = position, item, losses + 1
+                else:
+                    raise RunError(
+                        f"a piece of work failed {_RETRIES + 1} times: {result.cause}. "
+                        "Finished work is kept."
+                    )
 
     def cancel_abandoned(self) -> None:
         """End the tasks that streams left behind, for a driver that stays connected."""
-        if flying := list(self._flying):
+        if flying := list(self.flying):
             # Ray can abort if a task ends just as it is cancelled, so let short ones end.
             for reference in ray.wait(flying, num_returns=len(flying), timeout=_GRACE_S)[1]:
                 ray.cancel(reference, force=True)
 
-    def _results(
-        self, remote: Any, content: bytes, items: Iterable[Any]
-    ) -> Iterator[tuple[int, Any]]:
-        key = hashlib.sha256(content).digest()
-        holder = [_recent(self._shared, key, lambda: ray.put(content))]
-        waiting = enumerate(items)
-        positions: dict[Any, int] = {}
-        while True:
-            # One queued behind each running task keeps the workers busy while we store results.
-            for position, item in islice(waiting, max(0, 2 * self.size - len(positions))):
-                reference = remote.remote(key, holder, pack(item))
-                positions[reference] = position
-                self._flying.add(reference)
-            if not positions:
-                return
-            for reference in ray.wait(list(positions), timeout=1)[0]:
-                self._flying.remove(reference)
-                yield positions.pop(reference), _result(reference)
-
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
         results = dict(self.stream(function, shared, items))
         return [results[position] for position in range(len(items))]
+
+
+class _Calls:
+    def __init__(self, pool: TaskPool, key: bytes, shared: Any, needs: Mapping[str, float]) -> None:
+        self._pool, self._key, self._holder, self._needs = pool, key, [shared], needs
+        self._remote = _remote_call.options(**ray_options(needs))
+        self._flying: list[Any] = []
+
+    @property
+    def places(self) -> int:
+        return max(1, places(self._needs, self._pool.nodes))
+
+    def start(self, item: Any) -> Any:
+        reference = self._remote.remote(self._key, self._holder, pack(item))
+        self._flying.append(reference)
+        self._pool.flying.add(reference)
+        return reference
+
+    def finished(self, patience_s: float) -> list[tuple[Any, Any]]:
+        ended, self._flying = ray.wait(self._flying, timeout=patience_s)
+        self._pool.flying.difference_update(ended)
+        return [(reference, _result(reference)) for reference in ended]

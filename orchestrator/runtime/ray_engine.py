@@ -1,12 +1,13 @@
 """The engine that runs calls as Ray tasks and strategies as Ray actors."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from orchestrator.runtime.asking import Announce, Label, reply
 from orchestrator.runtime.connection import prepared
-from orchestrator.runtime.engine import Course, Engine, Label, Lost
+from orchestrator.runtime.engine import Calls, Course, Engine
 from orchestrator.settings.sections import EngineSettings
 
 if TYPE_CHECKING:
@@ -50,17 +51,19 @@ class RayEngine(Engine):
     ) -> Iterator[tuple[int, T]]:
         return self._pool.stream(function, shared, items)
 
-    def attempt(
-        self, function: Callable[[S, Item], T], shared: S, items: Iterable[Item]
-    ) -> Iterator[tuple[int, T | Lost]]:
-        return self._pool.attempt(function, shared, items)
+    def calls(
+        self, function: Callable[[S, Item], T], shared: S, needs: Mapping[str, float]
+    ) -> Calls:
+        return self._pool.calls(function, shared, needs)
 
-    def drive(self, courses: Sequence[Course[Any]], label: Label) -> None:
+    def drive(
+        self, courses: Sequence[Course[Any]], label: Label, ahead: Announce | None = None
+    ) -> None:
         if courses:
             at_once = self.size
             from orchestrator.runtime.actors import drive
 
-            drive(courses, label, at_once)
+            drive(courses, partial(reply, label=label, ahead=ahead), at_once)
 
     def close(self) -> None:
         self.__dict__.pop("_pool", None)

@@ -65,13 +65,13 @@ def serve_head(home: Path, plan: NodePlan, ready: Callable[[Head], None]) -> NoR
 
 
 def serve_node(
-    home: Path, head: str, host: str | None, workers: int | None, ready: Callable[[str], None]
+    home: Path, head: str, host: str | None, plan: NodePlan, ready: Callable[[str], None]
 ) -> NoReturn:
     """Add this machine's cores to a cluster, until Ctrl-C or the end of its head."""
     if not quiet.has_token() and not _token_file(home).exists():
         raise InputError("a node needs its head's token: set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH")
     facing = require_listener(head)
-    plan = NodePlan(workers, join=head, host=own_address(host) if host else facing)
+    plan = replace(plan, join=head, host=own_address(host) if host else facing)
     with starting(plan, _variables(home)) as node:
         ready(node.ready())
         raise node.wait()

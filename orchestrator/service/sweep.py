@@ -1,6 +1,7 @@
 """Running a sweep: its members side by side, on one cluster and one home, under one parent run."""
 
 import json
+import os
 import secrets
 import subprocess
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from orchestrator import tracking
 from orchestrator.errors import InputError
+from orchestrator.labelling.licences import POOL
 from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan, starting
 from orchestrator.runtime.progress import Progress
@@ -33,6 +35,7 @@ class _Shared:
     """What the members of a sweep have in common."""
 
     home: Path
+    licence_pool: str
     parent_id: str | None
     address: str | None
     variables: Mapping[str, str]
@@ -59,7 +62,8 @@ def run_sweep(
         with tracking.start(home, study.name, name, params, tags, warn=progress.warn) as run:
             progress.begin("sweep")
             with _cluster(sweep) as (address, variables):
-                shared = _Shared(home, run.id(), address, variables)
+                pool = os.environ.get(POOL) or study.name
+                shared = _Shared(home, pool, run.id(), address, variables)
                 outcomes = _run_members(sweep, folder, shared, progress, pause)
             progress.end("sweep", "")
             return publish(sweep, outcomes, folder, run)
@@ -85,12 +89,13 @@ def _wants_cluster(study: Study) -> bool:
 @contextmanager
 def _cluster(sweep: Sweep) -> Iterator[tuple[str | None, dict[str, str]]]:
     """One private Ray for the members that would each start their own, and its token."""
-    wanted = [study.engine.workers for study in sweep.studies if _wants_cluster(study)]
-    if not wanted:
+    engines = [study.engine for study in sweep.studies if _wants_cluster(study)]
+    if not engines:
         yield None, {}
         return
-    token = quiet.token()
-    with starting(NodePlan(max(filter(None, wanted), default=None)), token) as node:
+    token, workers = quiet.token(), max(filter(None, (e.workers for e in engines)), default=None)
+    offers = sorted(offer for engine in engines for offer in engine.resources.items())
+    with starting(NodePlan(workers, resources=dict(offers)), token) as node:
         yield node.ready(), token
 
 
@@ -101,12 +106,10 @@ def _run_members(
     places = {number: folder / "members" / str(number) for number in members}
     outcomes = {n: Outcome(n, m.values, error=m.refusal) for n, m in members.items() if not m.study}
     waiting = [number for number in members if number not in outcomes]
-    # A cap stands for a number of licences, and each member would take them all.
-    capped = any(study.engine.max_concurrent_simulations for study in sweep.studies)
     running: dict[int, subprocess.Popen[bytes]] = {}
     try:
         while waiting or running:
-            while waiting and len(running) < (1 if capped else sweep.parallel):
+            while waiting and len(running) < sweep.parallel:
                 number = waiting.pop(0)
                 running[number] = _start(members[number], places[number], shared)
                 progress.begin(f"member {number}")
@@ -138,7 +141,7 @@ def _start(member: Member, place: Path, shared: _Shared) -> "subprocess.Popen[by
     (place / member_process.ERROR).unlink(missing_ok=True)
     (place / member_process.STUDY).write_text(json.dumps(content, indent=1), encoding="utf-8")
     arguments = [str(place), str(shared.home), member.label[:250], shared.parent_id or ""]
-    variables = shared.variables if joins else {}
+    variables = {POOL: shared.licence_pool, **(shared.variables if joins else {})}
     return spawn(member_process.__name__, arguments, place / member_process.LOG, variables)
 
 

@@ -161,6 +161,8 @@ class EngineSettings(Settings):
     """A Ray cluster to join; by default a private one is started."""
     workers: int | None = Field(None, ge=1, le=100_000)
     """Workers of the private cluster; by default one for each core."""
+    resources: dict[str, Annotated[float, Field(gt=0)]] = {}
+    """What the private cluster offers to a simulator's `resources`: custom names, or `gpus`."""
     max_concurrent_simulations: int | None = Field(None, ge=1)
     """Most simulations under way at once, over all workers, as for a number of licences."""
     max_simulations: int | None = Field(None, ge=0)

@@ -17,6 +17,7 @@ from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.batches import decide
 from orchestrator.errors import InputError
 from orchestrator.labelling.labeller import Counts, Labeller
+from orchestrator.labelling.pace import Utilisation
 from orchestrator.learning.cross_validation import learn
 from orchestrator.learning.training import Trained
 from orchestrator.runtime.asking import answer
@@ -86,6 +87,8 @@ class StudyLab:
             stage = Stage(self.tracker)
             try:
                 yield stage
+                if self._labeller:
+                    self._labeller.withdraw()
             finally:
                 self.tracker = parent
             seconds = time.perf_counter() - start
@@ -106,12 +109,26 @@ class StudyLab:
             self.progress.advance(SIMULATIONS, min(self.counts.rows, self.planned), self.planned)
         return labels
 
+    def ahead(self, points: pd.DataFrame) -> None:
+        """Start on points that this stage will ask for later, as ``yield Ahead(points)`` does."""
+        if self._labeller:
+            self._labeller.ahead(points)
+
+    def close(self) -> None:
+        if self._labeller:
+            self._labeller.close()
+
     @property
     def workers(self) -> int:
-        return self._engine.size
+        """How many simulations can run at once, which licences and resources may limit."""
+        return self._labeller.places if self._labeller else self._engine.size
+
+    @property
+    def utilisation(self) -> Utilisation | None:
+        return self._labeller.utilisation if self._labeller else None
 
     def ask(self, asking: Asking[T]) -> T:
-        return answer(asking, self.label)
+        return answer(asking, self.label, self.ahead)
 
     def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
         results: dict[int, T] = {}
@@ -153,7 +170,7 @@ class StudyLab:
                 if not f.kept.done
             ]
             self._counted = self.counts.rows
-            self._engine.drive(courses, self.label)
+            self._engine.drive(courses, self.label, self.ahead)
         return [follower.kept.value for follower in followers]
 
     def labels_since_last_step(self) -> int:

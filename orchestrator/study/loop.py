@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ def run(
     folder = publishing.output_folder(home, study.name, out)
     tags = {"study": study.name, "task": study.task.kind, **publishing.provenance()}
     name, settings = run_name or study.name, study.model_dump(mode="json")
-    with open_engine(study.engine) as engine:
+    with open_engine(study.engine) as engine, ExitStack() as stack:
         with (
             tracking.start(
                 home, study.name, name, settings, tags, parent_run_id, progress.warn
@@ -67,6 +68,7 @@ def run(
             best_so_far(folder, progress) as best,
         ):
             lab = StudyLab(study, task, home, engine, tracker, progress, best)
+            stack.callback(lab.close)
             summary = _publish(lab, _investigate(lab), folder)
         promote(lab, summary, home)
     return summary
@@ -163,6 +165,7 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             cost_gap_percent=publishing.plain(gap),
             seconds={**lab.seconds, "publish": time.time() - start},
             results=publishing.plain(findings.results),
+            utilisation=lab.utilisation,
         )
         trials, rounds = (candidate.trials, candidate.rounds) if candidate else ((), ())
         evidence = Evidence(study, summary, trials, rounds, findings.sections)

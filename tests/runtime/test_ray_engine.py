@@ -1,15 +1,18 @@
 import os
 import signal
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
-from orchestrator import InputError
+from orchestrator import InputError, RunError
 from orchestrator.labelling.labeller import Labeller
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import Ahead, Step
 from orchestrator.runtime.engine import Course, InlineEngine
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Silent
@@ -21,7 +24,7 @@ from tests.toys import Halving, Region, below_plane, cube
 @pytest.fixture(scope="module")
 def engine():
     before = set(psutil.Process().children(recursive=True))
-    with open_engine(EngineSettings(workers=2)) as ray_engine:
+    with open_engine(EngineSettings(workers=2, resources={"dongle": 1})) as ray_engine:
         assert ray_engine.size == 2
         yield ray_engine
         started = set(psutil.Process().children(recursive=True)) - before
@@ -99,6 +102,99 @@ def test_a_killed_worker_costs_no_label_and_a_point_that_always_kills_is_blamed(
     assert list(labels["outcome"]) == ["ok"] * 30 + ["error"] + ["ok"] * 9
     assert labels["message"][30] == "its worker process died, on each of 3 attempts"
     assert list(labels["ok"].drop(30)) == list(below_plane(points.drop(30).to_numpy()))
+
+
+def gated(folder, slow=None):
+    """Notes each point's start and end. The slow one waits until the folder has `open`."""
+
+    def inside(values):
+        with (folder / "log").open("a", buffering=1) as log:
+            log.write("+" * len(values) + "\n")
+            while (values[:, 0] == slow).any() and not (folder / "open").exists():
+                time.sleep(0.01)
+            time.sleep(0.05 * len(values))
+            log.write("-" * len(values) + "\n")
+        return values.sum(axis=1) < 1.5
+
+    return inside
+
+
+def ended(folder):
+    return (folder / "log").read_text().count("-") if (folder / "log").exists() else 0
+
+
+def labelling(simulator, engine, home, **settings):
+    study = Study(name="toy", task={"kind": "toy"}, engine=settings)
+    return closing(Labeller(study, simulator, engine, home, Silent()))
+
+
+@pytest.mark.parametrize("cap", [None, 2])
+def test_announced_points_run_unattended_and_pass_a_slow_one(engine, tmp_path, cap):
+    points = cube(12)
+    simulator = Region(gated(tmp_path, slow=points["x"][0]))
+    with labelling(simulator, engine, tmp_path, max_concurrent_simulations=cap) as labeller:
+        labeller.ahead(points[:8])
+        labeller.ahead(points[4:10])
+        until(lambda: ended(tmp_path) == 9)
+        assert list(labeller.label(points[1:])["ok"]) == list(below_plane(points[1:].to_numpy()))
+        assert (labeller.counts.new, labeller.counts.cached) == (11, 0)
+        (tmp_path / "open").touch()
+        assert list(labeller.label(points)["total"]) == list(points.to_numpy().sum(axis=1))
+        assert (labeller.counts.new, labeller.counts.cached, ended(tmp_path)) == (12, 11, 12)
+        assert labeller.utilisation.places == 2 and labeller.utilisation.busy_s >= 12 * 0.05
+
+
+def test_points_that_are_never_asked_for_are_dropped_and_those_begun_are_counted(engine, tmp_path):
+    with labelling(Region(gated(tmp_path)), engine, tmp_path) as labeller:
+        labeller.ahead(cube(500))
+        labeller.label(cube(3))
+        labeller.withdraw()
+        assert 3 <= labeller.counts.new == ended(tmp_path) < 500
+
+
+def test_announcing_keeps_to_the_runs_budget(engine, tmp_path):
+    with labelling(Region(gated(tmp_path)), engine, tmp_path, max_simulations=3) as labeller:
+        labeller.ahead(cube(5))
+        assert len(labeller.label(cube(3))) == 3
+        with pytest.raises(RunError, match="needs 2 more"):
+            labeller.label(cube(5))
+    assert ended(tmp_path) == 3
+
+
+def test_an_actors_announcement_reaches_the_driver_and_is_not_labelled(engine):
+    class Foreseeing(Halving):
+        def iterate(self, state, workers):
+            nothing = yield Ahead(pd.DataFrame({"x": [1, 2]}))
+            return Step((nothing, len((yield pd.DataFrame({"x": [2]})))), {}, True)
+
+    steps, announced = [], []
+    engine.drive([Course(Foreseeing("a"), None, steps.append)], lambda p: p, announced.append)
+    assert steps[0].state == (None, 1) and list(announced[0]["x"]) == [1, 2]
+
+
+@pytest.mark.parametrize("limit", ["resource", "cores", "licence"])
+def test_one_call_runs_at_a_time_where_there_is_room_for_one(engine, tmp_path, limit):
+    simulator = Region(gated(tmp_path))
+    simulator.resources = {"resource": {"dongle": 1}, "cores": {"cores": 2}}.get(limit, {})
+    cap = 1 if limit == "licence" else None
+    with (
+        labelling(simulator, engine, tmp_path, max_concurrent_simulations=cap) as first,
+        labelling(simulator, engine, tmp_path, max_concurrent_simulations=cap) as second,
+    ):
+        first.ahead(cube(4))
+        second.label(cube(4, seed=1))
+        first.label(cube(4))
+        assert first.places == 1
+    signs = "".join(line[0] for line in (tmp_path / "log").read_text().split())
+    assert signs == "+-" * (len(signs) // 2) and ended(tmp_path) == 8
+
+
+def test_a_resource_that_no_node_has_is_refused_by_name(engine, tmp_path):
+    simulator = Region(below_plane)
+    simulator.resources = {"psse": 1, "memory_gb": 0.1}
+    with labelling(simulator, engine, tmp_path) as labeller:
+        with pytest.raises(InputError, match=r"no node has .*psse: 1"):
+            labeller.label(cube(1))
 
 
 def test_a_private_ray_has_a_token_and_is_quiet(engine):
