@@ -22,7 +22,10 @@ from orchestrator.settings.loading import load_study, study_path
 from orchestrator.study.loop import check
 
 PROBLEMS = sorted(Path(__file__).with_name("problems").glob("*.yaml"))
-OPEN = {"collapse": {"task.accept": "room >= 0"}}  # a search needs a slope to follow
+OPEN = {  # a search needs a true slope to follow
+    "collapse": {"task.accept": "room >= 0"},
+    "noisy": {"task.simulator.function": f"{PROBLEMS[0].with_name('simulators.py')}:quiet"},
+}
 
 
 def optima(study):

@@ -50,10 +50,14 @@ def resonance(gain, lead, strength):
     return {"damping": low + high}
 
 
+def quiet(**point):
+    return taps(tap=-1, bank=0, **point)
+
+
 def noisy(**point):
     """As ``taps``, by a solver with a loose tolerance."""
     rng = np.random.default_rng(abs(hash(tuple(map(float, point.values())))))
-    out = taps(tap=-1, bank=0, **point)
+    out = quiet(**point)
     voltages = np.array(list(out["voltage_pu"].values())) + rng.normal(0, 1e-4, 8)
     return out | {"voltage_pu": voltages, "losses_mw": out["losses_mw"] + rng.normal(0, 1e-3)}
 

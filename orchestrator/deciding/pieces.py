@@ -1,14 +1,17 @@
 """Decide under learned limits: one small program for each piece that holds the instance."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from orchestrator.data.periods import in_period
 from orchestrator.deciding.problem import Problem
-from orchestrator.deciding.programs import Program, Programs, Solution
+from orchestrator.deciding.program import Program, Solution
+from orchestrator.deciding.programs import Programs
 from orchestrator.settings.sections import SolveSettings
 from orchestrator.surrogates.pieces import LearnedLimits, Piece
 
@@ -16,13 +19,22 @@ from orchestrator.surrogates.pieces import LearnedLimits, Piece
 _SHARES_OF_MARGIN = (1.0, 0.5, 0.2)
 
 
-def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, int] | None:
-    """The best solution over the pieces, and its piece's number."""
-    found = [
-        (solution, number)
-        for number, piece in enumerate(pieces)
-        if (solution := program.solve(piece.planes, (piece.low, piece.high), piece.centre))
-    ]
+def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, Sequence[int]] | None:
+    """The best solution over the pieces, and the number of each period's piece.
+
+    The pieces of a policy for several periods differ only in the instance, so none is a choice.
+    """
+    options = []
+    for point in program.instance:
+        given = np.delete(np.arange(len(point)), program.free)
+        holds = [((p.low <= point) & (point <= p.high))[given].all() for p in pieces]
+        options.append(np.flatnonzero(holds)[: None if len(program.instance) == 1 else 1].tolist())
+    found = []
+    for numbers in product(*options):
+        chosen = [pieces[number] for number in numbers]
+        low, high, centre = np.array([(p.low, p.high, p.centre) for p in chosen]).swapaxes(0, 1)
+        if solution := program.solve([piece.planes for piece in chosen], (low, high), centre):
+            found.append((solution, numbers))
     return min(found, key=lambda pair: pair[0].cost, default=None)
 
 
@@ -48,9 +60,10 @@ class LimitsDecider:
                     best, _ = found
                     values[row] = (*program.values(best), best.cost, best.cost - best.gap)
                     statuses[row] = "feasible" if best.gap or rank else "optimal"
-                    for number, quantity in costs:
-                        if not np.isnan(excess := program.excess(best, number)):
-                            outputs[quantity.column][row] = quantity.value(np.array(excess))
+                    for period, (number, quantity) in product(range(problem.periods), costs):
+                        if not np.isnan(excess := program.excess(best, period, number)):
+                            name = in_period(quantity.column, period, problem.periods)
+                            outputs[name][row] = quantity.value(np.array(excess))
                     break
         decisions = pd.DataFrame(values, columns=[*problem.variables, "cost", "bound"])
         for name, variable in problem.variables.items():
@@ -58,8 +71,10 @@ class LimitsDecider:
                 decisions[name] = instances[name].to_numpy(dtype=float)
             else:
                 decisions[name] = decisions[name].clip(*variable.bounds) + 0.0
+        decisions = decisions.copy()
         decisions.insert(len(problem.variables), "status", statuses)
-        return decisions.assign(**{f"predicted_{name}": value for name, value in outputs.items()})
+        predicted = pd.DataFrame(outputs, index=decisions.index).add_prefix("predicted_")
+        return pd.concat([decisions, predicted], axis=1)
 
 
 def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:

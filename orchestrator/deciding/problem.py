@@ -35,6 +35,8 @@ class Problem:
     """For each instance column, a bounded variable to fix, or a mutable Param of the model."""
     outputs: Mapping[str, Any] = field(default_factory=dict)
     """A free variable for each output of the simulator that the objective names."""
+    periods: int = 1
+    """With more than one, each name above stands once for each period, as ``name@period``."""
 
 
 @dataclass(frozen=True)

@@ -27,14 +27,22 @@ def limits_findings(
         "limits": table.set_axis(keys, axis=1).to_dict("records"),
         "margins_cost_percent": margins,
     }
-    if checked is not None and checked["verified"].any():
-        results["mean_cost"] = float(checked.loc[checked["verified"], "cost"].mean())
+    if checked is not None and len(_costs(checked)):
+        results["mean_cost"] = float(_costs(checked).mean())
     return replace(
         findings,
         results={**results, **findings.results},
         sections=[*filter(None, sections), *findings.sections],
         verdict=" ".join(filter(None, [findings.verdict, *_advice(evidence, table, margins)])),
     )
+
+
+def _costs(checked: pd.DataFrame) -> pd.Series:
+    """Of the confirmed instances, each of which may have several rows."""
+    instances = checked.groupby(
+        checked["instance"] if "period" in checked and "instance" in checked else checked.index
+    )
+    return instances["cost"].sum()[instances["verified"].all()]
 
 
 def _table(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> pd.DataFrame:
@@ -50,7 +58,9 @@ def _table(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> pd.DataFra
             price, margin = evidence.prices[j], limits.margins[j]
             share = 100 * price * margin / abs(evidence.cost) if evidence.cost else np.nan
             binding, scale = 100 * evidence.binding[j], quantity.scale
-            rows.append((name, binding, margin * scale, share, price / scale, broke))
+            rows.append(
+                (name, binding, margin * scale, share, evidence.periods * price / scale, broke)
+            )
     names = ["Limit", "Binds (%)", "Margin", "Margin's cost (%)", "Price a unit", "Broke"]
     table = pd.DataFrame(rows, columns=names).astype(dict.fromkeys(names[1:-1], float))
     return table.sort_values(names[3], ascending=False, ignore_index=True)
@@ -127,7 +137,7 @@ def _spending(
         grid[1].set_yscale("log")
     grid[2].set_ylim(-1, max(10, 1.1 * rounds["failure_rate"].fillna(0).max()))
     text = (
-        "Left: the mean optimum of the same 16 instances on each round's model, with no margin. "
+        "Left: the mean optimum of the same instances on each round's model, with no margin. "
         "Middle: what that model's errors would cost in margins. Right: the share of the next "
         "round's simulations that went beyond such margins. There is no exact reference for the "
         "cost. Once the left curve is flat, the policy lies above the optimum by about its "
@@ -135,7 +145,7 @@ def _spending(
         f"({percent(evidence.planes_percent, 2)}). Both are estimates on the model, and neither "
         "would show a cheaper region that no simulation came near."
     )
-    if checked is not None and len(costs := checked.loc[checked["verified"], "cost"]) > 1:
+    if checked is not None and len(costs := _costs(checked)) > 1:
         text += (
             f" The {shown(len(costs))} confirmed decisions of the certification cost "
             f"{shown(float(costs.mean()))} on average, with a standard error of "

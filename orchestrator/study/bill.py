@@ -14,6 +14,7 @@ def bill(study: Study, task: Any) -> str:
         return "It has no simulator."
     certify, varies = study.certify, isinstance(task, Draws) and bool(task.instance_columns)  # type: ignore[attr-defined]
     checks = certify.instances if varies else 0
+    checks *= getattr(task, "periods", 1) * len(getattr(task, "scenarios", " "))
     if budget := study.budget.simulations:
         text = f"It takes at most {budget + (checks or 1):,} simulations: {budget:,} to learn, and "
         text += f"{checks:,} to certify." if checks else "1 to check the decision."

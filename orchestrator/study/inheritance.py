@@ -15,14 +15,15 @@ from orchestrator.settings.files import dump_with_files, file_digest
 from orchestrator.settings.sections import Study
 from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.storage.home import digest
-from orchestrator.strategies.measuring.rounds import SOURCE
+from orchestrator.strategies.measuring.knowledge import SOURCE
 
 _AFTER_A_CHANGE = 0.6  # most of the budget to inherit, since the decisions will lie elsewhere
 
 
 class Inheritance:
     def __init__(self, home: Path, study: Study, task: Any) -> None:
-        self._ranges, self._budget = task.ranges, study.budget.simulations or 0
+        self._ranges, self._inputs = task.ranges, list(task.simulator.inputs)
+        self._budget = study.budget.simulations or 0
         family = digest(study.name, study.seed, task.simulator.fingerprint, task.ranges.names)
         self._problem = digest(dump_with_files(study.task, file_digest))
         self._file = home / "learnt" / family / f"{digest(self._problem, self._budget)}.zip"
@@ -33,7 +34,7 @@ class Inheritance:
             return own["inherited"]
         files = sorted(self._file.parent.glob("*.zip"), key=lambda file: file.stat().st_mtime)
         runs = [run for run in map(_read, files) if run and len(run["learnt"])]
-        points = pd.DataFrame(columns=list(self._ranges.names), dtype=float).assign(**{SOURCE: ""})
+        points = pd.DataFrame(columns=self._inputs, dtype=float).assign(**{SOURCE: ""})
         if same := [run["learnt"] for run in runs if run["problem"] == self._problem]:
             points = max(same, key=len).head(self._budget)
         elif runs:
@@ -45,7 +46,7 @@ class Inheritance:
         return points
 
     def bequeath(self, rows: pd.DataFrame) -> None:
-        learnt = rows.loc[rows[SOURCE] != "earlier", [*self._ranges.names, SOURCE]]
+        learnt = rows.loc[rows[SOURCE] != "earlier", [*self._inputs, SOURCE]]
         self._write(self.points(), learnt.reset_index(drop=True))
 
     def _write(self, inherited: pd.DataFrame, learnt: pd.DataFrame) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.certificate import rate_to_aim_for
-from orchestrator.data.features import OUTCOME, answered, output_of
+from orchestrator.data.features import OUTCOME, answered
+from orchestrator.data.scenarios import calls
 from orchestrator.data.seeds import derive_seed
 from orchestrator.errors import InputError
 from orchestrator.learning.learners.space import Choice, Reals
@@ -17,8 +18,10 @@ from orchestrator.learning.search import Proposal, Score, search
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.settings.sections import Study
 from orchestrator.strategies.measuring.distilling import Design, Distilled, Still
+from orchestrator.strategies.measuring.knowledge import SOURCE, Knowledge, scenarios_of
 from orchestrator.strategies.measuring.margins import Errors
-from orchestrator.strategies.measuring.rounds import SOURCE, Knowledge, Plan, Rounds
+from orchestrator.strategies.measuring.optima import periods_of
+from orchestrator.strategies.measuring.rounds import Plan, Rounds
 from orchestrator.study.candidates import Candidate, Candidates
 from orchestrator.study.inheritance import Inheritance
 from orchestrator.study.lab import StudyLab
@@ -26,6 +29,7 @@ from orchestrator.task import LearnedLimits, Measured, Measures
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
 _CAUTION = 5  # each further attempt aims for a risk that is so many times smaller
+_RELEARNT = 400  # most labels of a missed attempt that the next one learns from
 _TRIALS = 4
 _PIECES = (1, 3, 8, 20)
 _WORTH_A_DOUBLING = 2e-4  # of the cost, for twice the pieces
@@ -38,7 +42,8 @@ def plan(study: Study, task: Any) -> Plan:
             f"{study.name}: budget.simulations: the task {study.task.kind!r} measures nothing to "
             "learn from. To cap its simulations, set engine.max_simulations."
         )
-    return Plan.of(study, len(task.ranges.names), int(answered(task.earlier()).sum()))
+    inputs = len(task.ranges.names) + len(scenarios_of(task)) - 1
+    return Plan.of(study, inputs, int(answered(task.earlier()).sum()))
 
 
 def candidates(lab: StudyLab) -> Candidates:
@@ -46,6 +51,7 @@ def candidates(lab: StudyLab) -> Candidates:
     study, task, spending = lab.study, lab.task, plan(lab.study, lab.task)
     _warn_of_unused(lab)
     inheritance, checks = Inheritance(lab.home, study, task), study.certify.instances
+    checks *= periods_of(task) * len(scenarios_of(task))
     lab.planned = spending.budget + checks * bool(task.instance_columns)
     known = _learn(lab, spending, inheritance.points())
     lab.checkpoints.depend_on(study.certify)
@@ -77,19 +83,21 @@ def candidates(lab: StudyLab) -> Candidates:
         learnt = Measured(found.limits, known.rows[answered(known.rows)])
         evidence = _evidence(task, spending, known, still, found)
         missed = yield Candidate(learnt, 1.0, metrics, limits=evidence)
-        tried = missed.decisions[missed.decisions[OUTCOME].notna()]
+        tried = missed.decisions[missed.decisions[OUTCOME].eq("ok").fillna(False)]
         if not len(tried) and not evidence.accepted:
             return
-        labels = tried[
-            [
-                name
-                for name in tried
-                if output_of(name) in {*task.simulator.outputs, *task.ranges.names, OUTCOME}
-            ]
-        ]
-        known = known.told(labels, "decision", still.emulator, task)
+        known = known.told(_labels_of(lab, tried), "decision", still.emulator, task)
         # Where instances went without a decision, wider margins would only leave less room.
         risk /= _CAUTION if missed.certificate.violations else 1
+
+
+def _labels_of(lab: StudyLab, checked: pd.DataFrame) -> pd.DataFrame:
+    """Of a certification's decisions, the failed ones first. They are all in the store."""
+    scenarios, before = scenarios_of(lab.task), lab.counts.cached
+    rows = checked.sort_values("verified", kind="stable").head(_RELEARNT // len(scenarios))
+    labels = lab.label(calls(rows[list(lab.task.ranges.names)].iloc[::-1], scenarios))
+    lab.counts.cached = before  # the certification has counted them
+    return labels
 
 
 def _warn_of_unused(lab: StudyLab) -> None:
@@ -194,11 +202,7 @@ def _evidence(
     task: Any, spending: Plan, known: Knowledge, still: Still, found: Distilled
 ) -> LimitsEvidence:
     emulator, rows = still.emulator, known.rows
-    kinked = [
-        quantity.column
-        for quantity in emulator.quantities
-        if quantity.name in emulator.memory.kinked and output_of(quantity.column) == quantity.column
-    ]
+    kinked = [name.split()[0].lstrip("-") for name in emulator.memory.kinked if "[" not in name]
     return LimitsEvidence(
         limits=found.limits,
         prices=found.prices,
@@ -211,5 +215,6 @@ def _evidence(
         rounds=known.history,
         spent=known.spent,
         budget=spending.budget,
+        periods=periods_of(task),
         accepted=int(task.target.accepted(rows).sum()),
     )

@@ -22,6 +22,7 @@ class Quantity:
     bound: float
     kind: Literal["limit", "cost", "verdict"] = "limit"
     scale: float = 1.0
+    scenario: int = 0
 
     @property
     def name(self) -> str:
@@ -144,12 +145,17 @@ class LearnedLimits:
             pieces.append(replace(piece, planes=planes.raised(shifts)))
         return LearnedLimits(self.inputs, quantities, tuple(pieces), self.margins * factors)
 
-    def corrected(self, row: pd.DataFrame, rejected: bool) -> "LearnedLimits":
-        """Margins that make up for what one simulated decision showed the planes to be wrong by.
+    def corrected(self, rows: pd.DataFrame, rejected: bool | np.ndarray) -> "LearnedLimits":
+        """Margins that make up for what failed decisions showed the planes to be wrong by.
 
         A rejection by a yes or no measures nothing. It moves the verdict's boundary past the point,
         or widens every margin if no such rejection was ever learnt.
         """
+        each = enumerate(np.broadcast_to(rejected, len(rows)))
+        margins = [self._margins_after(rows.iloc[[row]], bool(no)) for row, no in each]
+        return replace(self, margins=np.max(margins, axis=0))
+
+    def _margins_after(self, row: pd.DataFrame, rejected: bool) -> np.ndarray:
         planes, margins = self.excess(self.inputs.scaled(row))[0], self.margins.copy()
         values = row.reindex(columns=[q.column for q in self.quantities])
         explained = False
@@ -163,7 +169,7 @@ class LearnedLimits:
                 explained |= bool(excess > 0)
         if not explained:
             margins = np.where(self.margins > 0, 2 * self.margins + 0.03, 0.0)
-        return replace(self, margins=margins)
+        return margins
 
     def metrics(self) -> dict[str, float]:
         return {

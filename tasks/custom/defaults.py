@@ -6,6 +6,7 @@ from orchestrator.certifying.certificate import instances_needed
 from orchestrator.settings.sections import Study
 
 from .acceptance import conditions
+from .history import History
 from .settings import CustomSettings
 
 _WITH_A_LEARNER = {
@@ -28,18 +29,39 @@ def defaults(written: Study) -> dict[str, Any]:
     assert isinstance(task, CustomSettings)
     chosen = {"learn", "refine", "margin"} & written.model_fields_set
     chosen |= {"samples"} & written.data.model_fields_set | {"sampling"} & task.model_fields_set
-    if chosen and not (written.budget.simulations or task.cost_outputs or task.labels):
-        return _WITH_A_LEARNER
+    needs_budget = task.cost_outputs or task.labels or task.scenarios or task.periods > 1
+    held = _held_out(task, written)
+    if chosen and not (written.budget.simulations or needs_budget):
+        return _WITH_A_LEARNER | (_certifying(task, written, held) if held else {})
     measured = any(isinstance(condition.value, float) for condition in conditions(task.accept))
-    inputs, certify = len(task.simulated), written.certify
-    if "attempts" not in certify.model_fields_set:  # as many as the instances can bear
-        for attempts in range(_MOST_ATTEMPTS, 0, -1):
-            certify = certify.model_copy(update={"attempts": attempts})
-            given = "instances" in written.certify.model_fields_set
-            if not given or instances_needed(certify) <= certify.instances:
-                break
+    inputs = len(task.simulated) + len(task.cases) - 1
     return {
         "budget": {"simulations": max(30 * inputs, 200) if measured else max(200 * inputs, 2000)},
-        "certify": {"attempts": certify.attempts, "instances": instances_needed(certify)},
-        "solve": {"batch": 100},
+        "solve": {"batch": max(100 // task.periods, 4)},
+        **_certifying(task, written, held),
     }
+
+
+def _held_out(task: CustomSettings, written: Study) -> int | None:
+    """The most that a history can spare: half of it, or what the study asks for by name."""
+    if not task.history:
+        return None
+    rows = len(History(task).rows)
+    asked = written.certify.instances * ("instances" in written.certify.model_fields_set)
+    return task.held_out or max(rows // 2, min(asked, 3 * rows // 4))
+
+
+def _certifying(task: CustomSettings, written: Study, held: int | None) -> dict[str, Any]:
+    """As many attempts as the instances can bear, each with as few instances as will do."""
+    certify, given = written.certify, written.certify.model_fields_set
+    for attempts in [certify.attempts] if "attempts" in given else range(_MOST_ATTEMPTS, 0, -1):
+        needed = instances_needed(certify.model_copy(update={"attempts": attempts}))
+        count = certify.instances if "instances" in given else needed
+        # The more that is held out, the older the instances that the policy learns from.
+        spare = held is None or attempts * count <= (held if task.held_out else 2 * held // 3)
+        if needed <= count and spare:
+            break
+    found: dict[str, Any] = {"certify": {"attempts": attempts, "instances": count}}
+    if held is not None:
+        found["task"] = {"held_out": max(min(held, attempts * count), 1)}
+    return found

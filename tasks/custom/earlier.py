@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from orchestrator.data.features import MESSAGE, OUTCOME, output_of
+from orchestrator.data.scenarios import SCENARIO
 from orchestrator.data.tables import match_columns, read_table
 from orchestrator.data.tables.names import loose
 from orchestrator.task import InputError
@@ -22,6 +23,7 @@ _OUTCOMES = ("ok", "error", "timeout")
 def earlier_rows(settings: CustomSettings) -> pd.DataFrame:
     """The table of ``task.labels`` in the form of any labels. Without one, there are no rows."""
     path, inputs = settings.labels, list(settings.simulated)
+    inputs += [SCENARIO] * bool(settings.scenarios)
     if path is None:
         return pd.DataFrame(columns=inputs, dtype=float).assign(**{OUTCOME: ""})
     wanted = replace(Wanted.of(settings), any_spelling=True, sources={})
@@ -34,6 +36,14 @@ def earlier_rows(settings: CustomSettings) -> pd.DataFrame:
     columns, rows = Columns(wanted), []
     try:
         require_whole(table, settings.simulated)
+        for row in (
+            table.index[~table[SCENARIO].isin(range(len(settings.cases)))]
+            if settings.scenarios
+            else ()
+        ):
+            raise InputError(
+                f"row {row + 1}: {SCENARIO} counts from 0 to {len(settings.cases) - 1}"
+            )
     except InputError as error:
         raise InputError(f"{path}, {error}") from error
     for cells, outcome in zip(outputs.to_dict("records"), outcomes, strict=True):

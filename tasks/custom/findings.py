@@ -1,15 +1,19 @@
 """What the report says of a custom task: the problem, and where the decisions lie."""
 
+import logging
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.certificate import instances_needed
+from orchestrator.data.periods import unfolded
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report.numbers import shown
 from orchestrator.task import Findings, Lab, Measured, Section, Trained, decided
 
+from .history import worth
 from .settings import CustomSettings
 
 _DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 1200, 3
@@ -21,15 +25,18 @@ _ONE_DECISION = (
 
 
 def findings(task: Any, lab: Lab, trained: Trained | Measured, margin: float) -> Findings:
-    instances = task.instances(_DECISIONS_SHOWN, lab.rng("report"))
+    instances = task.instances(max(_DECISIONS_SHOWN // task.periods, 3), lab.rng("report"))
     if task.instance_columns:
         made = task.decider(trained.constraint, margin, lab.study.solve).decide(instances)
     else:
         made = lab.decide(trained.constraint, margin, instances)
+    made = unfolded(made, task.periods)
     sections = [_problem(task.settings, task.maximises, made), _points(task, trained, made)]
-    kept = task.settings.model_copy(update={"labels": None})  # only learning needs them
+    # Only learning and certifying need the tables.
+    kept = task.settings.model_copy(update=dict.fromkeys(["labels", "history", "held_out"]))
     if task.instance_columns:
-        return Findings(sections=sections, verdict=_advice(trained), policy_settings=kept)
+        verdict = " ".join(filter(None, [*_evidence(task, lab), _advice(trained)]))
+        return Findings(sections=sections, verdict=verdict, policy_settings=kept)
     only, name = made.iloc[0], "objective" if task.maximises else "cost"
     if only["verified"]:
         value = shown(float(only[name]), 6)
@@ -47,6 +54,40 @@ def findings(task: Any, lab: Lab, trained: Trained | Measured, margin: float) ->
         met=bool(only["verified"]),
         verdict=f"{verdict} {_ONE_DECISION}" if only["verified"] else verdict,
     )
+
+
+def _evidence(task: Any, lab: Lab) -> list[str]:
+    """What the certificate speaks of, and where it says less than it seems to."""
+    certify, settings, said = lab.study.certify, task.settings, []
+    if task.periods > 1:
+        said.append(f"An instance has {task.periods} periods, and fails if any of them does.")
+    if settings.scenarios:
+        said.append(f"Each decision was checked under all {len(task.scenarios)} scenarios.")
+    if not certify.instances:
+        return said
+    rows, doubts = task.unseen(certify.instances, 1, lab.rng("certify", 1)), []
+    short = instances_needed(certify) - len(rows)
+    if task.history:
+        said.append("The instances are the latest of the history, which learning never saw.")
+        if short > 0:
+            doubts.append(
+                f"The history holds out {shown(len(rows))} distinct instances, and the target "
+                f"needs {shown(short)} more."
+            )
+        if independent := worth(rows):
+            doubts.append(
+                f"Neighbouring instances are so alike that these {shown(len(rows))} are worth "
+                f"about {shown(independent)} independent ones: the bound overstates the evidence."
+            )
+    elif len(rows) < certify.instances:
+        doubts.append(
+            f"{settings.draw} gave only {shown(len(rows))} distinct instances in "
+            f"{shown(certify.instances)}. Copies were not counted, and learning may have seen the "
+            "same rows. Give a table of real instances as task.history."
+        )
+    for doubt in doubts:
+        logging.getLogger("orchestrator_tasks").warning(doubt)
+    return said + doubts
 
 
 def _advice(trained: Trained | Measured) -> str:
@@ -67,7 +108,9 @@ def _problem(settings: CustomSettings, maximises: bool, made: pd.DataFrame) -> S
     if settings.constraints:
         text += f", subject to {'; '.join(settings.constraints)}"
     text += f". The simulator accepts a point where {settings.accept}."
-    if settings.draw:
+    if settings.history:
+        text += f" Instances come from {settings.history.name}."
+    elif settings.draw:
         text += f" Instances come from {settings.draw}."
     elif settings.instances:
         text += " Each value of an instance is drawn uniformly from its range, independently."
@@ -94,7 +137,7 @@ def _problem(settings: CustomSettings, maximises: bool, made: pd.DataFrame) -> S
 
 def _points(task: Any, trained: Trained | Measured, made: pd.DataFrame) -> Section:
     rows = trained.train.sample(min(_POINTS_SHOWN, len(trained.train)), random_state=0)
-    accepted, inputs = task.target.accepted(rows), task.simulator.inputs
+    accepted, inputs = task.target.accepted(rows), task.ranges.names
     # The inputs in which the accepted points differ most from the rest, in place or in spread.
     ranks = rows[list(inputs)].rank(pct=True) - 0.5
     contrast = sum((r[accepted].mean() - r[~accepted].mean()).abs() for r in (ranks, ranks.abs()))

@@ -112,13 +112,13 @@ def training_rows(
     target: Target,
     rng: np.random.Generator,
 ) -> Asking[pd.DataFrame]:
-    """Label the points, and then ``near`` more between accepted and rejected neighbours."""
+    """Label the points, and then ``near`` more between accepted and any rejected ones."""
     if not len(points):
         raise InputError("no decision keeps the task's constraints and bounds for any instance")
     inputs = list(points.columns)
     rows = yield points.drop_duplicates()
-    if answered(rows).any():
-        _require_both_classes(rows[answered(rows)], target)
+    if not target.accepted(rows[answered(rows)]).all():
+        _require_an_accepted_point(rows[answered(rows)], target)
         for wave in np.array_split(np.arange(near), _WAVES):
             known = rows[answered(rows)]
             if len(wave):
@@ -129,9 +129,8 @@ def training_rows(
     return rows.drop_duplicates(inputs, ignore_index=True)
 
 
-def _require_both_classes(rows: pd.DataFrame, target: Target) -> None:
-    accepted = target.accepted(rows)
-    if accepted.any() and not accepted.all():
+def _require_an_accepted_point(rows: pd.DataFrame, target: Target) -> None:
+    if target.accepted(rows).any():
         return
     seen = []
     for name in dict.fromkeys(condition.output for condition in conditions(target.column)):
@@ -141,7 +140,7 @@ def _require_both_classes(rows: pd.DataFrame, target: Target) -> None:
         else:
             seen.append(f"{name} was {' or '.join(map(str, values.unique()[:8]))}")
     raise InputError(
-        f"task.accept ({target.column}) holds at {'all' if accepted[0] else 'none'} of the "
+        f"task.accept ({target.column}) holds at none of the "
         f"{len(rows):,} sampled points, so there is no boundary to learn: {'; '.join(seen)}. "
         "Change the condition or the ranges, or draw more samples."
     )

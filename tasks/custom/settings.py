@@ -16,15 +16,19 @@ from pydantic import (
     model_validator,
 )
 
+from orchestrator.data.periods import PERIOD
+from orchestrator.data.scenarios import SCENARIO
 from orchestrator.settings.sections import existing_file
 from orchestrator.task import InputError, InputFile, Settings, TaskSettings
 
 from .acceptance import conditions
+from .history import declared
 from .linear import Reader, names_in
 from .typos import is_typo
 
 _NOT_OUTPUTS = ("outcome", "message", "verified", "weight")
 _NOT_INPUTS = (*_NOT_OUTPUTS, "status", "cost", "bound", "objective", "margin", "in_range")
+_MOST_SCENARIOS = 200
 
 OutputType = Literal["float", "int", "bool", "str"]
 
@@ -230,11 +234,33 @@ class CustomSettings(TaskSettings):
     """Returns a Pyomo model with an objective, and a component named like each input."""
     draw: FileFunction | None = None
     """`(count, rng)` to a table of independent instances. By default each is uniform."""
+    history: InputFile | None = None
+    """A table of real instances in time order, in place of ranges or `draw`."""
+    held_out: int | None = Field(None, ge=1)
+    """The latest instances of the history, kept for the certification; by default what it needs."""
+    periods: int = Field(1, ge=1, le=1000)
+    """Rows of an instance. The simulator judges one at a time, and `model` may couple them."""
+    scenarios: dict[str, Annotated[list[bool | int | float | str | None], Field(min_length=1)]] = (
+        Field({})
+    )
+    """Values that the simulator gets by name, a call for each. All must be accepted."""
     files: list[InputFile] = Field([])
     """Other files that your code or program reads or imports."""
     labels: InputFile | None = None
     """A table of rows that you simulated earlier, with the columns that `label` writes."""
     sampling: SamplingSettings = SamplingSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ranges_from_history(cls, content: Any, info: ValidationInfo) -> Any:
+        if not isinstance(content, dict) or not isinstance(content.get("history"), str | Path):
+            return content
+        instances = content.get("instances")
+        if not isinstance(instances, list | dict | None):
+            return content
+        path = existing_file(Path(content["history"]), info)
+        taken = set(map(str, content.get("decisions") or ()))
+        return content | {"instances": declared(path, instances, taken)}
 
     @field_validator("accept", mode="before", json_schema_input_type=str | list[str])
     @classmethod
@@ -265,6 +291,23 @@ class CustomSettings(TaskSettings):
             raise ValueError("the simulator gets none of the decisions")
         if self.draw and not self.instances:
             raise ValueError("draw needs instances")
+        if self.draw and self.history:
+            raise ValueError("give either draw or history")
+        if self.periods > 1 and (not self.instances or {PERIOD, "instance"} & set(self.inputs)):
+            raise ValueError("periods needs instances, and no input named period or instance")
+        for name, values in self.scenarios.items():
+            if not name.isidentifier() or name in self.inputs or SCENARIO in self.inputs:
+                raise ValueError(
+                    f"the scenarios' name {name!r}, or {SCENARIO!r}, is taken or unusable"
+                )
+            if len(set(map(repr, values))) < len(values):
+                raise ValueError(f"scenarios.{name} has a value twice")
+        if len(self.cases) > _MOST_SCENARIOS:
+            raise ValueError(
+                f"these are {len(self.cases):,} scenarios; the most is {_MOST_SCENARIOS}"
+            )
+        if self.scenarios and self.simulator.fmu:
+            raise ValueError("an FMU takes no scenarios; wrap it in a function")
         types = self.output_types()
         for name in self.cost_outputs:
             if types.get(name, "float") not in ("float", "int"):
@@ -282,6 +325,12 @@ class CustomSettings(TaskSettings):
     @property
     def simulated(self) -> dict[str, Input]:
         return {name: item for name, item in self.inputs.items() if item.simulated}
+
+    @property
+    def cases(self) -> list[dict[str, Any]]:
+        """Every combination of the scenarios' values. Without any, there is one empty case."""
+        values = product(*self.scenarios.values())
+        return [dict(zip(self.scenarios, case, strict=True)) for case in values]
 
     @property
     def cost_outputs(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from orchestrator.data.features import MESSAGE, OUTCOME
+from orchestrator.data.scenarios import SCENARIO
 from orchestrator.labelling.simulation import RECORD, label_directly
 from orchestrator.storage.home import digest
 from orchestrator.task import InputError
@@ -32,7 +33,8 @@ Label = dict[str, str | None]
 class UserSimulator:
     def __init__(self, task: CustomSettings) -> None:
         self._settings = settings = task.simulator
-        self.inputs = tuple(task.simulated)
+        self._cases = task.cases if task.scenarios else []
+        self.inputs = (*task.simulated, *[SCENARIO] * bool(self._cases))
         self._wanted = Wanted.of(task)
         self.outputs = self._wanted.types
         self.declared = {name: self.outputs[name] for name in self._wanted.declared}
@@ -61,10 +63,16 @@ class UserSimulator:
             command = settings.command or []
             words = [word.name if isinstance(word, Path) else word for word in command]
             code = [*words, settings.format, program_digest(command[0])]
-        return digest(code, self._files.digests(), settings.version, self._integers)
+        cases = [self._cases] * bool(self._cases)
+        return digest(code, self._files.digests(), settings.version, self._integers, *cases)
 
     def check(self, points: pd.DataFrame) -> None:
         require_whole(points, self._ranges)
+        if self._cases:
+            for row in points.index[~points[SCENARIO].isin(range(len(self._cases)))]:
+                raise InputError(
+                    f"row {row + 1}: {SCENARIO} counts from 0 to {len(self._cases) - 1}"
+                )
 
     def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
         labels = label_directly(self, points).drop(columns=list(self.inputs))
@@ -77,6 +85,8 @@ class UserSimulator:
         table = points[list(self.inputs)].astype(float)
         table[self._integers] = table[self._integers].round().astype(int)
         rows, size = table.to_dict("records"), self.rows_per_call
+        for row in rows if self._cases else ():
+            row |= self._cases[int(row.pop(SCENARIO))]
         asked = [list(self.outputs), self._wanted.sources]
         key = digest(self.fingerprint, self.inputs, asked, self._settings.batch)
         results = []
@@ -162,7 +172,7 @@ class UserSimulator:
         elif function:
             code = (function.file and function.file.name, function.module, function.name)
             path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
-            inputs = None if settings.batch else list(self.inputs)
+            inputs = None if settings.batch else [*self._ranges, *next(iter(self._cases), ())]
             request = ("load", code, path, inputs, list(self.outputs))
         else:
             return Child(self._files)

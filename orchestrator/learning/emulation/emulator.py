@@ -55,6 +55,10 @@ class Emulator:
         """The quantity of each branch."""
         return np.concatenate([np.empty(0, dtype=int), *(part.owners for part in self.parts)])
 
+    @cached_property
+    def is_limit(self) -> np.ndarray:
+        return np.array([quantity.kind != "cost" for quantity in self.quantities], dtype=bool)
+
     def branches(self, points: np.ndarray) -> np.ndarray:
         return np.hstack([points[:, :0], *(part.excess(points) for part in self.parts)])
 
@@ -81,11 +85,9 @@ class Emulator:
         for part in self.parts:
             mine = np.flatnonzero((branches >= first) & (branches < first + len(part.owners)))
             if len(mine):
-                columns = branches[mine] - first
-                rows, place = np.unique(at[mine], return_inverse=True)
-                latent = part.process.values(points[rows])[place, columns]
-                heights[mine], factor = part.warps.take(columns).excess(latent)
-                slopes[mine] = factor[:, None] * part.process.slopes(points[rows], place, columns)
+                heights[mine], slopes[mine] = part.tangents(
+                    points, at[mine], branches[mine] - first
+                )
             first += len(part.owners)
         offsets = heights - np.einsum("ij,ij->i", slopes, points[at])
         return Planes(slopes, offsets, self.owners[branches])

@@ -68,19 +68,37 @@ class Part:
     warps: Warps
     owners: np.ndarray
     amplitudes: np.ndarray
+    fixed: np.ndarray | None = None
+    """The values of further inputs of the process, which stand for a scenario."""
 
     def take(self, columns: np.ndarray) -> "Part":
         process = replace(self.process, weights=self.process.weights[:, columns])
-        return Part(
-            process, self.warps.take(columns), self.owners[columns], self.amplitudes[columns]
-        )
+        owners, amplitudes = self.owners[columns], self.amplitudes[columns]
+        return Part(process, self.warps.take(columns), owners, amplitudes, self.fixed)
 
     def excess(self, points: np.ndarray) -> np.ndarray:
-        return self.warps.excess(self.process.values(points))[0]
+        return self.warps.excess(self.process.values(self._whole(points)))[0]
 
     def spread(self, points: np.ndarray) -> np.ndarray:
-        _, slope = self.warps.excess(self.process.values(points))
+        _, slope = self.warps.excess(self.process.values(points := self._whole(points)))
         return np.abs(slope) * self.amplitudes * self.process.spread(points)[:, None]
+
+    def tangents(
+        self, points: np.ndarray, at: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The height and the gradient of ``columns[i]`` at ``points[at[i]]``."""
+        rows, place = np.unique(at, return_inverse=True)
+        whole = self._whole(points[rows])
+        heights, factor = self.warps.take(columns).excess(
+            self.process.values(whole)[place, columns]
+        )
+        slopes = self.process.slopes(whole, place, columns)[:, : points.shape[1]]
+        return heights, factor[:, None] * slopes
+
+    def _whole(self, points: np.ndarray) -> np.ndarray:
+        if self.fixed is None:
+            return points
+        return np.hstack([points, np.tile(self.fixed, (len(points), 1))])
 
 
 @dataclass(frozen=True)

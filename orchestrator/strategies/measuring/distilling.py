@@ -5,14 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from orchestrator.deciding.pieces import cheapest
-from orchestrator.deciding.programs import Program, Programs
+from orchestrator.deciding.program import Program
+from orchestrator.deciding.programs import Programs
 from orchestrator.learning.emulation.emulator import Emulator
 from orchestrator.settings.sections import SolveSettings
+from orchestrator.strategies.measuring.knowledge import by_scenario
 from orchestrator.strategies.measuring.margins import Errors, chance_to_break, margins_for
-from orchestrator.strategies.measuring.optima import Optima, best_optima, stretched
+from orchestrator.strategies.measuring.optima import (
+    Optima,
+    best_optima,
+    enough,
+    periods_of,
+    stretched,
+)
 from orchestrator.strategies.measuring.splitting import boxes, clashes
 from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 
@@ -50,7 +57,7 @@ class Distilled:
 
 @dataclass(frozen=True)
 class Decisions:
-    """Those that could be made, with the row of their instance."""
+    """Those that could be made, period by period, with the row of their instance."""
 
     rows: np.ndarray
     optima: Optima
@@ -62,15 +69,17 @@ class Decisions:
     def of(cls, limits: LearnedLimits, programs: Sequence[Program]) -> Self:
         pieces, count = limits.tightened(), len(limits.quantities)
         made = {row: s for row, p in enumerate(programs) if (s := cheapest(p, pieces))}
-        solutions = [solution for solution, _ in made.values()]
-        points = np.reshape([s.point for s in solutions], (len(made), len(limits.inputs.names)))
-        prices = np.reshape([s.prices for s in solutions], (len(made), count))
-        numbers = np.array([number for _, number in made.values()], dtype=int)
-        planes = np.empty((len(made), count))
+        periods, solutions = len(programs[0].instance), [solution for solution, _ in made.values()]
+        size = len(made) * periods
+        points = np.reshape([s.points for s in solutions], (size, len(limits.inputs.names)))
+        prices = np.reshape([s.prices for s in solutions], (size, count))
+        numbers = np.array([numbers for _, numbers in made.values()], dtype=int).ravel()
+        planes = np.empty((size, count))
         for number, piece in enumerate(limits.pieces):
             planes[numbers == number] = piece.planes.excess(points[numbers == number], count)
-        optima = Optima(points, np.array([s.cost for s in solutions]), np.zeros(len(made)), prices)
-        return cls(np.array(list(made), dtype=int), optima, numbers, planes)
+        costs = np.repeat([solution.cost / periods for solution in solutions], periods)
+        optima = Optima(points, costs, np.zeros(size), prices)
+        return cls(np.array(list(made), dtype=int).repeat(periods), optima, numbers, planes)
 
     def take(self, rows: np.ndarray) -> "Decisions":
         return Decisions(
@@ -105,7 +114,7 @@ class Still:
     ) -> Self:
         rng, margins = np.random.default_rng([seed, 0]), _first_margins(emulator, errors)
         programs = Programs(task.problem(), task.ranges, emulator.quantities, solve)
-        count = _OPTIMA if task.instance_columns else 8
+        count = enough(task, _OPTIMA) if task.instance_columns else 8
         found = best_optima(emulator, programs(stretched(task, count, rng)), margins, known, rng)
         usable = found.feasible if found.feasible.any() else np.isfinite(found.costs)
         optima = found.take(usable)
@@ -136,9 +145,10 @@ class Still:
         prices = prices.sum(axis=0) / np.maximum((prices > 0).sum(axis=0), 1)
         allowed = design.tolerance * self.cost_scale / np.maximum(prices, 1e-300)
         tolerances = np.maximum(np.minimum(allowed, 0.02), 0.5 * self.errors.usual) + 1e-7
-        judged = programs(task.instances(count, rng))
+        judged = programs(task.instances(enough(task, count), rng))
+        size = enough(task, _PASS) if varies else 1
         for number in range(passes if varies else 20 * passes):
-            made = Decisions.of(limits, programs(stretched(task, _PASS if varies else 1, rng)))
+            made = Decisions.of(limits, programs(stretched(task, size, rng)))
             before, limits = limits, self._cut(limits, made, tolerances)
             if number in (passes // 2, passes - 2):
                 limits = self._with_margins(limits, made, design)
@@ -147,12 +157,15 @@ class Still:
         # Edges and corners are too rare among plain instances to show the planes' largest errors.
         made = Decisions.of(limits, [*judged, *programs(stretched(task, len(judged), rng))])
         plain = made.take(made.rows < len(judged))
-        return self._judge(self._with_margins(limits, made, design), limits, plain, len(judged))
+        return self._judge(
+            self._with_margins(limits, made, design), limits, plain, len(judged) * periods_of(task)
+        )
 
     def _first_limits(self, count: int) -> LearnedLimits:
         """A tangent for each branch in each box: amid the optima that it binds, or the nearest."""
         emulator, optima, pieces = self.emulator, self.optima, []
-        for box in boxes(optima.points, self.clash, count) if len(optima.points) else ():
+        axes = self._axes()
+        for box in boxes(optima.points, self.clash, count, axes) if len(optima.points) else ():
             points = optima.points[box.members]
             heights = emulator.branches(points)
             at, highest = heights.argmax(axis=0), emulator.highest(heights)
@@ -166,15 +179,23 @@ class Still:
         margins = _first_margins(emulator, self.errors)
         return LearnedLimits(self.task.ranges, emulator.quantities, tuple(pieces), margins)
 
+    def _axes(self) -> Sequence[int]:
+        """Where a box may be split. A choice of piece in every period would be too slow."""
+        names, task = self.task.ranges.names, self.task
+        return [
+            i for i, n in enumerate(names) if periods_of(task) == 1 or n in task.instance_columns
+        ]
+
     def _cut(self, limits: LearnedLimits, made: Decisions, tolerances: np.ndarray) -> LearnedLimits:
         """Add planes where the emulator shows that a decision went too far."""
         emulator, points = self.emulator, made.optima.points
         branches = emulator.branches(points)
         highest = emulator.highest(branches)
         excess = np.take_along_axis(branches, highest, axis=1)
-        costs = np.array([quantity.kind == "cost" for quantity in limits.quantities], dtype=bool)
         room = np.where(
-            made.optima.prices > 0, made.planes, np.where(costs, np.inf, -limits.margins)
+            made.optima.prices > 0,
+            made.planes,
+            np.where(emulator.is_limit, -limits.margins, np.inf),
         )
         beyond = (excess - room) / tolerances
         pieces = list(limits.pieces)
@@ -233,14 +254,16 @@ class Still:
     ) -> LearnedLimits:
         if not len(made.rows):
             return limits
-        points, is_limit = made.optima.points, _is_limit(self.emulator)
+        points, is_limit = made.optima.points, self.emulator.is_limit
         excess, errors = self.emulator.excess(points), self.errors.at(self.emulator, points)
         dear = (made.optima.prices * errors).mean(axis=0) * is_limit
         weights = np.where(dear > 0, dear**design.thrift, 0.0)
         shares = 0.8 * weights / (weights.sum() or 1.0) + 0.2 / (
             3 * max(int(np.count_nonzero(dear)), 1)
         )
-        margins = margins_for(self.risk * shares, made.planes, excess, errors, limits.margins)
+        margins = margins_for(
+            self.risk / periods_of(self.task) * shares, made.planes, excess, errors, limits.margins
+        )
         # A few decisions far from every label must not take the room of all the others.
         widest = 4 * _first_margins(self.emulator, self.errors) + 0.15
         return replace(limits, margins=np.minimum(margins, widest) * is_limit)
@@ -252,14 +275,14 @@ class Still:
         prices, unsolved = made.optima.prices, 1 - len(made.rows) / instances
         if not len(made.rows):
             return Distilled(limits, np.nan, 1.0, 1.0, 0 * limits.margins, 0 * limits.margins)
-        points, is_limit = made.optima.points, _is_limit(self.emulator)
+        points, is_limit = made.optima.points, self.emulator.is_limit
         excess, errors = self.emulator.excess(points), self.errors.at(self.emulator, points)
         beyond = excess - made.planes
         held = np.where(prices > 0, -limits.margins, np.minimum(made.planes, -limits.margins))
         chances = chance_to_break(held + beyond, errors)[:, is_limit].sum(axis=1)
         rise = np.where(is_limit, limits.margins - tried.margins, beyond)
         cost = float(np.mean(made.optima.costs + (prices * rise).sum(axis=1)))
-        risk = float(np.minimum(chances, 1).mean())
+        risk = min(float(np.minimum(chances, 1).mean()) * periods_of(self.task), 1.0)
         return Distilled(
             limits, cost, risk, unsolved, prices.mean(axis=0), (prices > 0).mean(axis=0)
         )
@@ -268,35 +291,32 @@ class Still:
         """What a descent on the emulator, at the same margins, saves on the planes' decisions."""
         task, rng = self.task, np.random.default_rng([self.seed, 2])
         make = Programs(task.problem(), task.ranges, limits.quantities, self.solve)
-        programs = make(task.instances(32, rng))
+        programs = make(task.instances(enough(task, 32), rng))
         made = Decisions.of(limits, programs)
         if not len(made.rows):
             return np.nan
-        programs, ours = [programs[row] for row in made.rows], made.optima
+        programs, ours = [programs[row] for row in np.unique(made.rows)], made.optima
         best = best_optima(self.emulator, programs, limits.margins, ours.points, rng)
         # The planes of a cost lie below it, so it is taken from the emulator here too.
-        under = np.where(
-            _is_limit(self.emulator), 0, self.emulator.excess(ours.points) - made.planes
-        )
+        under = np.where(self.emulator.is_limit, 0, self.emulator.excess(ours.points) - made.planes)
         saved = (ours.costs + (ours.prices * under).sum(axis=1) - best.costs)[best.feasible]
         return float(
             100 * max(saved.sum(), 0) / (np.abs(best.costs[best.feasible]).sum() or np.nan)
         )
 
-    def riskiest(self, limits: LearnedLimits, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    def riskiest(self, limits: LearnedLimits, count: int, rng: np.random.Generator) -> np.ndarray:
         """Of the policy's own decisions, half that are likeliest to fail, and half at random."""
         task, emulator = self.task, self.emulator
         programs = Programs(task.problem(), task.ranges, emulator.quantities, self.solve)
-        points = Decisions.of(limits, programs(stretched(task, 12 * count, rng))).optima.points
+        points = Decisions.of(
+            limits, programs(stretched(task, enough(task, 12 * count), rng))
+        ).optima.points
         chances = chance_to_break(emulator.excess(points), self.errors.at(emulator, points))
-        order = np.argsort(-chances[:, _is_limit(emulator)].sum(axis=1))
+        points, chances = by_scenario(task, emulator, points, chances * emulator.is_limit)
+        order = np.argsort(-chances)
         rng.shuffle(order[(count + 1) // 2 :])
         return points[order[:count]]
 
 
-def _is_limit(emulator: Emulator) -> np.ndarray:
-    return np.array([quantity.kind != "cost" for quantity in emulator.quantities], dtype=bool)
-
-
 def _first_margins(emulator: Emulator, errors: Errors) -> np.ndarray:
-    return (_FIRST_MARGIN * errors.usual + 2e-6) * _is_limit(emulator)
+    return (_FIRST_MARGIN * errors.usual + 2e-6) * emulator.is_limit

@@ -37,7 +37,7 @@ class Errors:
             known = np.isfinite(emulator.left_out[:, column])
             truth, predicted = seen.excess[known, column], emulator.left_out[known, column]
             if quantity.kind == "verdict":
-                multiples[column], usual[column] = _blur(truth, predicted, seen.focus), 1.0
+                multiples[column], usual[column] = _blur(truth, predicted, seen.focus[known]), 1.0
                 continue
             spread = emulator.left_out_spread[known, column]
             weights = relevance(quantity, truth, seen.focus[known] ** 2)

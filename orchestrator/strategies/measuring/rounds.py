@@ -1,32 +1,44 @@
 """Rounds of decisions on fresh instances: fit the emulator, optimise on it, simulate, repeat."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.data.features import MESSAGE, answered, elements
+from orchestrator.data.features import answered
 from orchestrator.data.samplers import latin_hypercube
+from orchestrator.data.scenarios import SCENARIO
 from orchestrator.data.seeds import derive_rng
-from orchestrator.deciding.programs import Program, Programs
-from orchestrator.errors import InputError, RunError
-from orchestrator.learning.emulation.emulator import Emulator, Memory, fit_emulator
-from orchestrator.learning.emulation.observations import observe
+from orchestrator.deciding.program import Program
+from orchestrator.deciding.programs import Programs
+from orchestrator.errors import InputError
+from orchestrator.learning.emulation.emulator import Emulator
 from orchestrator.settings.sections import Study
+from orchestrator.strategies.measuring.knowledge import (
+    SOURCE,
+    Knowledge,
+    by_scenario,
+    measured,
+    scenarios_of,
+)
 from orchestrator.strategies.measuring.margins import (
     Errors,
-    Surprises,
     chance_to_break,
-    surprised,
 )
-from orchestrator.strategies.measuring.optima import best_optima, descend, stretched
-from orchestrator.task import Asking, Quantity, Step, Workers
-
-SOURCE = "orchestrator_source"  # a column of the rows: "earlier", "design" or "decision"
+from orchestrator.strategies.measuring.optima import (
+    Optima,
+    best_optima,
+    descend,
+    enough,
+    periods_of,
+    stretched,
+)
+from orchestrator.task import Asking, Step, Workers
 
 _IMPORTANT = 10
+_FIRST_TRIES = 3  # decisions that every scenario is simulated at
 _MARGIN = 5  # usual errors that a margin comes to, for the estimate of its cost
 _GOOD_ENOUGH_PERCENT = 0.04
 
@@ -60,52 +72,6 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Knowledge:
-    """The labels so far, and what each fit hands on to the next."""
-
-    rows: pd.DataFrame
-    spent: int
-    memory: Memory = field(default_factory=Memory)
-    important: tuple[str, ...] = ()
-    surprises: Surprises = field(default_factory=dict)
-    optima: np.ndarray | None = None
-    history: tuple[dict[str, float], ...] = ()
-
-    def known(self, task: Any) -> np.ndarray:
-        return np.empty((0, len(task.ranges.names))) if self.optima is None else self.optima
-
-    def unknown(self, task: Any, points: np.ndarray) -> pd.DataFrame:
-        """The scaled points in the simulator's units, without those that have a label."""
-        table = _unscaled(task, points)
-        repeated = pd.concat([self.rows[table.columns], table]).duplicated().to_numpy()
-        return table[~repeated[len(self.rows) :]].reset_index(drop=True)
-
-    def emulator(self, task: Any, rng: np.random.Generator) -> Emulator:
-        rows = self.rows[answered(self.rows)]
-        if not len(rows):
-            raise RunError(f"the simulator failed on every point: {self.rows[MESSAGE].iloc[-1]}")
-        costs = [Quantity(n, sign, 0.0, "cost") for n in task.problem().outputs for sign in (1, -1)]
-        decided = (rows[SOURCE] == "decision").to_numpy()
-        focus = decided * np.cumsum(decided) / max(decided.sum(), 1)
-        wanted = [*task.limits(list(rows.columns)), *costs]
-        seen = observe(rows, task.ranges, wanted, task.rejected(rows), focus)
-        return fit_emulator(seen, self.memory, self.important, rng)
-
-    def told(
-        self, labels: pd.DataFrame, source: str, emulator: Emulator | None, task: Any
-    ) -> "Knowledge":
-        """With these labels too, at which the emulator's forecasts are put to the test."""
-        _require_same_elements(self.rows, labels, task)
-        rows = pd.concat([self.rows, labels.assign(**{SOURCE: source})], ignore_index=True)
-        rows = rows.drop_duplicates(list(task.ranges.names), ignore_index=True)
-        if emulator is None:
-            return replace(self, rows=rows)
-        excess = _measured(emulator, labels)
-        surprises = surprised(self.surprises, emulator, task.ranges.scaled(labels), excess)
-        return replace(self, rows=rows, memory=emulator.memory, surprises=surprises)
-
-
-@dataclass(frozen=True)
 class _Proposal:
     emulator: Emulator
     points: np.ndarray
@@ -130,7 +96,7 @@ class Rounds:
         left = max(plan.budget - plan.trial - state.spent, 0)
         rng = derive_rng(self.study.seed, self.name, state.spent)
         if count := min(self._unexplored(state), left):
-            points, source, proposal = self._design(count, rng), "design", None
+            points, source, proposal = self._design(count, state.spent, rng), "design", None
         else:
             (proposal,) = workers.map(_propose, self, [(state, min(plan.round(state.spent), left))])
             points, source = proposal.points, "decision"
@@ -158,17 +124,21 @@ class Rounds:
         nothing = not len(rows) or self.task.rejected(rows).all()
         return self.plan.round(state.spent) if nothing else 0
 
-    def _design(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _design(self, count: int, spent: int, rng: np.random.Generator) -> np.ndarray:
         task, found = self.task, list[np.ndarray]()
         programs = Programs(task.problem(), task.ranges, (), self.study.solve)
         for _ in range(25):
-            wanted = 2 * latin_hypercube(count, len(task.ranges.names), rng) - 1
-            found += _placed(programs(stretched(task, count, rng)), wanted)
+            instances, periods = enough(task, count), periods_of(task)
+            wanted = 2 * latin_hypercube(instances * periods, len(task.ranges.names), rng) - 1
+            found += _placed(programs(stretched(task, instances, rng)), wanted)
             if len(found) >= count:
                 break
         if not found:
             raise InputError("no decision keeps the task's constraints and bounds for any instance")
-        return np.array(found[:count])
+        points = np.array(found if periods == 1 else rng.permutation(found))[:count]
+        if not (names := scenarios_of(task))[0]:
+            return points
+        return np.column_stack([points, (np.arange(len(points)) + spent) % len(names)])
 
     def _settled(self, history: Sequence[dict[str, float]]) -> bool:
         """Whether uncertainty costs next to nothing, or has not fallen while the labels doubled."""
@@ -181,36 +151,9 @@ class Rounds:
         return max(prices[-2:]) < _GOOD_ENOUGH_PERCENT or stalled
 
 
-def _unscaled(task: Any, points: np.ndarray) -> pd.DataFrame:
-    ranges = task.ranges
-    values = np.clip(ranges.centre + ranges.radius * points, ranges.low, ranges.high)
-    # Scaling leaves noise in the last bits, even of a whole number.
-    whole = np.abs(values - np.round(values)) < 1e-11 * ranges.radius
-    return pd.DataFrame(np.where(whole, np.round(values), values) + 0.0, columns=list(ranges.names))
-
-
-def _require_same_elements(rows: pd.DataFrame, labels: pd.DataFrame, task: Any) -> None:
-    for output in task.simulator.outputs:
-        old, new = (elements(part.dropna(axis=1, how="all"), output) for part in (rows, labels))
-        if old and new and (odd := sorted({*old} ^ {*new})):
-            raise InputError(
-                f"{output} has {len(old)} elements in the earlier rows and {len(new)} from the "
-                f"simulator: only one of them has {odd[0]}"
-            )
-
-
-def _measured(emulator: Emulator, labels: pd.DataFrame) -> np.ndarray:
-    """The excess of each quantity; NaN for the verdict, and where there is no value."""
-    columns = labels.reindex(columns=[q.column for q in emulator.quantities])
-    table = columns.to_numpy(float, na_value=np.nan, copy=True)
-    for values, quantity in zip(table.T, emulator.quantities, strict=True):
-        values[:] = np.nan if quantity.kind == "verdict" else quantity.excess(values)
-    return table
-
-
 def _beyond_margins(task: Any, emulator: Emulator, state: Knowledge, labels: pd.DataFrame) -> float:
     """The share of points at which a limit broke by more than its margin would have covered."""
-    points, excess = task.ranges.scaled(labels), _measured(emulator, labels)
+    points, excess = task.ranges.scaled(labels), measured(task, emulator, labels)
     safe = emulator.excess(points) + _MARGIN * Errors.of(emulator, state.surprises).at(
         emulator, points
     )
@@ -221,57 +164,87 @@ def _beyond_margins(task: Any, emulator: Emulator, state: Knowledge, labels: pd.
 
 
 def _placed(programs: Sequence[Program], wanted: np.ndarray) -> list[np.ndarray]:
-    found = (program.nearest(point) for program, point in zip(programs, wanted, strict=True))
-    return [solution.point for solution in found if solution]
+    """The nearest points that keep the problem's own constraints, a period at a time."""
+    each = zip(programs, np.split(wanted, len(programs)) if programs else (), strict=True)
+    found = (program.nearest(points) for program, points in each)
+    return [point for solution in found if solution for point in solution.points]
 
 
 def _propose(rounds: Rounds, order: tuple[Knowledge, int]) -> _Proposal:
     (state, count), task, study = order, rounds.task, rounds.study
-    rng = derive_rng(study.seed, rounds.name, "proposal", state.spent)
+    rng, periods = derive_rng(study.seed, rounds.name, "proposal", state.spent), periods_of(task)
     emulator = state.emulator(task, rng)
     errors, none = Errors.of(emulator, state.surprises), np.zeros(len(emulator.quantities))
     make = Programs(task.problem(), task.ranges, emulator.quantities, study.solve)
     # The same instances in every round show how the cost moves.
-    same = make(task.instances(16, derive_rng(study.seed, rounds.name, "same")))
-    fresh = make(stretched(task, min(max(2 * count, 24), count + 48), rng))
+    same = make(task.instances(enough(task, 16), derive_rng(study.seed, rounds.name, "same")))
+    wanted = min(max(2 * count, 24), count + 48) * min(periods, 3)
+    fresh = make(stretched(task, enough(task, wanted), rng))
     found = best_optima(emulator, [*same, *fresh], none, state.known(task), rng)
-    usual, optima = found.take(np.arange(len(same))), found.points[len(same) :].copy()
+    usual = found.take(np.arange(len(same) * periods))
+    optima = found.points[len(usual.points) :].copy()
     # Some descents start anywhere, since a valley that looks second best may only be unknown.
     lone = len(fresh) // 8
-    starts = rng.uniform(-1, 1, optima[:lone].shape)
-    optima[:lone] = descend(emulator, fresh[:lone], none, starts).points
+    starts = rng.uniform(-1, 1, optima[: lone * periods].shape)
+    optima[: len(starts)] = descend(emulator, fresh[:lone], none, starts).points
 
-    rows = np.flatnonzero(np.isfinite(optima).all(axis=1)).repeat(2)
+    # Two points near each optimum, as the slopes there matter too.
+    optima = optima.reshape(len(fresh), periods, -1)
+    rows = np.flatnonzero(np.isfinite(optima).all(axis=(1, 2))).repeat(2)
+    moved = optima[rows].reshape(-1, optima.shape[2])
     reach = 0.25 * (1 - 0.7 * state.spent / rounds.plan.budget)
-    sizes = reach * np.exp(rng.uniform(-3, 0, (len(rows), 1)))
-    moved = optima[rows] + sizes * rng.standard_normal(optima[rows].shape)
-    points = np.reshape(_placed([fresh[row] for row in rows], moved), (-1, optima.shape[1]))
+    moved += reach * np.exp(rng.uniform(-3, 0, (len(moved), 1))) * rng.standard_normal(moved.shape)
+    points = np.reshape(_placed([fresh[row] for row in rows], moved), (-1, moved.shape[1]))
 
-    is_limit = np.array([q.kind != "cost" for q in emulator.quantities], dtype=bool)
     good = found.take(found.feasible if found.feasible.any() else np.isfinite(found.costs))
-    prices = good.prices.sum(axis=0) / max(len(good.points), 1)
-    doubt = errors.at(emulator, good.points)
-    stakes = (good.prices * doubt * np.where(is_limit, _MARGIN, 1)).sum(axis=0)
-    scale = np.abs(good.costs).sum()
-    # A limit that may bind, for all that is known, needs a good model too.
-    near = chance_to_break(emulator.excess(good.points), doubt).sum(axis=0) * is_limit
-    ranks = stakes / (stakes.sum() or 1.0) + 0.3 * near * (prices == 0) / max(len(doubt), 1)
-    ranks += 0.02 * (good.prices > 0).mean(axis=0)  # however cheap, a limit that binds can break
-    order_ = [j for j in np.argsort(-ranks)[:_IMPORTANT] if ranks[j] > 0.005]
+    stakes, ranks = _stakes(emulator, errors, good)
     metrics = {"unsolved_share": float(1 - found.feasible.mean())}
-    if usual.feasible.any() and scale:
-        metrics["estimated_cost"] = float(usual.costs[usual.feasible].mean())
+    if usual.feasible.any() and (scale := np.abs(good.costs).sum()):
+        metrics["estimated_cost"] = float(usual.costs[usual.feasible].mean() * periods)
         metrics["uncertainty_percent"] = float(100 * stakes.sum() / scale)
 
-    worth = errors.at(emulator, points) / (errors.usual + 1e-12)
-    excess = emulator.excess(points) * is_limit
-    worth = (worth / (1 + (excess / (10 * errors.usual + 1e-3)) ** 2)) @ ranks
-    best = np.argsort(-worth)
-    best = (
-        best[np.sort(np.unique(rows[: len(points)][best], return_index=True)[1])]
-        if len(fresh) >= 2 * count
-        else best
-    )
-    rng.shuffle(best[count // 2 :])
-    names = tuple(emulator.quantities[j].name for j in order_)
+    excess = emulator.excess(points) * emulator.is_limit
+    worth = errors.at(emulator, points) / (errors.usual + 1e-12) * ranks
+    worth /= 1 + (excess / (10 * errors.usual + 1e-3)) ** 2
+    points, worth = by_scenario(task, emulator, points, worth)
+    if scenarios_of(task)[0]:
+        best = _over_scenarios(points[:, -1].astype(int), worth, state, count, rng)
+    else:
+        best = np.argsort(-worth)
+        if periods == 1 and len(fresh) >= 2 * count:  # the better of each pair
+            best = best[np.sort(np.unique(best // 2, return_index=True)[1])]
+        # Most hours of a day are far from every limit.
+        rng.shuffle(best[count // 2 : None if periods == 1 else 3 * count])
+    chosen = [j for j in np.argsort(-ranks)[:_IMPORTANT] if ranks[j] > 0.005]
+    names = tuple(emulator.quantities[j].name for j in chosen)
     return _Proposal(emulator, points[best[:count]], good.points, names, metrics)
+
+
+def _stakes(emulator: Emulator, errors: Errors, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
+    """For each quantity: what its errors cost these optima, and how much it needs a good model."""
+    doubt, binds = errors.at(emulator, optima.points), optima.prices > 0
+    stakes = (optima.prices * doubt * np.where(emulator.is_limit, _MARGIN, 1)).sum(axis=0)
+    # A limit counts too if it may bind, for all that is known, and if it binds at little cost.
+    near = chance_to_break(emulator.excess(optima.points), doubt).sum(axis=0) * emulator.is_limit
+    others = (0.3 * near * ~binds.any(axis=0) + 0.02 * binds.sum(axis=0)) / max(len(doubt), 1)
+    return stakes, stakes / (stakes.sum() or 1.0) + others
+
+
+def _over_scenarios(
+    numbers: np.ndarray, worth: np.ndarray, state: Knowledge, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Calls in the order of choice. Each scenario is tried at a few decisions, and then only by
+    what is at stake in it, so those that never bind stop costing anything."""
+    decided = state.rows.loc[state.rows[SOURCE] == "decision", SCENARIO].to_numpy(dtype=int)
+    size = numbers.max(initial=0) + 1
+    tried, shares = np.bincount(decided, minlength=size), np.sqrt(np.bincount(numbers, worth, size))
+    turns = np.empty(len(numbers))
+    for number in range(size):
+        own = np.flatnonzero(numbers == number)
+        own = own[np.argsort(-worth[own] * rng.uniform(0.5, 1, len(own)))]
+        turn = np.arange(len(own))
+        owed = (tried[number] + turn < _FIRST_TRIES) & (turn < max(count // (2 * size), 1))
+        turns[own] = np.where(
+            owed, -1 / (1 + tried[number] + turn), (turn + 0.7) / (shares[number] + 1e-12)
+        )
+    return np.argsort(turns)

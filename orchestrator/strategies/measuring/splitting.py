@@ -4,6 +4,7 @@ A tangent at one optimum may cut off another, which it never does on a convex fu
 optimum's price for that limit tells the cost, and each split is the one that saves most of it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ def clashes(emulator: Emulator, optima: Optima, margins: np.ndarray) -> np.ndarr
     return found
 
 
-def boxes(points: np.ndarray, clash: np.ndarray, count: int) -> list[Box]:
+def boxes(points: np.ndarray, clash: np.ndarray, count: int, axes: Sequence[int]) -> list[Box]:
     """Up to ``count`` boxes that fill the space."""
 
     def loss(members: np.ndarray) -> float:
@@ -48,7 +49,8 @@ def boxes(points: np.ndarray, clash: np.ndarray, count: int) -> list[Box]:
 
     def best_split(box: Box) -> tuple[float, int, float]:
         best, whole = (0.0, 0, 0.0), loss(box.members)
-        for axis, values in enumerate(points[box.members].T if whole else ()):
+        for axis in axes if whole else ():
+            values = points[box.members, axis]
             ordered = np.sort(values)
             gaps = np.flatnonzero(np.diff(ordered) > 1e-4)
             gaps = gaps[(gaps >= _FEWEST - 1) & (gaps < len(values) - _FEWEST)]
