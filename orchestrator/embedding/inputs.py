@@ -35,14 +35,14 @@ def ordered(inputs: Any, surrogate: Surrogate) -> tuple[Any, ...]:
         entries = [inputs]
     if len(entries) != surrogate.n_features:
         raise InputError(f"the model has {surrogate.n_features} features, not {len(entries)}")
-    return tuple(_checked(entry, describe(surrogate, j)) for j, entry in enumerate(entries))
+    return tuple(checked_entry(entry, describe(surrogate, j)) for j, entry in enumerate(entries))
 
 
 def describe(surrogate: Surrogate, feature: int) -> str:
     return f"input {surrogate.names[feature]!r}" if surrogate.names else f"input {feature}"
 
 
-def _checked(entry: Any, name: str) -> Any:
+def checked_entry(entry: Any, name: str) -> Any:
     if isinstance(entry, numbers.Real | np.bool_):
         entry = float(entry)
     elif not (hasattr(entry, "is_numeric_type") and entry.is_numeric_type()) or entry.is_indexed():

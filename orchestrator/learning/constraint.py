@@ -12,6 +12,7 @@ from orchestrator.surrogates import Surrogate
 
 # At the learner's largest margin, a cut moves inward by this share of its range.
 LARGEST_CUT_SHIFT = 0.1
+_FIRST_TIGHTENING = 1 / 256  # of the largest margin; each further step doubles it
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class LearnedConstraint:
         """The cuts' right-hand sides at a margin; the constant outweighs a solver's tolerance."""
         return self.cuts.limits - LARGEST_CUT_SHIFT * margin / self.max_margin - 2e-6
 
+    def tighter(self, margin: float) -> float:
+        """The next margin to try, after a decision failed at this one."""
+        return min(max(2 * margin, _FIRST_TIGHTENING * self.max_margin), self.max_margin)
+
     def embed(
         self, variables: Mapping[str, Any], margin: float, formulation: str | None = None
     ) -> Any:
@@ -91,4 +96,15 @@ class LearnedConstraint:
         for normal, limit in zip(self.cuts.normals, self.cut_limits(margin), strict=True):
             side = pyo.quicksum(w * term for w, term in zip(normal.tolist(), terms, strict=True))
             block.cuts.add(side <= float(limit))
+        return block
+
+    def embed_value(self, variables: Mapping[str, Any], output: Any) -> Any:
+        """For a regression, a Pyomo block on which ``output`` is what ``predict`` gives."""
+        import pyomo.environ as pyo
+
+        from orchestrator.embedding import embed
+
+        block = pyo.Block(concrete=True)
+        block.surrogate = embed(self.surrogate, self.features.expressions(variables))
+        block.link = pyo.Constraint(expr=output == block.surrogate.output)
         return block

@@ -24,6 +24,10 @@ class Result:
     objective: float | None
     bound: float | None
     seconds: float
+    verified: bool | None = None
+    """Whether the simulator of each policy's block accepts the solution; None unless asked."""
+    checks: int = 0
+    """How many points were put to a simulator."""
 
     @property
     def solved(self) -> bool:

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
+from functools import cache
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -22,6 +23,7 @@ DEFAULT_GAP = 1e-6
 _CAUTIONS = (1, 10, 100)  # multiples of the gap at a split, tried in turn while `predict` disputes
 _CAUTION_COST = 1e-3  # the share of the objective that wider gaps may cost an optimum
 _SETTLING = 1e-8  # by how much moving into a thin leaf may break a row, in the solver's units
+_MOST_ROUNDS = 12  # of checks; correcting one period can move the trouble to the next
 
 Limits: TypeAlias = Mapping[int, tuple[float, float]]
 
@@ -42,6 +44,27 @@ class Embedded(Protocol):
         """The block, for a while, encoded for the present bounds."""
 
 
+class Trial(Protocol):
+    """A policy's block during one solve, from ``block.policy_limits.trial(block, verify)``."""
+
+    simulations: int
+
+    def posed(self) -> AbstractContextManager[None]:
+        """The block, for a while, with its corrections so far and without its outputs' rows."""
+
+    def outputs(self, translation: Callable[[], Translation]) -> AbstractContextManager[None]:
+        """Those rows, from the side that the posed model needs."""
+
+    def read(self) -> None:
+        """Give the outputs their values at the solution."""
+
+    def passes(self) -> bool:
+        """Whether the simulator accepts the solution."""
+
+    def correct(self) -> bool:
+        """Tighten the limits after a failure, unless they are as tight as they get."""
+
+
 class Solver:
     """Solves one model many times. Between solves, change anything about the model.
 
@@ -54,7 +77,9 @@ class Solver:
         self._model = model
         self._translator = Translator(model)
 
-    def solve(self, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Result:
+    def solve(
+        self, time_limit: float | None = None, gap: float = DEFAULT_GAP, *, verify: bool = False
+    ) -> Result:
         """See ``solve``."""
         if time_limit is not None and not time_limit >= 0:
             raise InputError(f"time_limit must be 0 or more seconds, not {time_limit}")
@@ -62,6 +87,38 @@ class Solver:
             raise InputError(f"gap must be 0 or more, not {gap}")
         start = time.monotonic()
         deadline = math.inf if time_limit is None else start + time_limit
+        trials = [b.policy_limits.trial(b, verify) for b in self._blocks_with("policy_limits")]
+        if verify and not trials:
+            raise InputError("verify=True needs a block from policy.embed, and the model has none")
+        result = self._posed(trials, start, deadline, gap)
+        if not verify:
+            return result
+        verified = False
+        for rounds_left in reversed(range(_MOST_ROUNDS if result.solved else 0)):
+            failed = [trial for trial in trials if not trial.passes()]
+            verified = not failed
+            if verified or not rounds_left or not all(trial.correct() for trial in failed):
+                break
+            # A model that runs out of room keeps its last solution, marked as not verified.
+            if not (again := self._posed(trials, start, deadline, gap)).solved:
+                break
+            result = again
+        checks = sum(trial.simulations for trial in trials)
+        return replace(result, seconds=time.monotonic() - start, verified=verified, checks=checks)
+
+    def _posed(self, trials: list[Trial], start: float, deadline: float, gap: float) -> Result:
+        with ExitStack() as stack:
+            for trial in trials:
+                stack.enter_context(trial.posed())
+            translation = cache(self._translator.translate)
+            for outputs in [trial.outputs(translation) for trial in trials]:
+                stack.enter_context(outputs)
+            result = self._confirmed(start, deadline, gap)
+            for trial in trials if result.solved else ():
+                trial.read()
+            return result
+
+    def _confirmed(self, start: float, deadline: float, gap: float) -> Result:
         blocks = self._blocks_with("embedded")
         as_built = self._translator.translate()
         limits = as_built.limits() if blocks else {}
@@ -95,14 +152,19 @@ class Solver:
         return [b for b in blocks if hasattr(b, note) and b.component(note) is None]
 
 
-def solve(model: Any, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Result:
+def solve(
+    model: Any, time_limit: float | None = None, gap: float = DEFAULT_GAP, *, verify: bool = False
+) -> Result:
     """Solve a linear or mixed-integer linear Pyomo model with HiGHS, on one thread.
 
     ``time_limit`` is in seconds and ``gap`` is relative. Infeasibility and time limits are
     statuses. The variables change only if there is a solution, and then every embedded model's
     ``predict`` has confirmed it.
+
+    ``verify`` checks each block from ``policy.embed`` on its simulator, corrects those that fail
+    and solves again. The result's ``verified`` tells whether all passed in the end.
     """
-    return Solver(model).solve(time_limit, gap)
+    return Solver(model).solve(time_limit, gap, verify=verify)
 
 
 def _search(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:

@@ -1,0 +1,114 @@
+"""A policy's learned constraint with its margin, apart from the study's own objective."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from orchestrator.embedding.planes import sides, within_limits
+from orchestrator.errors import InputError
+from orchestrator.task import Constraint, LearnedLimits
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    task: Any
+    constraint: Constraint
+    margin: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.margin, numbers.Real) and 0 <= self.margin < math.inf):
+            raise InputError(f"margin must be a finite number, 0 or more, not {self.margin!r}")
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """For each input, where the constraint was learnt. Beyond that it knows nothing."""
+        constraint, task = self.constraint, self.task
+        if isinstance(constraint, LearnedLimits) or hasattr(task, "ranges"):
+            inputs = constraint.inputs if isinstance(constraint, LearnedLimits) else task.ranges
+            ends = zip(inputs.low.tolist(), inputs.high.tolist(), strict=True)
+            return dict(zip(inputs.names, ends, strict=True))
+        features = constraint.features
+        if hasattr(task, "problem"):
+            variables = task.problem().variables
+            return {name: variables[name].bounds for name in features.columns}
+        ends = zip(constraint.low.tolist(), constraint.high.tolist(), strict=True)
+        return dict(zip(features.names, ends, strict=True))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The simulator's outputs that the constraint predicts."""
+        constraint = self.constraint
+        if isinstance(constraint, LearnedLimits):
+            costs = dict.fromkeys(q.column for q in constraint.quantities if q.kind == "cost")
+            return tuple(name for name in costs if sides(constraint, name))
+        return (constraint.target.column,) if constraint.target.regression else ()
+
+    def require_output(self, name: str) -> None:
+        if name not in self.outputs:
+            known = ", ".join(self.outputs) or "none"
+            raise UnknownOutput(
+                f"the policy does not predict {name!r}, only the outputs that its study's "
+                f"objective names: {known}"
+            )
+
+    def given(self, inputs: Any) -> dict[str, Any]:
+        """The caller's entry for each input. Other keys are left out."""
+        if not hasattr(inputs, "keys"):
+            raise TypeError(
+                f"give the inputs as a mapping from their names, not a {type(inputs).__name__}: "
+                f"{', '.join(self.ranges)}"
+            )
+        keys = list(inputs.keys())
+        if missing := [name for name in self.ranges if name not in keys]:
+            others = [str(key) for key in keys if key not in self.ranges]
+            close = difflib.get_close_matches(missing[0], others, n=1)
+            hint = f". Is {close[0]!r} meant to be {missing[0]}?" if close else ""
+            raise InputError(f"the inputs lack {', '.join(missing)}{hint}")
+        return {name: inputs[name] for name in self.ranges}
+
+    def warn_outside(self, name: str, least: float, most: float) -> None:
+        """Of values that are given, and that no solver can move into the range."""
+        low, high = self.ranges[name]
+        room = 1e-9 * max(abs(low), abs(high))
+        if least < low - room or most > high + room:
+            warnings.warn(
+                f"{name} is {least if least < low - room else most:g}, and the limits were learnt "
+                f"from {low:g} to {high:g}: check the solution on the simulator",
+                stacklevel=2,
+            )
+
+    def rows(self, x: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:
+        """The constraint as a Pyomo block on bounded variables."""
+        constraint = self.constraint
+        if isinstance(constraint, LearnedLimits):
+            return within_limits(constraint, x, self.margin)
+        if tuple(self.ranges) != constraint.features.columns:  # a table has renamed a column
+            x = dict(zip(constraint.features.columns, (x[n] for n in self.ranges), strict=True))
+        if constraint.target.regression:
+            return constraint.embed_value(x, outputs[constraint.target.column])
+        return constraint.embed(x, self.margin)
+
+    def corrected(self, failed: pd.DataFrame) -> "Limits | None":
+        """Limits that make up for a checked row that failed, as in ``decide``; None if spent."""
+        constraint = self.constraint
+        if isinstance(constraint, LearnedLimits):
+            rejected = bool(self.task.rejected(failed)[0])
+            return replace(self, constraint=constraint.corrected(failed, rejected))
+        if self.margin >= constraint.max_margin:
+            return None
+        return replace(self, margin=constraint.tighter(self.margin))
+
+
+class UnknownOutput(InputError, KeyError):
+    """Bad input, which a mapping's ``in`` and ``get`` understand too."""
+
+    __str__ = InputError.__str__
