@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from orchestrator import __version__
-from orchestrator.cli import history, init, jobs, rows, studies, sweeps
+from orchestrator.cli import audit, export, history, init, jobs, rows, studies, sweeps
 from orchestrator.cli.exits import exit_status
 
 __all__ = ["main"]
@@ -32,6 +32,8 @@ app.command("list")(studies.list_studies)
 app.command("schema")(studies.schema)
 app.command("label")(rows.label)
 app.command("decide")(rows.decide)
+app.command("export")(export.export)
+app.command("audit")(audit.audit)
 app.command("sweep")(sweeps.sweep)
 app.command("schedule")(sweeps.schedule)
 app.command("promote")(sweeps.promote)

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from orchestrator.embedding.inputs import checked_entry, present_range
 from orchestrator.embedding.planes import output_rows, predicted, sides
 from orchestrator.errors import InputError
-from orchestrator.publishing.checking import check_rows
+from orchestrator.publishing.checking import check_rows, simulated_inputs
 from orchestrator.publishing.limits import Limits, Range
 from orchestrator.publishing.sides import needed_side
 from orchestrator.solver.translation import Translation
@@ -24,9 +24,9 @@ def limits_block(limits: Limits, inputs: Any, exact: bool = False) -> Any:
     given = limits.given(inputs)
     entries = {name: checked_entry(entry, f"the input {name}") for name, entry in given.items()}
     # A simulator may take settings that the constraint does not read.
-    further = [name for name in getattr(limits.task.simulator, "inputs", ()) if name not in given]
-    keys = set(inputs.keys())
-    settings = {name: inputs[name] for name in further if name in keys}
+    further = set(inputs.keys()) - set(given)
+    simulated = simulated_inputs(limits.task) if limits.task.simulator else []
+    settings = {name: inputs[name] for name in simulated if name in further}
 
     block = pyo.Block(concrete=True)
     block.x, block.estimate = pyo.Var(list(entries)), pyo.Var(limits.outputs)
@@ -89,11 +89,11 @@ class Embedding:
     exact: bool
 
     def trial(self, block: Any, verify: bool) -> "Trial":
-        simulator = self.limits.task.simulator
-        if verify and simulator is None:
+        task = self.limits.task
+        if verify and task.simulator is None:
             raise InputError(f"{block.name} cannot be verified: its policy has no simulator")
         known = {*self.entries, *self.settings}
-        if verify and (missing := [name for name in simulator.inputs if name not in known]):
+        if verify and (missing := [name for name in simulated_inputs(task) if name not in known]):
             raise InputError(
                 f"{block.name} cannot be verified: the simulator also takes {', '.join(missing)}"
             )
@@ -177,7 +177,8 @@ class Trial:
         return bool(self._check()["verified"].iloc[0])
 
     def correct(self) -> bool:
-        corrected = self.limits.corrected(self._check())
+        ranges = [present_range(entry, {}) for entry in self.embedding.entries.values()]
+        corrected = self.limits.corrected(self._check(), [low < high for low, high, _ in ranges])
         self.limits = corrected or self.limits
         return corrected is not None
 
@@ -189,7 +190,7 @@ class Trial:
         key = tuple(float(f"{value:.12g}") for value in point.values())
         if key not in self._checked:
             self._checked[key] = check_rows(self.limits.task, pd.DataFrame([point], dtype=float))
-            self.simulations += 1
+            self.simulations += len(getattr(self.limits.task, "scenarios", ("",)))
         return self._checked[key]
 
 

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import verify
 from orchestrator.data.features import MESSAGE, OUTCOME
+from orchestrator.data.scenarios import calls
 from orchestrator.data.tables import conform
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.asking import answer
+from orchestrator.task import Learns
 
 
 def checked(task: Any, decisions: pd.DataFrame) -> pd.DataFrame:
@@ -29,33 +30,36 @@ def check_rows(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
         raise InputError("the table has no rows")
     index, frame = frame.index, frame.reset_index(drop=True)
     frame = frame.drop(columns=["verified", OUTCOME, MESSAGE], errors="ignore")
-    # What `decide` wrote for an instance without a decision is no bad input.
-    empty = frame.reindex(columns=list(task.simulator.inputs)).isna().any(axis=1).to_numpy()
-    lacking = ~decided(frame) & empty if "status" in frame else np.zeros(len(frame), dtype=bool)
-    rows = _simulated_columns(task, frame[~lacking])
-    made_up = _unknown_to_the_caller(task, rows)
-    result = checked(task, rows.assign(**made_up)).set_axis(rows.index)
-    result = result.drop(columns=[*made_up, "objective", *rows.columns], errors="ignore")
+    if isinstance(task, Learns) and task.target.regression:
+        result = _schedule_checked(task, frame)
+    else:
+        result = _points_checked(task, frame)
     merged = frame.drop(columns=result.columns, errors="ignore").join(result)
     return merged.assign(verified=merged["verified"].eq(True)).set_axis(index)
 
 
-def _simulated_columns(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
+def simulated_inputs(task: Any) -> list[str]:
+    """Those of one decision. A scenario is none, since a check runs them all."""
+    return list(task.ranges.names if hasattr(task, "ranges") else task.simulator.inputs)
+
+
+def _points_checked(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
     """Outputs of an earlier check stay behind, where they cannot pass for new ones."""
-    inputs = list(task.simulator.inputs)
-    if hasattr(task, "verify") and not hasattr(task, "problem"):
-        # Such a task may derive the simulator's inputs from a schedule.
-        wanted = inputs if set(inputs) & set(frame) - set(task.instance_columns) else []
-        return conform(frame, wanted).drop(columns=list(task.simulator.outputs), errors="ignore")
-    frame = conform(frame, inputs)
-    if len(frame):
-        task.simulator.check(frame[inputs])
-    return frame[inputs]
+    inputs = simulated_inputs(task)
+    if "status" in frame:  # what `decide` wrote for an instance without a decision is no bad input
+        frame = frame[decided(frame) | frame.reindex(columns=inputs).notna().all(axis=1)]
+    instance = [name for name in task.instance_columns if name in frame and name not in inputs]
+    rows = conform(frame, inputs)[[*inputs, *instance]]
+    if len(rows):
+        task.simulator.check(calls(rows[inputs], getattr(task, "scenarios", ("",))[:1]))
+    result = checked(task, rows.assign(status="feasible")).set_axis(rows.index)
+    return result.drop(columns=["status", *rows.columns], errors="ignore")
 
 
-def _unknown_to_the_caller(task: Any, rows: pd.DataFrame) -> dict[str, Any]:
-    """The rest of what a decider writes. It bears on the cost alone, which is the caller's own."""
-    outputs = task.problem().outputs if hasattr(task, "problem") else ()
-    costs = ["cost", *(f"predicted_{name}" for name in outputs)]
-    absent = [name for name in task.instance_columns if name not in rows] if outputs else []
-    return {"status": "feasible", **dict.fromkeys([*costs, *absent], np.nan)}
+def _schedule_checked(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """An estimate accepts nothing. Its task judges schedules, and derives the points to simulate."""
+    try:
+        result = checked(task, frame.assign(status="feasible"))
+    except KeyError as error:
+        raise InputError(f"the table lacks a column of the task's schedules: {error}") from None
+    return result.drop(columns="status")

@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from orchestrator.embedding.planes import sides, within_limits
 from orchestrator.errors import InputError
+from orchestrator.publishing.tilting import tilted
 from orchestrator.task import Constraint, LearnedLimits
 
 Range = tuple[float, float]
@@ -97,12 +99,16 @@ class Limits:
             return constraint.embed_value(x, outputs[constraint.target.column])
         return constraint.embed(x, self.margin)
 
-    def corrected(self, failed: pd.DataFrame) -> "Limits | None":
-        """Limits that make up for a checked row that failed, as in ``decide``; None if spent."""
+    def corrected(self, failed: pd.DataFrame, free: list[bool]) -> "Limits | None":
+        """Limits that make up for a checked row that failed; None if they can get no tighter.
+
+        ``free`` tells which inputs a solver may move.
+        """
         constraint = self.constraint
         if isinstance(constraint, LearnedLimits):
             rejected = bool(self.task.rejected(failed)[0])
-            return replace(self, constraint=constraint.corrected(failed, rejected))
+            turned = None if rejected else tilted(constraint, failed, np.array(free))
+            return replace(self, constraint=turned or constraint.corrected(failed, rejected))
         if self.margin >= constraint.max_margin:
             return None
         return replace(self, margin=constraint.tighter(self.margin))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from zipfile import BadZipFile
 
 import numpy as np
@@ -13,14 +13,13 @@ import pandas as pd
 
 from orchestrator import __version__, surrogates
 from orchestrator.certifying.certificate import Certificate
-from orchestrator.certifying.checks import verify
 from orchestrator.data.features import Features, Target
+from orchestrator.data.periods import folded, unfolded
 from orchestrator.data.tables import conform
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
-from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
-from orchestrator.runtime.asking import answer
+from orchestrator.publishing.checking import check_rows, checked
 from orchestrator.settings.files import copier, dump_with_files
 from orchestrator.settings.registry import build_task, task_class
 from orchestrator.settings.sections import SolveSettings, TaskSettings
@@ -28,17 +27,20 @@ from orchestrator.storage.home import read_versioned
 from orchestrator.surrogates.pieces import load_limits, save_limits
 from orchestrator.task import Constraint, Decides, Draws, LearnedLimits
 
+if TYPE_CHECKING:
+    from orchestrator.publishing.limits import Limits
+    from orchestrator.publishing.to_linopy import AddedLimits
+
 POLICY_FORMAT = 2  # adds learned limits; a policy without them is still written in format 1
 MANIFEST = "policy.json"
 
 _RANGE_ALLOWANCE = 0.02  # a fresh draw can fall just outside the extremes of a finite sample
-_FIRST_TIGHTENING = 1 / 256  # of the largest margin; each further step doubles it
 _MOST_CHECKS = 8  # of one instance, under learned limits
 
 
 @dataclass(frozen=True)
 class Policy:
-    """Public: ``decide``, ``instance_columns``, ``study``, ``margin`` and ``certificate``."""
+    """What a study publishes. docs/python.md lists the members that are public."""
 
     study: str
     settings: TaskSettings
@@ -70,16 +72,81 @@ class Policy:
         if not len(given):
             raise InputError("the table of instances has no rows")
         instances = given.reset_index(drop=True)
-        decisions = (
-            self._verified(instances)
-            if verify
-            else self._decide(instances, self.constraint, self.margin)
-        )
+        periods = getattr(self.task, "periods", 1)
+        rows = folded(instances, self.instance_columns, periods) if periods > 1 else instances
+        made = self._verified(rows) if verify else self._decide(rows, self.constraint, self.margin)
+        decisions = unfolded(made, periods)
+        if periods > 1:  # the user's own numbering stays
+            decisions = decisions.drop(
+                columns=[n for n in ("instance", "period") if n in instances]
+            )
         if len(decisions) != len(instances):  # a schedule need not have the instance's rows
             return decisions.assign(in_range=bool(self._in_range(instances).all()))
         kept = instances.drop(columns=[*decisions.columns, *_OUR_COLUMNS], errors="ignore")
         decisions = pd.concat([kept, decisions], axis=1)
         return decisions.assign(in_range=self._in_range(instances)).set_axis(given.index)
+
+    def check(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Rows that were decided anywhere, with the simulator's outputs and ``verified``."""
+        return check_rows(self.task, frame)
+
+    def embed(
+        self, inputs: Mapping[str, Any], *, margin: float | None = None, exact: bool = False
+    ) -> Any:
+        """The limits as a Pyomo block, whose ``outputs`` has a variable for each predicted output.
+
+        The certificate holds for the study's own problem only: see ``solve(model, verify=True)``.
+
+        Args:
+            inputs: For each simulated input a variable, an affine expression or a number.
+            margin: In place of the policy's own.
+            exact: Let ``solve`` spend binaries on an output that it would otherwise refuse, such as
+                one in a balance.
+        """
+        from orchestrator.publishing.block import limits_block
+
+        return limits_block(self._limits(margin), inputs, exact)
+
+    def add_to(
+        self,
+        model: Any,
+        inputs: Mapping[str, Any],
+        *,
+        prices: Mapping[str, Any] | None = None,
+        margin: float | None = None,
+        name: str | None = None,
+    ) -> "AddedLimits":
+        """Add the limits to a linopy model, once for each coordinate of the inputs.
+
+        Args:
+            model: A linopy model.
+            inputs: For each simulated input a variable, a linear expression or numbers.
+            prices: Predicted outputs to add to the objective, each with its coefficient.
+            margin: In place of the policy's own.
+            name: The start of the new variables' and constraints' names.
+        """
+        try:
+            from orchestrator.publishing.to_linopy import AddedLimits
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"add_to needs {error.name}: pip install 'grid-orchestrator[linopy]'"
+            ) from error
+        return AddedLimits(self._limits(margin), model, inputs, prices or {}, name)
+
+    def export(self, path: str | Path, fixed: Mapping[str, float] | None = None) -> None:
+        """Write the decision problem as an .lp or .mps file, with a variable for each input."""
+        from orchestrator.publishing.exporting import export
+
+        export(self._limits(None), Path(path), fixed or {})
+
+    def _limits(self, margin: float | None) -> "Limits":
+        from orchestrator.publishing.limits import Limits
+
+        if (constraint := self.constraint) is None:
+            raise InputError(f"the policy of {self.study} has no learned constraint")
+        if hasattr(self.task, "as_decided"):
+            constraint = self.task.as_decided(constraint)
+        return Limits(self.task, constraint, self.margin if margin is None else margin)
 
     def _decide(
         self, instances: pd.DataFrame, constraint: Constraint | None, margin: float
@@ -88,9 +155,7 @@ class Policy:
         return decider.decide(instances.reset_index(drop=True)).reset_index(drop=True)
 
     def _check(self, made: pd.DataFrame, margin: float) -> pd.DataFrame:
-        checking = verify(self.task, made)
-        checked = answer(checking, lambda points: label_directly(self.task.simulator, points))
-        return checked.assign(margin=margin)
+        return checked(self.task, made).assign(margin=margin)
 
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
         constraint, margin = self.constraint, self.margin
@@ -106,12 +171,13 @@ class Policy:
                     break
                 made = []
                 for row in open_rows:
-                    failed = result.loc[[row]]
-                    rejected = bool(self.task.rejected(failed)[0])
+                    failed = unfolded(result.loc[[row]], getattr(self.task, "periods", 1))
+                    failed = failed[~failed["verified"].astype(bool)]
+                    rejected = self.task.rejected(failed)
                     corrected[row] = corrected.get(row, constraint).corrected(failed, rejected)
                     made.append(self._decide(instances.loc[[row]], corrected[row], margin))
-            elif margin < (largest := constraint.max_margin):
-                margin = min(max(2 * margin, _FIRST_TIGHTENING * largest), largest)
+            elif margin < constraint.max_margin:
+                margin = constraint.tighter(margin)
                 made = [self._decide(instances.loc[open_rows], constraint, margin)]
             else:
                 break
@@ -121,7 +187,7 @@ class Policy:
                 result = pd.concat([result.drop(again.index), again]).sort_index()
             checks[again.index] += 1
             open_rows = again.index[~again["verified"].astype(bool)]
-        return result.assign(simulations=checks)
+        return result.assign(simulations=checks * len(getattr(self.task, "scenarios", " ")))
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
         inside = np.ones(len(instances), dtype=bool)

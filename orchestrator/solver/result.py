@@ -26,8 +26,8 @@ class Result:
     seconds: float
     verified: bool | None = None
     """Whether the simulator of each policy's block accepts the solution; None unless asked."""
-    checks: int = 0
-    """How many points were put to a simulator."""
+    simulations: int = 0
+    """How many points that took."""
 
     @property
     def solved(self) -> bool:

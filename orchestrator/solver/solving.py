@@ -103,8 +103,9 @@ class Solver:
             if not (again := self._posed(trials, start, deadline, gap)).solved:
                 break
             result = again
-        checks = sum(trial.simulations for trial in trials)
-        return replace(result, seconds=time.monotonic() - start, verified=verified, checks=checks)
+        made = sum(trial.simulations for trial in trials)
+        seconds = time.monotonic() - start
+        return replace(result, seconds=seconds, verified=verified, simulations=made)
 
     def _posed(self, trials: list[Trial], start: float, deadline: float, gap: float) -> Result:
         with ExitStack() as stack:

@@ -1,0 +1,43 @@
+"""The command that writes a policy's problem for another solver."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from orchestrator.cli.options import Home
+from orchestrator.cli.terminal import say, warn
+from orchestrator.errors import InputError
+
+
+def export(
+    policy: Annotated[
+        str, typer.Argument(metavar="POLICY", help="An output folder, a run id or name@alias.")
+    ],
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The .lp or .mps to write.")],
+    fix: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Fix an input, such as a price. Repeatable."),
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Write a policy's decision problem as an LP or MPS file.
+
+    Each input is a variable under its own name. Fix those of the instance, and solve it anywhere.
+    """
+    from orchestrator.study.policies import load_policy
+
+    fixed = dict(map(_assignment, fix or ()))
+    loaded = load_policy(policy, home=home)
+    loaded.export(out, fixed)
+    if not hasattr(loaded.task, "problem"):
+        warn("this task does not decide by one program, so the file has its limits and no cost")
+    say(f"Wrote {out}")
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(f"--fix {text}: expected a name and a number, as in price=45") from None
