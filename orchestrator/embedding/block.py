@@ -37,7 +37,7 @@ def embed(
     """A Pyomo block on which a classifier predicts ``label``, or ``output`` is a regressor's value.
 
     Args:
-        model: A fitted estimator or a surrogate.
+        model: A fitted estimator, a PyTorch Sequential, an ONNX model or its path, or a surrogate.
         inputs: For each feature a variable, an affine expression or a number: a sequence, an
             indexed variable, or a mapping from the model's feature names.
         label: The class to require.

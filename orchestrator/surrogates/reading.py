@@ -1,6 +1,7 @@
 """From a fitted estimator to a surrogate. A library is imported only when its model is read."""
 
 import warnings
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ _PROBES = 32
 
 
 def read(estimator: Any) -> Surrogate:
-    """The plain arrays of a fitted model, with the same ``predict``.
+    """The plain arrays of a fitted model or an ONNX file, with the same ``predict``.
 
     Raises TypeError for a kind of model that has no exact MILP form, and InputError (a ValueError)
     for one that is unfitted or has a setting without such a form.
@@ -40,9 +41,23 @@ def _convert(estimator: Any) -> Surrogate:
         from orchestrator.surrogates.from_sklearn import read_sklearn
 
         return read_sklearn(estimator, _convert)
+    if "torch" in libraries and hasattr(estimator, "forward"):
+        from orchestrator.surrogates.from_torch import read_torch
+
+        return read_torch(estimator)
+    named = isinstance(estimator, str) and estimator.lower().endswith(".onnx")
+    if named or isinstance(estimator, PathLike) or type(estimator).__name__ == "ModelProto":
+        try:
+            from orchestrator.surrogates.from_onnx import read_onnx
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"an ONNX file needs {error.name}: pip install 'grid-orchestrator[onnx]'"
+            ) from error
+        return read_onnx(estimator)
     raise TypeError(
         f"cannot embed a {type(estimator).__name__}: give a fitted scikit-learn, LightGBM or "
-        "XGBoost model, or a network's weights through orchestrator.estimators.relu_network"
+        "XGBoost model, a PyTorch Sequential, an .onnx file, or a network's weights through "
+        "orchestrator.estimators.relu_network"
     )
 
 

@@ -1,5 +1,6 @@
 """Affine scalers, folded into a surrogate so that it reads features in their own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,9 @@ class Scaling:
     factor: Any = 1.0
     shift: Any = 0.0
 
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre) / self.divisor * self.factor + self.shift
+
 
 def scale_inputs(surrogate: Surrogate, scaling: Scaling) -> Surrogate:
     """The surrogate that predicts for ``x`` what this one does for the scaled ``x``."""
@@ -45,7 +49,7 @@ def scale_inputs(surrogate: Surrogate, scaling: Scaling) -> Surrogate:
     for feature in range(surrogate.n_features):
         nodes = (surrogate.feature == feature) & np.isfinite(threshold)
         cuts, position = np.unique(threshold[nodes], return_inverse=True)
-        threshold[nodes] = _preimage(cuts, Scaling(*steps[:, feature]))[position]
+        threshold[nodes] = preimage(cuts, Scaling(*steps[:, feature]))[position]
     return replace(surrogate, threshold=threshold)
 
 
@@ -71,14 +75,14 @@ def unscale_output(surrogate: Surrogate, scaling: Scaling) -> Surrogate:
     return replace(surrogate, value=slope * surrogate.value, base=slope * surrogate.base + offset)
 
 
-def _preimage(cuts: np.ndarray, scaling: Scaling) -> np.ndarray:
+def preimage(cuts: np.ndarray, scaling: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The largest float64 that scales to at most each cut, by bisection over all floats."""
     low, high = (_ranks(np.full(len(cuts), end).view(np.int64)) for end in (-np.inf, np.inf))
     with np.errstate(over="ignore"):
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             x = _ranks(middle).view(float)
-            fits = (x - scaling.centre) / scaling.divisor * scaling.factor + scaling.shift <= cuts
+            fits = scaling(x) <= cuts
             low, high = np.where(fits, middle, low), np.where(fits, high, middle)
     return _ranks(low).view(float)
 

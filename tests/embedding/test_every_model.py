@@ -7,37 +7,8 @@ import pytest
 from orchestrator import solve
 from orchestrator.embedding.formulations import formulations
 from orchestrator.surrogates import read
+from tests.embedding.harness import assert_exact_and_optimal, nearest_query
 from tests.embedding.models import CASES, fitted, grid, model_with, point, solve_unchecked
-
-START = np.array([0.08, 0.21])  # in shares of each range
-
-
-def nearest_query(estimator, classes, low, high, formulation=None):
-    """The nearest point of the last class, or where a regressor reaches its upper third."""
-    points = grid(low, high)
-    predicted = estimator.predict(points)
-    level = classes - 1 if classes else float(predicted.min() + 0.65 * np.ptp(predicted))
-    m = model_with(estimator, low, high, formulation=formulation, label=level if classes else None)
-    if not classes:
-        m.enough = pyo.Constraint(expr=m.learned.output >= level)
-    m.move = pyo.Var(range(2), bounds=(0, None))
-    m.sides = pyo.ConstraintList()
-    for j in range(2):
-        shift = (m.x[j] - float(low[j])) / float(high[j] - low[j]) - float(START[j])
-        m.sides.add(m.move[j] >= shift)
-        m.sides.add(m.move[j] >= -shift)
-    m.cost = pyo.Objective(expr=m.move[0] + m.move[1])
-    shares = (points[predicted >= level] - low) / (high - low)
-    return m, np.abs(shares - START).sum(axis=1).min()
-
-
-def assert_exact_and_optimal(m, estimator, classes, best_on_grid):
-    predicted = estimator.predict(point(m))[0]
-    if classes:
-        assert predicted == classes - 1
-    else:
-        assert m.learned.output.value == pytest.approx(predicted, abs=1e-5)
-    assert pyo.value(m.cost) <= best_on_grid + 1e-4
 
 
 @pytest.mark.parametrize(("name", "classes"), CASES)
