@@ -24,6 +24,7 @@ from orchestrator.study.loop import check
 PROBLEMS = sorted(Path(__file__).with_name("problems").glob("*.yaml"))
 OPEN = {  # a search needs a true slope to follow
     "collapse": {"task.accept": "room >= 0"},
+    "shedding": {"task.accept": "dip_hz <= 0.8"},
     "noisy": {"task.simulator.function": f"{PROBLEMS[0].with_name('simulators.py')}:quiet"},
 }
 

@@ -34,7 +34,7 @@ from orchestrator.labelling.simulation import Simulator
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.training import Trained
 from orchestrator.report.evidence import Findings, Section
-from orchestrator.runtime.asking import Asking, Step, Strategy, Trace, Workers
+from orchestrator.runtime.asking import Ahead, Asking, Step, Strategy, Trace, Workers
 from orchestrator.settings.sections import (
     InputFile,
     LearnSettings,
@@ -46,6 +46,7 @@ from orchestrator.settings.sections import (
 from orchestrator.surrogates.pieces import Inputs, LearnedLimits, Quantity
 
 __all__ = [
+    "Ahead",
     "Asking",
     "Constraint",
     "Decider",
@@ -188,6 +189,9 @@ class Lab(Workers, Protocol):
     def rng(self, *purpose: str | int) -> np.random.Generator: ...
 
     def label(self, points: pd.DataFrame) -> pd.DataFrame: ...
+
+    def ahead(self, points: pd.DataFrame) -> None:
+        """Start on points whose labels will be asked for later, as ``yield Ahead(points)`` does."""
 
     def ask(self, asking: Asking[T]) -> T:
         """Run a generator to its end, labelling what it yields."""

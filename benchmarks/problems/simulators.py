@@ -40,7 +40,7 @@ def collapse(local_mw, local_mvar, load_mw):
 def shedding(reserve_mw, inertia_s, infeed_mw, damping):
     """Nothing is shed until the nadir passes a relay, and never more than 60 MW."""
     dip_hz = 50 * infeed_mw**2 / (80 * inertia_s * (reserve_mw + 40 * damping) * 5)
-    return {"shed_mw": float(np.clip(90 * (dip_hz - 0.8), 0, 60))}
+    return {"shed_mw": float(np.clip(90 * (dip_hz - 0.8), 0, 60)), "dip_hz": dip_hz}
 
 
 def resonance(gain, lead, strength):

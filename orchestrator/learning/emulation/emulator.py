@@ -9,12 +9,12 @@ import numpy as np
 
 from orchestrator.learning.emulation.kinks import Kinks, fit_kinks
 from orchestrator.learning.emulation.observations import Observations
+from orchestrator.learning.emulation.plateaus import fit_through
 from orchestrator.learning.emulation.processes import Kernel, common_kernels
 from orchestrator.learning.emulation.regressions import (
     Fit,
     Part,
     Warps,
-    fit_below,
     fit_each,
     tuned_for,
 )
@@ -110,11 +110,10 @@ def fit_emulator(
             name = quantity.name
             if name in important or name in kernels:
                 fit, kernels[name] = _own(some, column, fit, kernels.get(name), name in important)
-            menu = [*common, *([kernels[name]] if name in kernels else [])]
-            fit = _with_plateau(some, column, fit, menu)
-            enough = len(some.points) >= 8 * (some.points.shape[1] + 1)
+            flat = seen.plateau[:, column] & recent
+            enough = not flat.any() and len(some.points) >= 8 * (some.points.shape[1] + 1)
             sought = enough and fit.error > _SMOOTH_ENOUGH and name in important[:_BRANCHED]
-            if sought or name in memory.kinked:
+            if sought or (name in memory.kinked and not flat.any()):
                 known, values = kinks.get(name), some.excess[:, column]
                 attempts = (4 if known else 8) if sought else 0
                 other, kinks[name] = fit_kinks(
@@ -123,8 +122,12 @@ def fit_emulator(
                 if other.error < _BRANCH_GAIN * fit.error:
                     fit = other
                     kinked += [name] * (len(fit.parts) > 1)
+            if (used := rows | flat).sum() > rows.sum():
+                menu = [fit.parts[0].process.kernel, *common[1::2]]
+                both = seen.take(used)
+                fit = fit_through(both.points, both.excess[:, column], both.focus, flat[used], menu)
             parts += [replace(part, owners=np.array([column])) for part in fit.parts]
-            left_out[rows, column], spread[rows, column] = fit.left_out, fit.spread
+            left_out[used, column], spread[used, column] = fit.left_out, fit.spread
     if seen.quantities and (verdict := seen.quantities[-1]).kind == "verdict":
         rejected, kernel = seen.excess[:, -1] > 0, kernels.get(verdict.name)
         found = classify(seen.points, rejected, seen.focus, kernel, rng)
@@ -136,11 +139,11 @@ def fit_emulator(
 
 
 def _alike(seen: Observations, recent: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
-    """The measured quantities, grouped by the rows in which they have a value."""
+    """The measured quantities, grouped by the rows in which they are off any plateau."""
     groups = defaultdict(list)
     for column, quantity in enumerate(seen.quantities):
         if quantity.kind != "verdict":
-            known = np.isfinite(seen.excess[:, column])
+            known = np.isfinite(seen.excess[:, column]) & ~seen.plateau[:, column]
             groups[(known & recent if known.sum() > _MOST_ROWS else known).tobytes()].append(column)
     return [(np.frombuffer(rows, dtype=bool), columns) for rows, columns in groups.items()]
 
@@ -159,20 +162,6 @@ def _own(
         kernel = tuned_for(quantity, seen.points, excess, seen.focus, fit)
         fit = min(fit, with_kernel(kernel), key=lambda fit: fit.error)
     return fit, kernel
-
-
-def _with_plateau(seen: Observations, column: int, fit: Fit, kernels: Sequence[Kernel]) -> Fit:
-    """The trend of the other rows, carried on below the plateau, where a margin has room."""
-    flat, quantity, excess = (
-        seen.plateau[:, column],
-        seen.quantities[column],
-        seen.excess[:, column],
-    )
-    if not flat.any() or quantity.kind != "limit" or excess.max() <= 0:
-        return fit
-    found = fit_below(quantity, seen.points, excess, seen.focus, kernels, ~flat)
-    no_room = excess.min() > -5 * fit.error
-    return found if no_room or found.error < fit.error else fit
 
 
 def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:

@@ -19,7 +19,7 @@ class Observations:
     excess: np.ndarray
     """NaN where nothing was measured. The verdict, if there is one, is last, and is ±1."""
     plateau: np.ndarray
-    """Where a quantity rests on its safe side, as shed load does at 0. That only bounds a trend."""
+    """Where a quantity rests on a floor, as shed load does at 0, or a ceiling above it."""
     focus: np.ndarray
     """How much each row is like the decisions to come, from 0 to 1."""
 
@@ -80,12 +80,17 @@ def _limit(quantity: Quantity, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
         or np.ptp(levels) * quantity.scale <= 1e-11 * np.abs(values[~unusable]).max()
     ):
         return np.full(len(values), np.nan), plateau, broken
-    # An input at its bound repeats a value too, so a plateau is only a hint: see ``regressions``.
-    if counts[0] >= 3 and levels[0] <= 0:
+    if counts[0] >= 3 and levels[0] <= 0 < levels[-1]:
         plateau = excess == levels[0]
     if counts[-1] >= 3 and levels[-1] > 0 and counts[-1] > 3 * counts[-2]:
-        unusable |= excess == levels[-1]
+        top = excess == levels[-1]
+        if plateau.any():  # between a floor and a ceiling, few rows show the slope
+            excess, plateau = np.where(top, max(levels[-2], 1e-9), excess), plateau | top
+        else:
+            unusable |= top
     unusable |= np.abs(excess - np.median(levels)) > _WILD
+    if np.count_nonzero(~unusable & ~plateau) < 3:
+        return np.full(len(values), np.nan), plateau, broken
     return np.where(unusable, np.nan, excess), plateau, broken & unusable
 
 

@@ -153,35 +153,6 @@ def fit_each(
     return [best[column] for column in range(len(quantities))]
 
 
-def fit_below(
-    quantity: Quantity,
-    points: np.ndarray,
-    excess: np.ndarray,
-    focus: np.ndarray,
-    kernels: Sequence[Kernel],
-    own: np.ndarray,
-) -> Fit:
-    """A function through its own rows that does not rise above the others, which lie on a floor."""
-    used = own.copy()
-    for _ in range(5):
-        (fit,) = fit_each(
-            [quantity], points[used], excess[used, None], (focus * own)[used], kernels
-        )
-        (part,) = fit.parts
-        height, fitted = part.excess(points)[:, 0], used.copy()
-        above = np.where(used, 0, height - excess - 2 * fit.error)
-        worst = np.argsort(-above)[: 2 + own.sum() // 20]
-        if not (above[worst] > 0).any():
-            break
-        used[worst[above[worst] > 0]] = True
-    spread = part.spread(points)[:, 0]
-    height[fitted], spread[fitted] = fit.left_out, fit.spread
-    height = np.where(own, height, np.maximum(height, excess))
-    return Fit(
-        (part,), height, spread, float(error(excess, height, relevance(quantity, excess, focus)))
-    )
-
-
 def tuned_for(
     quantity: Quantity, points: np.ndarray, excess: np.ndarray, focus: np.ndarray, fit: Fit
 ) -> Kernel:

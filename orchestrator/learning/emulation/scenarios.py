@@ -57,7 +57,7 @@ def fit_over_scenarios(
     def spread_out(values: np.ndarray) -> np.ndarray:
         return np.where(mask, values[:, columns], np.nan)
 
-    excess, plateau = spread_out(seen.excess), seen.plateau[:, columns]
+    excess, plateau = spread_out(seen.excess), seen.plateau[:, columns] & mask
     each = Observations(tuple(quantities), seen.points, excess, plateau, seen.focus)
     errors = (spread_out(found.left_out), spread_out(found.left_out_spread))
     return Emulator(each, tuple(parts), *errors, found.memory)

@@ -32,6 +32,8 @@ class Knowledge:
     surprises: Surprises = field(default_factory=dict)
     optima: np.ndarray | None = None
     history: tuple[dict[str, float], ...] = ()
+    pending: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Points that count as spent and are being simulated, with their source."""
 
     def known(self, task: Any) -> np.ndarray:
         return np.empty((0, len(task.ranges.names))) if self.optima is None else self.optima
@@ -41,8 +43,9 @@ class Knowledge:
         table = _unscaled(task, points[:, : len(task.ranges.names)])
         if scenarios_of(task)[0]:
             table[SCENARIO] = points[:, -1]
-        repeated = pd.concat([self.rows[table.columns], table]).duplicated().to_numpy()
-        return table[~repeated[len(self.rows) :]].reset_index(drop=True)
+        known = [part[table.columns] for part in (self.rows, self.pending) if len(part)]
+        repeated = pd.concat([*known, table]).duplicated().to_numpy()
+        return table[~repeated[sum(map(len, known)) :]].reset_index(drop=True)
 
     def emulator(self, task: Any, rng: np.random.Generator) -> Emulator:
         rows = self.rows[answered(self.rows)]

@@ -66,7 +66,10 @@ def surprised(
     before: Surprises, emulator: Emulator, points: np.ndarray, excess: np.ndarray
 ) -> Surprises:
     """Add the errors at newly simulated decisions. Those of earlier rounds fade."""
-    errors, found = (excess - emulator.excess(points)) / emulator.spread(points), {}
+    predicted, seen = emulator.excess(points), emulator.seen
+    floors = np.where(seen.plateau & (seen.excess <= 0), seen.excess, -np.inf).max(axis=0)
+    errors, found = (excess - predicted) / emulator.spread(points), {}
+    errors[(excess <= floors) & (predicted < floors)] = np.nan
     for column, quantity in enumerate(emulator.quantities):
         known = np.isfinite(errors[:, column])
         weights = 1 / (1 + 10 * (quantity.kind == "limit") * excess[known, column] ** 2)

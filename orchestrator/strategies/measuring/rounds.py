@@ -35,9 +35,10 @@ from orchestrator.strategies.measuring.optima import (
     periods_of,
     stretched,
 )
-from orchestrator.task import Asking, Step, Workers
+from orchestrator.task import Ahead, Asking, Step, Workers
 
 _IMPORTANT = 10
+_LONGEST_LAG = 48
 _FIRST_TRIES = 3  # decisions that every scenario is simulated at
 _MARGIN = 5  # usual errors that a margin comes to, for the estimate of its cost
 _GOOD_ENOUGH_PERCENT = 0.04
@@ -57,6 +58,10 @@ class Plan:
     def round(self, spent: int) -> int:
         """Multiples of 8 keep 1, 2, 4 or 8 workers busy. They grow, as later labels change less."""
         return self.fixed_round or (8 * max(round(spent / 48), 1) if self.budget >= 48 else 4)
+
+    def lag(self, spent: int) -> int:
+        """Points that stay with the workers during a fit. A small budget cannot spare any."""
+        return min(8 * max((self.budget - 160) // 48, 0), spent // 4, _LONGEST_LAG)
 
     @classmethod
     def of(cls, study: Study, inputs: int, earlier: int) -> "Plan":
@@ -94,26 +99,40 @@ class Rounds:
     def iterate(self, state: Knowledge, workers: Workers) -> Asking[Step[Knowledge]]:
         task, plan = self.task, self.plan
         left = max(plan.budget - plan.trial - state.spent, 0)
-        rng = derive_rng(self.study.seed, self.name, state.spent)
+        if len(state.pending):  # again, in case the run was resumed
+            yield Ahead(state.pending)
         if count := min(self._unexplored(state), left):
+            rng = derive_rng(self.study.seed, self.name, state.spent)
             points, source, proposal = self._design(count, state.spent, rng), "design", None
         else:
             (proposal,) = workers.map(_propose, self, [(state, min(plan.round(state.spent), left))])
             points, source = proposal.points, "decision"
-            if self._settled([*state.history, {**proposal.metrics, "simulations": state.spent}]):
-                points = points[:0]
-        metrics = {"simulations": float(state.spent), **(proposal.metrics if proposal else {})}
-        if len(fresh := state.unknown(task, points)):
-            labels = yield fresh
-            if proposal:
-                metrics["failure_rate"] = _beyond_margins(task, proposal.emulator, state, labels)
-            state = state.told(labels, source, proposal.emulator if proposal else None, task)
-            state = replace(state, spent=state.spent + len(fresh))
+        metrics = {
+            "simulations": float(state.spent - len(state.pending)),
+            **(proposal.metrics if proposal else {}),
+        }
+        if proposal and self._settled([*state.history, metrics]):
+            points = points[:0]
+        fresh = state.unknown(task, points).assign(**{SOURCE: source})
+        spent = state.spent + len(fresh)
+        done = not len(fresh) or (len(fresh) >= left and proposal is not None)
+        queue = (
+            pd.concat([state.pending, fresh], ignore_index=True) if len(state.pending) else fresh
+        )
+        due = len(queue) - (0 if done else min(plan.lag(spent), len(queue) - 1))
+        state = replace(state, spent=spent, pending=queue.iloc[due:])
+        if len(queue):
+            yield Ahead(queue)
+        for kind, part in queue.iloc[:due].groupby(SOURCE, sort=False):
+            labels = yield part.reset_index(drop=True)
+            emulator = proposal.emulator if proposal and kind == "decision" else None
+            if emulator:
+                metrics["failure_rate"] = _beyond_margins(task, emulator, state, labels)
+            state = state.told(labels, str(kind), emulator, task)
         if proposal:
-            optima = np.vstack([proposal.optima, state.known(task)])[:200]
-            history = (*state.history, metrics)
-            state = replace(state, important=proposal.important, optima=optima, history=history)
-        done = not len(fresh) or (state.spent >= plan.budget - plan.trial and bool(state.history))
+            optima, history = np.vstack([proposal.optima, state.known(task)])[:200], state.history
+            state = replace(state, memory=proposal.emulator.memory, history=(*history, metrics))
+            state = replace(state, important=proposal.important, optima=optima)
         return Step(state, metrics, done)
 
     def _unexplored(self, state: Knowledge) -> int:
