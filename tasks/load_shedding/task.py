@@ -25,8 +25,6 @@ from .model.problem import Method
 from .model.refits import Refits
 from .model.sampling import scheduling_rows
 from .model.scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages
-from .paper.comparison import compare
-from .paper.estimation import estimate
 from .paper.findings import findings
 from .settings import LoadSheddingSettings
 from .simulator.frequency import FEATURES, FrequencySimulator
@@ -78,9 +76,7 @@ class LoadShedding:
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
         assert trained is not None
-        estimation = estimate(lab, self.fleet, self.settings)
-        comparison = compare(lab, self.fleet, self.settings, self.days, trained)
-        return findings(lab.study, self.settings, self.simulator, estimation, comparison)
+        return findings(lab, self.settings, self.simulator, self.days, trained)
 
     def _check_days(self) -> None:
         try:

@@ -1,13 +1,10 @@
 """The microgrid task."""
 
-import logging
-from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pandas as pd
 
-from orchestrator.data.tables import conform, read_table
+from orchestrator.data.tables import read_table
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.task import (
     Asking,
@@ -24,7 +21,7 @@ from orchestrator.task import (
 from ..network import load_network
 from .model import methods
 from .model.day import Day
-from .paper.findings import compare
+from .paper.findings import findings
 from .settings import MicrogridSettings
 from .simulator.feeder import Feeder
 from .simulator.profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile
@@ -54,7 +51,7 @@ class Microgrid:
     def decider(
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
-        return _Scheduler(self.day, solve)
+        return methods.Scheduler(self.day, solve)
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
         """A schedule is checked under its own day's profile, which the task's simulator lacks."""
@@ -67,27 +64,4 @@ class Microgrid:
         return decisions.join(added.set_axis(rows.index))
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
-        return compare(lab, self.day)
-
-
-@dataclass(frozen=True)
-class _Scheduler:
-    usual: Day
-    solve: SolveSettings
-
-    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
-        """The hours in the order given. Without a feasible schedule, ``fails`` tells why."""
-        day = Day(self.usual.feeder, read_profile(instances, self.usual.profile))
-        ledger = methods.run_here(day, methods.strategy(day, day.settings.strategy, self.solve, 0))
-        plan = methods.plan_of(day, ledger)
-        table = day.table(plan).assign(status="feasible", fails="")
-        if not ledger.feasible:
-            found = methods.failures(day, plan)
-            logging.getLogger(__name__).warning(
-                "no feasible schedule was found. The nearest fails on: %s",
-                methods.describe(found) or "nothing, but the search did not reach it",
-            )
-            table[table.columns.difference(list(day.profile.table()))] = np.nan
-            table = table.assign(status="no_solution", fails=methods.failures_by_hour(found))
-        hours = conform(instances, ["hour"])["hour"].to_numpy(dtype=int)
-        return table.iloc[hours].reset_index(drop=True)
+        return findings(lab, self.day)

@@ -27,7 +27,7 @@ from .model.losses import LossDecider
 from .model.milp import DispatchMilp
 from .model.refinement import NetworkRefinement
 from .paper.comparison import SAMPLED, compare
-from .paper.findings import describe
+from .paper.findings import findings
 from .settings import SmallSignalSettings
 from .simulator.security import SmallSignalSimulator
 from .simulator.system import System
@@ -94,4 +94,4 @@ class SmallSignal:
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
         if trained is None or not self.settings.comparison.instances:
             return Findings()
-        return describe(compare(lab, self, trained, margin), trained, margin)
+        return findings(compare(lab, self, trained, margin), trained, margin)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.plots import BLUE, GREY, RED, new_figure
+from orchestrator.report.exhibits import mark_margin
+from orchestrator.report.numbers import percent, shown
 from orchestrator.surrogates import Trees
 from orchestrator.task import (
     Findings,
@@ -13,7 +15,6 @@ from orchestrator.task import (
     Lab,
     LearnedConstraint,
     Section,
-    SolveSettings,
     Trained,
     decided,
 )
@@ -25,26 +26,24 @@ _MARGINS = 11
 _FEWEST_ROWS = 10  # behind a share that is plotted
 _FEATURES_SHOWN = 25
 _REGIONS = {
-    "reliable": ("The largest accepted cube", "Half its side is {:.3g} % of each range"),
-    "volume": ("The largest accepted box", "It holds {:.3g} % of the space"),
+    "reliable": ("The largest accepted cube", "Half its side is {} of each range"),
+    "volume": ("The largest accepted box", "It holds {} of the space"),
 }
-
-_Job = tuple[TableSettings, LearnedConstraint, float, SolveSettings]
 
 
 def findings(settings: TableSettings, lab: Lab, trained: Trained, margin: float) -> Findings:
     constraint, names = trained.constraint, list(settings.bounds)
     if settings.regions and not isinstance(constraint.surrogate, Trees):
         raise InputError("task.regions needs a tree model in learn.model")
-    job = (settings, constraint, margin, lab.study.solve)
+    nearest = Nearest(settings, constraint, margin, lab.study.solve)
     test = trained.test[list(constraint.features.columns)].set_axis(names, axis="columns")
     truth, predicted = constraint.target.accepted(trained.test), constraint.predict(trained.test)
     starts = test[~truth & ~predicted].head(settings.examples).reset_index(drop=True)
     size = lab.study.solve.batch
     batches = [starts.iloc[at : at + size] for at in range(0, max(len(starts), 1), size)]
-    made = lab.keep("examples", lambda: pd.concat(lab.map(_decide, job, batches)))
+    made = lab.keep("examples", lambda: pd.concat(lab.map(Nearest.decide, nearest, batches)))
     made = made.reset_index(drop=True)
-    regions = lab.keep("regions", lambda: lab.map(_region, job, settings.regions))
+    regions = lab.keep("regions", lambda: lab.map(Nearest.region, nearest, settings.regions))
 
     accuracy = float(np.mean(truth == predicted))
     results: dict[str, Any] = {
@@ -67,8 +66,8 @@ def findings(settings: TableSettings, lab: Lab, trained: Trained, margin: float)
         decisions=pd.concat([made.assign(verified=False), starts.add_prefix("given ")], axis=1),
         verdict=(
             "Nothing was checked on a simulator: the policy's decisions are points that the "
-            f"surrogate accepts, and it labels {100 * accuracy:.1f} % of {len(test):,} test rows "
-            "correctly."
+            f"surrogate accepts, and it labels {percent(100 * accuracy)} of {shown(len(test))} "
+            "test rows correctly."
         ),
         policy_settings=settings,
         ranges={
@@ -76,31 +75,6 @@ def findings(settings: TableSettings, lab: Lab, trained: Trained, margin: float)
             for name, low, high in zip(names, constraint.low, constraint.high, strict=True)
         },
     )
-
-
-def _decide(job: _Job, starts: pd.DataFrame) -> pd.DataFrame:
-    return Nearest(*job).decide(starts)
-
-
-def _region(job: _Job, kind: str) -> dict[str, Any]:
-    from orchestrator import regions
-
-    settings, constraint, margin, solve = job
-    names = list(settings.bounds)
-    result = getattr(regions, kind)(
-        constraint.surrogate,
-        bounds=tuple(np.array(list(settings.bounds.values())).T),
-        label=True,
-        margin=margin,
-        integer=[names.index(name) for name in settings.integer],
-        time_limit=solve.time_limit_s,
-        work_limit=settings.work_limit,
-    )
-    found = {"status": str(result.status), "value": result.value, "bound": result.bound}
-    if result.solved:
-        for side in ("lower", "upper"):
-            found[side] = dict(zip(names, getattr(result, side).tolist(), strict=True))
-    return found
 
 
 def widest_margins(constraint: LearnedConstraint, points: np.ndarray) -> np.ndarray:
@@ -140,10 +114,10 @@ def _test_rows(
         }
     )
     figure, axes = new_figure(height_in=3.2)
-    axes.plot(margins, share(passed), marker="o", ms=4, color=BLUE, label="all rows that pass")
-    axes.plot(margins, share(band), marker="o", ms=4, color=RED, label="rows that only just pass")
-    axes.axvline(margin, color=GREY, linestyle="--", label="the policy's margin")
-    axes.set(xlabel="Margin ε", ylabel="Truly accepted (%)", ylim=(None, 102))
+    axes.plot(margins, share(passed), marker="o", ms=4, color=BLUE, label="All rows that pass")
+    axes.plot(margins, share(band), marker="o", ms=4, color=RED, label="Rows that only just pass")
+    mark_margin(axes, margin, "Truly accepted (%)")
+    axes.set(ylim=(None, 102))
     axes.legend(frameon=False, loc="lower right")
     text = (
         "The table's own labels, on the test rows that the surrogate accepts at each margin. A "
@@ -157,19 +131,19 @@ def _moves(settings: TableSettings, starts: pd.DataFrame, made: pd.DataFrame) ->
     found = decided(made)
     spans = pd.Series({name: high - low or 1.0 for name, (low, high) in settings.bounds.items()})
     moves = 100 * ((made[list(starts)] - starts) / spans)[found]
-    shown = moves.abs().mean().nlargest(_FEATURES_SHOWN).index
-    figure, axes = new_figure(height_in=0.9 + 0.27 * len(shown))
-    for level, name in enumerate(shown):
+    drawn = moves.abs().mean().nlargest(_FEATURES_SHOWN).index
+    figure, axes = new_figure(height_in=0.9 + 0.27 * len(drawn))
+    for level, name in enumerate(drawn):
         moved = moves[name][moves[name] != 0]
         axes.scatter(moved, np.full(len(moved), level), color=BLUE, alpha=0.55, s=28, linewidths=0)
     axes.axvline(0, color=GREY, linewidth=1)
-    axes.set_yticks(range(len(shown)), list(shown))
-    axes.set(xlabel="Change (% of the feature's range)", ylim=(len(shown) - 0.5, -0.5))
+    axes.set_yticks(range(len(drawn)), list(drawn))
+    axes.set(xlabel="Change (% of the feature's range)", ylim=(len(drawn) - 0.5, -0.5))
     text = (
-        f"The policy was given {len(made):,} rejected test rows and found an accepted point for "
-        f"{found.sum():,}, of which {(made['status'] == 'optimal').sum():,} are proved the best "
-        f"under the surrogate. On average {(moves != 0).sum(axis=1).mean():.1f} features change. "
-        "Each dot is one change. No simulator has confirmed these points."
+        f"The policy was given {shown(len(made))} rejected test rows and found an accepted point "
+        f"for {shown(found.sum())}, of which {shown((made['status'] == 'optimal').sum())} are "
+        f"proved the best under the surrogate. On average {shown((moves != 0).sum(1).mean(), 2)} "
+        "features change. Each dot is one change. No simulator has confirmed these points."
     )
     return Section("What the decisions change", text, figure)
 
@@ -180,15 +154,16 @@ def _box(kind: str, region: dict[str, Any], test: pd.DataFrame, truth: np.ndarra
         return Section(title, f"None was found (status: {region['status']}).")
     box = pd.DataFrame({"From": region["lower"], "To": region["upper"]})
     inside = ((test >= box["From"]) & (test <= box["To"])).all(axis=1).to_numpy()
-    text = size.format(100 * region["value"])
+    text = size.format(percent(100 * region["value"]))
     if region["status"] == "optimal":
         text += ", which is proved the most that the surrogate allows."
     else:
-        text += f". The search ended at its limit, with a bound of {100 * region['bound']:.3g} %."
-    if inside.any():
         text += (
-            f" The table accepts {truth[inside].sum():,} of the {inside.sum():,} test rows in it."
+            f". The search ended at its limit, with a bound of {percent(100 * region['bound'])}."
         )
+    if inside.any():
+        accepted = shown(truth[inside].sum())
+        text += f" The table accepts {accepted} of the {shown(inside.sum())} test rows in it."
     else:
         text += " No test row lies in it."
     return Section(title, text, table=box.rename_axis("Feature").reset_index())

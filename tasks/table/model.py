@@ -1,4 +1,4 @@
-"""For each row, the nearest point that the surrogate accepts."""
+"""For each row, the nearest point that the surrogate accepts; and the regions that it accepts."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +41,12 @@ class Nearest:
         self._span = np.where(self._high > self._low, self._high - self._low, 1.0)
         self._fixed = np.isin(self._names, settings.fixed)
         self._whole = np.isin(self._names, settings.integer)
+        self._options: dict[str, Any] = {
+            "margin": margin,
+            "integer": np.flatnonzero(self._whole).tolist(),
+            "time_limit": solve.time_limit_s,
+            "work_limit": settings.work_limit,
+        }
         self._trees = isinstance(self._surrogate, Trees)
         if not self._trees and settings.query == "closest" and settings.norm == 2:
             raise InputError("task.norm: 2 needs a tree model in learn.model; use 1 or inf")
@@ -57,6 +63,17 @@ class Nearest:
             cost=self._cost(points - starts),
             bound=np.array([one.bound for one in found], dtype=float),
         )
+
+    def region(self, kind: str) -> dict[str, Any]:
+        """The largest accepted cube or box."""
+        from orchestrator import regions
+
+        bounds = self._low, self._high
+        result = getattr(regions, kind)(self._forest, bounds=bounds, **self._options)
+        found = {"status": str(result.status), "value": result.value, "bound": result.bound}
+        for side in ("lower", "upper") if result.solved else ():
+            found[side] = dict(zip(self._names, getattr(result, side).tolist(), strict=True))
+        return found
 
     def _cost(self, moves: np.ndarray) -> np.ndarray:
         if self._settings.query == "adjust":
@@ -85,14 +102,8 @@ class Nearest:
         from orchestrator import regions
 
         settings = self._settings
-        options: dict[str, Any] = {
-            "bounds": (np.minimum(self._low, start), np.maximum(self._high, start)),
-            "margin": self._margin,
-            "fixed": np.flatnonzero(self._fixed).tolist(),
-            "integer": np.flatnonzero(self._whole).tolist(),
-            "time_limit": self._solve.time_limit_s,
-            "work_limit": settings.work_limit,
-        }
+        bounds = np.minimum(self._low, start), np.maximum(self._high, start)
+        options = dict(self._options, bounds=bounds, fixed=np.flatnonzero(self._fixed).tolist())
         if settings.query == "adjust":
             result = regions.adjust(self._forest, start, **options)
         else:

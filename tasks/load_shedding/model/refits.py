@@ -19,7 +19,7 @@ from ..settings import LoadSheddingSettings
 from ..simulator.system import Fleet
 from .commitments import can_serve, every_commitment, net_demand
 from .problem import Method
-from .scheduling import Scheduler, label_outages, schedule_day, split_days
+from .scheduling import Scheduler, label_outages, split_days
 
 _RENEWABLES_SPREAD = 4
 _UNDERESTIMATE = 0.01  # of the demand; a smaller error is no missed block
@@ -80,8 +80,7 @@ class Refits:
         settings = self.settings.model_copy(update={"solver": "decomposition"})
         method = Method(trained.constraint.surrogate, self.price_per_mw)
         scheduler = Scheduler(self.fleet, settings, method, self.study.solve)
-        jobs = [(scheduler, day) for day in self.drawn_days()]
-        schedule = pd.concat(workers.map(schedule_day, None, jobs))
+        schedule = pd.concat(workers.map(Scheduler.decide, scheduler, self.drawn_days()))
         labels = yield from label_outages(self.fleet, schedule)
         total = schedule["cost"].sum() + self.price_per_mw * labels["shed_mw"].sum()
         return Attempt(trained, float(total), labels[answered(labels)].reset_index(drop=True))

@@ -94,9 +94,3 @@ def judged(
         verified=by_hour["verified"].all().to_numpy(),
         outcome=np.where(finished, "ok", "error"),
     )
-
-
-def schedule_day(_: None, job: tuple[Scheduler, pd.DataFrame]) -> pd.DataFrame:
-    """The work of one worker."""
-    scheduler, day = job
-    return scheduler.decide(day)

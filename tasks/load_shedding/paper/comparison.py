@@ -14,7 +14,7 @@ from orchestrator.task import Lab, Trained, decided
 from ..model.milp import solve_as_milp
 from ..model.problem import Method, Solution
 from ..model.refits import Refits
-from ..model.scheduling import Scheduler, judged, label_outages, schedule_day, split_days
+from ..model.scheduling import Scheduler, judged, label_outages, split_days
 from ..settings import LoadSheddingSettings
 from ..simulator.system import Fleet
 from .estimation import as_model
@@ -114,7 +114,7 @@ def _outcomes(
 ) -> dict[str, Outcome]:
     parts = split_days(days)
     jobs = [(scheduler, day) for scheduler in schedulers.values() for day in parts]
-    solved = iter(lab.map(schedule_day, None, jobs))
+    solved = iter(lab.map(_schedule, None, jobs))
     outcomes = {}
     for name, scheduler in schedulers.items():
         hours = pd.concat([next(solved) for _ in parts], ignore_index=True)
@@ -128,6 +128,10 @@ def _outcomes(
         labels = lab.ask(label_outages(scheduler.fleet, hours))
         outcomes[name] = Outcome(name, price, judged(scheduler.settings, hours, labels), labels)
     return outcomes
+
+
+def _schedule(_: None, job: tuple[Scheduler, pd.DataFrame]) -> pd.DataFrame:
+    return Scheduler.decide(*job)
 
 
 def _checks(

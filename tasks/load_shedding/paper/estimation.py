@@ -8,7 +8,7 @@ import pandas as pd
 
 from orchestrator.learning.training import Recipe
 from orchestrator.settings.sections import Param
-from orchestrator.task import Features, Lab, LearnedConstraint, Trained, answered
+from orchestrator.task import Features, Lab, Trained, answered
 
 from ..model.sampling import paper_rows
 from ..settings import LoadSheddingSettings
@@ -73,9 +73,5 @@ def as_model(
 ) -> Trained:
     """Another model, fitted to the same training rows."""
     recipe = replace(trained.recipe, model=model, params=params)
-    fitted = lab.keep(f"{name} {model}", lambda: lab.map(_fit, trained.train, [recipe])[0])
+    fitted = lab.keep(f"{name} {model}", lambda: lab.map(Recipe.fit, recipe, [trained.train])[0])
     return Trained(fitted, recipe, trained.train, trained.test)
-
-
-def _fit(rows: pd.DataFrame, recipe: Recipe) -> LearnedConstraint:
-    return recipe.fit(rows)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from orchestrator.plots import BLUE, GREY, INK, new_figure
+from orchestrator.report.exhibits import panels
+from orchestrator.report.numbers import percent, shown
 from orchestrator.task import Section
 
 from ..model.scheduling import split_days
@@ -27,10 +29,10 @@ _LABELS = {
 def schedules(fleet: Fleet, outcomes: Mapping[str, Outcome]) -> Section:
     days = {name: split_days(outcome.hours) for name, outcome in outcomes.items()}
     count = len(days["baseline"])
-    shown = min(count, _DAYS_SHOWN)
+    drawn = min(count, _DAYS_SHOWN)
     figure, grid = new_figure(
         len(days) + 1,
-        shown,
+        drawn,
         height_in=1.75 * len(days) + 2.6,
         sharex="col",
         sharey="row",
@@ -38,7 +40,7 @@ def schedules(fleet: Fleet, outcomes: Mapping[str, Outcome]) -> Section:
     )
     for at, name in enumerate(days):
         grid[at, 0].set_ylabel(f"{name} (MW)")
-        for column, day in enumerate(days[name][:shown]):
+        for column, day in enumerate(days[name][:drawn]):
             _stack(grid[at, column], fleet, day)
             grid[0, column].set_title(day["day"].iloc[0], fontsize=10)
             grid[-1, column].plot(
@@ -54,8 +56,8 @@ def schedules(fleet: Fleet, outcomes: Mapping[str, Outcome]) -> Section:
         "Each unit's output under the demand; renewables fill the space between. The last row adds "
         "up the simulated shedding over each hour's outages."
     )
-    if shown < count:
-        text += f" These are the first {shown} of {count} days."
+    if drawn < count:
+        text += f" These are the first {shown(drawn)} of {shown(count)} days."
     return Section("The schedules", text, figure)
 
 
@@ -80,7 +82,8 @@ def worst_outages(simulator: FrequencySimulator, outcomes: Mapping[str, Outcome]
     for at, (name, outcome) in enumerate(outcomes.items()):
         worst = outcome.outages.nsmallest(1, "nadir_hz")
         hour, trace = outcome.hours.iloc[worst.index[0]], simulator.trace(worst)
-        label = f"{name}: unit {worst['lost_unit'].iloc[0]:g}, {hour['day']}, hour {hour['hour']}"
+        unit = shown(worst["lost_unit"].iloc[0])
+        label = f"{name}: unit {unit}, {hour['day']}, hour {shown(hour['hour'])}"
         left.plot(trace["time_s"], trace["frequency_hz"], lw=_width(at, 0.9))
         right.plot(trace["time_s"], trace["shed_mw"], lw=_width(at, 0.9), label=label)
     left.set(xlabel="Time after the trip (s)", ylabel="Frequency (Hz)")
@@ -93,7 +96,7 @@ def correlations(estimation: Estimation) -> Section:
     matrix = estimation.rows[list(_LABELS)].corr().to_numpy()
     figure, axes = new_figure(height_in=2.8)
     axes.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
-    _cells(axes, list(_LABELS.values()), np.vectorize("{:.2f}".format)(matrix), abs(matrix) > 0.6)
+    _cells(axes, list(_LABELS.values()), matrix.round(2), abs(matrix) > 0.6)
     return Section("Correlations", "Pearson's, over the paper's set.", figure)
 
 
@@ -103,42 +106,36 @@ def histogram(estimation: Estimation) -> Section:
     axes.hist(shed[shed > 0], bins=75, range=(0, shed.max() or 1), color=BLUE)
     axes.set(xlabel="Shed load (MW)", ylabel="Outages")
     text = (
-        f"Left out are the {100 * (shed == 0).mean():.1f} % of the paper's set that shed nothing. "
-        "The rest fall in clusters, since the relays open whole blocks."
+        f"Left out are the {percent(100 * (shed == 0).mean())} of the paper's set that shed "
+        "nothing. The rest fall in clusters, since the relays open whole blocks."
     )
     return Section("Histogram of the shed load", text, figure)
 
 
 def confusion(estimation: Estimation) -> Section:
-    figure, grid = new_figure(1, len(TITLES), height_in=2.7, sharey=True)
-    for axes, (model, title) in zip(grid, TITLES.items(), strict=True):
+    figure, grid = panels(TITLES.values(), 2.7, "Predicted", "Simulated")
+    for axes, model in zip(grid, TITLES, strict=True):
         counts = estimation.confusion(model)
         axes.imshow(counts, cmap="Blues", vmin=0, aspect="auto")
-        texts = np.vectorize("{:,}".format)(counts)
-        _cells(axes, ["No shedding", "Shedding"], texts, counts > counts.max() / 2)
-        axes.set(xlabel="Predicted")
-        axes.set_title(title, fontsize=10)
-    grid[0].set(ylabel="Simulated")
+        _cells(axes, ["No shedding", "Shedding"], counts, counts > counts.max() / 2)
     text = "On the test rows of all splits. Only a prediction of exactly 0 counts as no shedding."
     return Section("Confusion matrices", text, figure)
 
 
-def _cells(axes: Any, labels: list[str], texts: np.ndarray, dark: np.ndarray) -> None:
+def _cells(axes: Any, labels: list[str], values: np.ndarray, dark: np.ndarray) -> None:
     axes.grid(False)
     axes.set_xticks(range(len(labels)), labels)
     axes.set_yticks(range(len(labels)), labels)
-    for (row, column), text in np.ndenumerate(texts):
+    for (row, column), value in np.ndenumerate(values):
         colour = "white" if dark[row, column] else INK
-        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=10)
+        axes.text(column, row, shown(value), ha="center", va="center", color=colour, fontsize=10)
 
 
 def residuals(estimation: Estimation) -> Section:
-    figure, grid = new_figure(1, len(TITLES), height_in=3.1, sharey=True)
-    for axes, (model, title) in zip(grid, TITLES.items(), strict=True):
+    labels = "Simulated shed load (MW)", "Predicted less simulated (MW)"
+    figure, grid = panels(TITLES.values(), 3.1, *labels)
+    for axes, model in zip(grid, TITLES, strict=True):
         points = np.unique([estimation.test["shed_mw"], estimation.errors(model)], axis=1)
         axes.scatter(*points, s=7, alpha=0.35, linewidths=0, color=BLUE)
         axes.axhline(0, color=GREY, lw=0.8)
-        axes.set(xlabel="Simulated shed load (MW)")
-        axes.set_title(title, fontsize=10)
-    grid[0].set(ylabel="Predicted less simulated (MW)")
     return Section("Residuals", "On the test rows of all splits, with copies drawn once.", figure)

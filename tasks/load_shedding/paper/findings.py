@@ -4,26 +4,30 @@ from typing import Any
 
 import pandas as pd
 
+from orchestrator.report.exhibits import tabled
+from orchestrator.report.numbers import percent, shown
 from orchestrator.settings.sections import Study
-from orchestrator.task import Findings, Section
+from orchestrator.task import Findings, Lab, Section, Trained
 
 from ..model.scheduling import split_days
 from ..settings import LoadSheddingSettings
 from ..simulator.frequency import PAPER_FEATURES, FrequencySimulator
 from . import figures
-from .comparison import UNREFITTED, Comparison, Outcome
-from .estimation import TITLES, Estimation
+from .comparison import UNREFITTED, Comparison, Outcome, compare
+from .estimation import TITLES, Estimation, estimate
 
 _RIVALS = {"baseline": "the baseline", "control": "the control", "tobit": "Tobit"}
 
 
 def findings(
-    study: Study,
+    lab: Lab,
     settings: LoadSheddingSettings,
     simulator: FrequencySimulator,
-    estimation: Estimation,
-    comparison: Comparison,
+    days: pd.DataFrame,
+    trained: Trained,
 ) -> Findings:
+    estimation = estimate(lab, simulator.fleet, settings)
+    comparison = compare(lab, simulator.fleet, settings, days, trained)
     price, own, published = settings.price_per_mw, comparison.own, comparison.published
     saving = comparison.saving_percent(price, own)
     over_control = comparison.saving_percent(price, own, "control")
@@ -32,9 +36,9 @@ def findings(
     rejected = int((~published[own].hours["verified"]).sum())
     verdict = [_sentence(settings, comparison, each) for each in comparison.outcomes]
     if not reached:
-        verdict.append(f"The target was to save {goal:g} % and to beat the control.")
+        verdict.append(f"The target was to save {percent(goal, 6)} and to beat the control.")
     if rejected:
-        verdict.append(f"In {rejected} of its hours an outage breaks the frequency limits.")
+        verdict.append(f"In {shown(rejected)} of its hours an outage breaks the frequency limits.")
 
     results: dict[str, Any] = {**estimation.results(), "saving_percent": saving}
     results["schedules"] = {
@@ -47,7 +51,7 @@ def findings(
     return Findings(
         results=results,
         sections=[
-            *(_costs(study, settings, comparison, each) for each in comparison.outcomes),
+            *(_costs(lab.study, settings, comparison, each) for each in comparison.outcomes),
             figures.schedules(simulator.fleet, published),
             figures.worst_outages(simulator, published),
             _gaps(comparison),
@@ -66,11 +70,11 @@ def findings(
 def _sentence(settings: LoadSheddingSettings, comparison: Comparison, price: float) -> str:
     def against(rival: str) -> str:
         saving = comparison.saving_percent(price, comparison.own, rival)
-        return f"{abs(saving):.2f} % {'less' if saving > 0 else 'more'} than the {rival}"
+        return f"{percent(abs(saving))} {'less' if saving > 0 else 'more'} than the {rival}"
 
     return (
-        f"With simulated shedding at {price:g} {settings.currency}/MW, the {comparison.own} "
-        f"schedules cost {against('baseline')} and {against('control')}."
+        f"With simulated shedding at {shown(price, 6)} {settings.currency}/MW, the "
+        f"{comparison.own} schedules cost {against('baseline')} and {against('control')}."
     )
 
 
@@ -93,21 +97,18 @@ def _costs(
     study: Study, settings: LoadSheddingSettings, comparison: Comparison, price: float
 ) -> Section:
     outcomes, money = comparison.outcomes[price], settings.currency
-    rows = []
-    for name, outcome in outcomes.items():
-        found = _figures(comparison, outcome)
-        rows.append(
-            {
-                "Method": name.replace("_", " "),
-                f"Generation ({money})": round(found["generation_cost"]),
-                "Estimated shed (MW)": found["estimated_shed_mw"],
-                "Simulated shed (MW)": found["shed_mw"],
-                f"Total ({money})": round(outcome.total),
-                "Saving (%)": round(found["saving_percent"], 2),
-                "Lowest nadir (Hz)": round(found["nadir_hz"], 2),
-                "Largest gap (%)": max(found["gaps_percent"]),
-            }
-        )
+    rows = pd.DataFrame(_figures(comparison, outcome) for outcome in outcomes.values()).round(2)
+    rows["method"] = [name.replace("_", " ") for name in outcomes]
+    titles = {
+        "method": "Method",
+        "generation_cost": f"Generation ({money})",
+        "estimated_shed_mw": "Estimated shed (MW)",
+        "shed_mw": "Simulated shed (MW)",
+        "total_cost": f"Total ({money})",
+        "saving_percent": "Saving (%)",
+        "nadir_hz": "Lowest nadir (Hz)",
+    }
+    table = tabled(rows, titles).assign(**{"Largest gap (%)": rows["gaps_percent"].map(max)})
     text = []
     if price == settings.price_per_mw:
         text.append(
@@ -124,16 +125,16 @@ def _costs(
             model, before, _ = name.partition(UNREFITTED)
             subject = "Before refits, the" if before else "The"
             text.append(f"{subject} {model} model loses to {' and '.join(winners)}.")
-    return Section(f"Costs at {price:g} {money}/MW", " ".join(text), table=pd.DataFrame(rows))
+    return Section(f"Costs at {shown(price, 6)} {money}/MW", " ".join(text), table=table)
 
 
 def _what_refits_saw(study: Study, settings: LoadSheddingSettings) -> str:
     if not settings.refit.spread:
         return "The refits saw the very days that are judged here, which flatters the models."
     return (
-        f"The refits, made separately for each price, saw {study.refine.instances} days drawn "
-        "around the days that are judged here, though not these days themselves. The round that "
-        "did best on the drawn days was kept. Days of another shape may gain less."
+        f"The refits, made separately for each price, saw {shown(study.refine.instances)} days "
+        "drawn around the days that are judged here, though not these days themselves. The round "
+        "that did best on the drawn days was kept. Days of another shape may gain less."
     )
 
 
@@ -174,10 +175,11 @@ def _accuracy(estimation: Estimation) -> Section:
     )
     distinct = len(estimation.rows.drop_duplicates(list(PAPER_FEATURES)))
     text = (
-        f"Algorithm 1 of Rajabdorri et al. gives {found['outages']:,} outages of cheap dispatches "
-        f"with full reserve, and {distinct:,} distinct sets of features. Outages with equal "
-        "features stay on one side of a split, so no test row has a copy in training. Errors are "
-        f"means over the random splits ({estimation.test['split'].nunique()}). The schedules use "
-        "other models, trained also on dispatches short of reserve, with demand as a fifth feature."
+        f"Algorithm 1 of Rajabdorri et al. gives {shown(found['outages'])} outages of cheap "
+        f"dispatches with full reserve, and {shown(distinct)} distinct sets of features. Outages "
+        "with equal features stay on one side of a split, so no test row has a copy in training. "
+        f"Errors are means over the random splits ({shown(estimation.test['split'].nunique())}). "
+        "The schedules use other models, trained also on dispatches short of reserve, with demand "
+        "as a fifth feature."
     )
     return Section("Accuracy on the paper's set", text, table=table)

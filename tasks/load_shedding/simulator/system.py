@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from orchestrator.data.tables import match_columns, read_table
+from orchestrator.data.tables import read_table
+from orchestrator.data.tables.names import loose
 from orchestrator.task import InputError, Settings
 
 from ..settings import Hour, LoadSheddingSettings, Relay, Unit
@@ -102,26 +103,14 @@ def load_days(settings: LoadSheddingSettings) -> tuple[pd.DataFrame, str]:
     return pd.DataFrame([hour.model_dump() for hour in hours]), source
 
 
-def find_column(table: pd.DataFrame, name: str) -> pd.Series | None:
-    """An optional column, whatever its spelling."""
-    places = []
-    for at, given in enumerate(table.columns):
-        try:
-            match_columns([given], [name], "")
-        except InputError:
-            continue
-        places.append(at)
-    if len(places) > 1:
-        raise InputError(f"the column {name!r} is there more than once")
-    return table.iloc[:, places[0]] if places else None
-
-
 def day_names(table: pd.DataFrame) -> pd.Series:
     """Each hour's day. A blank continues the day above, and without the column there is one day."""
-    names = find_column(table, "day")
-    if names is None:
+    places = [at for at, name in enumerate(table.columns) if loose(str(name)) == "day"]
+    if len(places) > 1:
+        raise InputError("the column 'day' is there more than once")
+    if not places:
         return pd.Series("1", index=table.index)
-    text = names.astype("string").str.strip()
+    text = table.iloc[:, places[0]].astype("string").str.strip()
     return text.mask(text == "").ffill().fillna("1").astype(str)
 
 

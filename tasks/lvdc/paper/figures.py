@@ -1,28 +1,31 @@
 """The study's plots."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from orchestrator import regions
 from orchestrator.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, new_figure
+from orchestrator.report.exhibits import panels
+from orchestrator.report.numbers import shown
 from orchestrator.surrogates import Trees
-from orchestrator.task import Lab
+from orchestrator.task import Lab, Section
 
 from ..model.designs import Designs
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLOURS = {"cube": ORANGE, "box": GREEN}
 _MAP_POINTS = 61
 
 
-def ranges_figure(
+def ends(box: regions.Result) -> list[list[float]]:
+    """The lowest and highest value of each parameter."""
+    return np.transpose(np.array([box.lower, box.upper])).tolist()
+
+
+def ranges(
     designs: Designs, importances: np.ndarray | None, boxes: Mapping[str, regions.Result]
-) -> "Figure":
+) -> Section:
     """Each parameter's importance, beside its range in each box."""
     (low, high), count = designs.bounds, len(designs.names)
     weights = np.zeros(count) if importances is None else importances
@@ -38,16 +41,21 @@ def ranges_figure(
     right.set(xlabel="Stable range, as a share of the whole", xlim=(0, 1))
     if boxes:
         figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
+    table = pd.DataFrame({"Parameter": designs.names})
+    spans = {shape.capitalize(): ends(box) for shape, box in boxes.items()}
+    for title, pairs in {"Allowed": np.transpose([low, high]).tolist(), **spans}.items():
+        table[title] = [f"{shown(least)} to {shown(most)}" for least, most in pairs]
+    text = "Importance is the parameter's share of the impurity that the forest's splits remove."
+    return Section("Parameter ranges", text, figure, table)
 
 
 def stability_map(
     lab: Lab,
     designs: Designs,
     trees: Trees,
-    panels: Mapping[str, tuple[Mapping[str, regions.Result], np.ndarray]],
+    answers: Mapping[str, tuple[Mapping[str, regions.Result], np.ndarray]],
     start: np.ndarray,
-) -> "Figure":
+) -> Section:
     """The vote over two parameters and the simulator's boundary, under each panel's answers."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Rectangle
@@ -61,8 +69,8 @@ def stability_map(
     stable = truth["verified"].to_numpy(dtype=float).reshape(_MAP_POINTS, -1)
     scores = trees.scores(voted)
     vote = scores[:, 1] if trees.average else 1 / (1 + np.exp(scores[:, 0] - scores[:, 1]))
-    figure, cells = new_figure(1, len(panels), height_in=4.9, sharey=True, squeeze=False)
-    for axes, (title, (boxes, point)) in zip(cells[0], panels.items(), strict=True):
+    figure, cells = panels(answers, 4.9, *designs.names)
+    for axes, (boxes, point) in zip(cells, answers.values(), strict=True):
         axes.grid(False)
         shade = axes.pcolormesh(
             *fine, vote.reshape(len(fine[0]), -1), cmap="RdBu", vmin=0, vmax=1, alpha=0.55,
@@ -79,9 +87,8 @@ def stability_map(
         axes.plot(*np.transpose([start, point]), color=GREY, linewidth=1)
         axes.plot(*start, "X", color=RED, markeredgecolor="white", markersize=9)
         axes.plot(*point, "o", color=INK, markeredgecolor="white", markersize=7)
-        axes.set(title=title, xlabel=designs.names[0], box_aspect=1)
-    cells[0, 0].set_ylabel(designs.names[1])
-    figure.colorbar(shade, ax=cells[0], label="The forest's vote for stable", shrink=0.7)
+        axes.set(box_aspect=1)
+    figure.colorbar(shade, ax=cells, label="The forest's vote for stable", shrink=0.7)
     keys = [
         Line2D([], [], color=INK, linestyle="dashed", label="simulator's boundary, all loads"),
         Line2D([], [], color=RED, marker="X", linestyle="", label="start"),
@@ -90,4 +97,4 @@ def stability_map(
         Line2D([], [], color=GREEN, linewidth=2, label="largest box"),
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
-    return figure
+    return Section("Stability map", figure=figure)

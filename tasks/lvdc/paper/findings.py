@@ -1,6 +1,5 @@
 """What the study adds to the loop: certified boxes, an example, and the paper's queries."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from orchestrator import regions
+from orchestrator.report.numbers import bound_percent, shown
 from orchestrator.surrogates import Trees
 from orchestrator.task import Findings, Lab, Section, Trained, decided
 
 from ..model.boxes import SHAPES, BoxRefinement, BoxState, sample_box
 from ..model.designs import Designs, NearestDesign
-from .figures import ranges_figure, stability_map
+from . import figures
 from .queries import compare_back_ends, paper_answers
 
 _SIZES = {"cube": "half_side", "box": "volume"}
@@ -41,13 +41,9 @@ def findings(lab: Lab, designs: Designs, trained: Trained, margin: float) -> Fin
         _back_ends(lab, designs, trees, start, notes)
     if trees.importances is not None:
         notes.results["importance"] = dict(zip(designs.names, trees.importances, strict=True))
-    figure = ranges_figure(designs, trees.importances, boxes)
-    table = _ranges_table(designs, boxes)
-    text = "Importance is the parameter's share of the impurity that the forest's splits remove."
-    notes.sections.insert(bool(boxes), Section("Parameter ranges", text, figure, table))
+    notes.sections.insert(bool(boxes), figures.ranges(designs, trees.importances, boxes))
     if len(designs.names) == 2:
-        figure = stability_map(lab, designs, trees, panels, start)
-        notes.sections.insert(0, Section("Stability map", figure=figure))
+        notes.sections.insert(0, figures.stability_map(lab, designs, trees, panels, start))
     return Findings(notes.results, notes.sections, met=notes.met, verdict=" ".join(notes.verdict))
 
 
@@ -81,7 +77,7 @@ def _certified_boxes(
             "rounds": state.rounds,
             "certificate": certificate and asdict(certificate),
             "growing_modes": sampled.growing,
-            "ranges": _ranges(designs, box),
+            "ranges": dict(zip(designs.names, figures.ends(box), strict=True)),
         }
         row = {"Shape": shape, "Half-side or volume": box.value, "Proved bound": box.bound}
         row |= {"Margin": sampled.margin, "Rounds": state.rounds, "Designs": sampled.designs}
@@ -89,14 +85,15 @@ def _certified_boxes(
         if certificate is not None:
             notes.met &= certificate.met
             notes.verdict.append(
-                f"In the {shape} ({_SIZES[shape].replace('_', '-')} {box.value:.3g}), "
-                f"{certificate.failures:,} of {certificate.instances:,} designs failed: at most "
-                f"{100 * certificate.failure_rate_bound:.2f} %, which "
+                f"In the {shape} ({_SIZES[shape].replace('_', '-')} {shown(box.value, 3)}), "
+                f"{shown(certificate.failures)} of {shown(certificate.instances)} designs "
+                f"failed: at most {bound_percent(certificate.failure_rate_bound)}, which "
                 f"{'meets' if certificate.met else 'misses'} the target."
             )
         if sampled.growing:
             notes.verdict.append(
-                f"{sampled.growing:,} of its designs keep both margins but have a growing mode."
+                f"{shown(sampled.growing)} of its designs keep both margins but have a growing "
+                "mode."
             )
     if rows:
         text = (
@@ -127,10 +124,10 @@ def _example(
         kept = ("status", "cost", "bound", "changes", "verified", "growing_modes")
         notes.results[query] = {**row[list(kept)], "design": dict(row[names])}
         lines.append(
-            f"{query.capitalize()} changes {row['changes']:.0f} of the parameters. The simulator "
-            f"{'confirms' if row['verified'] else 'rejects'} it, with {row['gain_margin_db']:.1f} "
-            f"dB and {row['phase_margin_deg']:.1f}° at the worst loads, and "
-            f"{row['growing_modes']} poles on the right."
+            f"{query.capitalize()} changes {shown(row['changes'])} of the parameters. The "
+            f"simulator {'confirms' if row['verified'] else 'rejects'} it, with "
+            f"{shown(row['gain_margin_db'], 3)} dB and {shown(row['phase_margin_deg'], 3)}° at the "
+            f"worst loads, and {shown(row['growing_modes'])} poles on the right."
         )
     notes.results["start"] = dict(zip(names, start, strict=True))
     table = pd.DataFrame({"Parameter": names, **columns})
@@ -144,19 +141,19 @@ def _paper(
     answers, rows = paper_answers(lab, designs, trees, start), []
     notes.results["paper"] = {}
     for query, answer in answers.items():
-        figures = notes.results["paper"][query] = _figures(answer, "value")
+        found = notes.results["paper"][query] = _figures(answer, "value")
         if answer.lower is not None:
             count, rng = designs.settings.boxes.samples, lab.rng("paper", query)
             sampled, _ = lab.ask(sample_box(designs, answer, 0.0, count, rng))
-            figures |= {"designs": count, "failed": sampled.failures}
+            found |= {"designs": count, "failed": sampled.failures}
         elif answer.point is not None:
             checked = lab.ask(designs.check(designs.points(answer.point)))
-            figures |= {"designs": 1, "failed": int(not checked["verified"][0])}
-        rows.append({"query": query, **figures})
+            found |= {"designs": 1, "failed": int(not checked["verified"][0])}
+        rows.append({"query": query, **found})
     text = (
-        f"On all {trees.n_trees:,} trees, with no margin, and with a tree counting only if one of "
-        "its leaves holds the whole box. The last columns are the simulator's check of each answer "
-        "across the load range."
+        f"On all {shown(trees.n_trees)} trees, with no margin, and with a tree counting only if "
+        "one of its leaves holds the whole box. The last columns are the simulator's check of each "
+        "answer across the load range."
     )
     table = pd.DataFrame(rows).rename(columns=str.capitalize)
     notes.sections.append(Section("The paper's queries", text, table=table))
@@ -166,43 +163,16 @@ def _paper(
 
 
 def _back_ends(lab: Lab, designs: Designs, trees: Trees, start: np.ndarray, notes: _Notes) -> None:
-    pairs = compare_back_ends(lab, designs, trees, start)
-    rows = {
-        query: {
-            "search": pair.search.value,
-            "search_status": str(pair.search.status),
-            "milp": pair.milp.value,
-            "milp_status": str(pair.milp.status),
-            "milps": pair.iterations,
-            "consistent": pair.consistent,
-        }
-        for query, pair in pairs.items()
-    }
-    notes.results["back_ends"] = rows
-    if not all(pair.consistent for pair in pairs.values()):
+    rows = notes.results["back_ends"] = compare_back_ends(lab, designs, trees, start)
+    if not all(row["consistent"] for row in rows.values()):
         notes.met = False
         notes.verdict.append("The compiled search and the MILPs contradict each other.")
     table = pd.DataFrame([{"query": query, **row} for query, row in rows.items()])
     table.columns = ["Query", "Search", "Its status", "MILP", "Status", "MILPs", "Consistent"]
-    count = min(designs.settings.paper.milp_trees, trees.n_trees)
+    count = shown(min(designs.settings.paper.milp_trees, trees.n_trees))
     text = f"The same queries on the first {count} trees, by the search and by the paper's schemes."
     notes.sections.append(Section("Two back ends", text, table=table))
 
 
 def _figures(result: regions.Result, name: str) -> dict[str, Any]:
     return {"status": str(result.status), name: result.value, "bound": result.bound}
-
-
-def _ranges(designs: Designs, box: regions.Result) -> dict[str, Sequence[float]]:
-    assert box.lower is not None and box.upper is not None
-    return dict(zip(designs.names, np.column_stack([box.lower, box.upper]).tolist(), strict=True))
-
-
-def _ranges_table(designs: Designs, boxes: Mapping[str, regions.Result]) -> pd.DataFrame:
-    ranges: dict[str, Mapping[str, Sequence[float]]] = {"Allowed": designs.settings.varied}
-    ranges |= {shape.capitalize(): _ranges(designs, box) for shape, box in boxes.items()}
-    columns = {
-        title: [f"{low:.4g} to {high:.4g}" for low, high in ends.values()]
-        for title, ends in ranges.items()
-    }
-    return pd.DataFrame({"Parameter": designs.names, **columns})

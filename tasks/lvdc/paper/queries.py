@@ -1,6 +1,7 @@
 """The paper's three queries as it poses them, and the two back ends side by side."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,24 +17,6 @@ from ..model.designs import Designs
 
 _KINDS = {"adjust": COUNT, "reliable": CUBE, "volume": VOLUME}
 _CHECK_WORK = 10.0  # far more than a few trees need
-
-
-@dataclass(frozen=True)
-class Pair:
-    """One query's answers from both back ends."""
-
-    search: regions.Result
-    milp: regions.Result
-    iterations: int
-
-    @property
-    def consistent(self) -> bool:
-        """Whether the ranges between each back end's answer and its bound overlap."""
-        both = (self.search, self.milp)
-        if any(result.status == "infeasible" for result in both):
-            return not any(result.solved for result in both)
-        ranges = [sorted((r.value, r.bound)) for r in both if r.value and r.bound is not None]
-        return len(ranges) < 2 or max(r[0] for r in ranges) <= min(r[1] for r in ranges) * 1.00001
 
 
 def first_trees(trees: Trees, count: int) -> Trees:
@@ -55,14 +38,31 @@ def paper_answers(
 
 def compare_back_ends(
     lab: Lab, designs: Designs, trees: Trees, start: np.ndarray
-) -> dict[str, Pair]:
+) -> dict[str, dict[str, Any]]:
     queries = _queries(designs, first_trees(trees, designs.settings.paper.milp_trees), start)
     searched = _searched(lab, queries, _CHECK_WORK, 1, "check of ")
     limit = lab.study.solve.time_limit_s
     traces = lab.run([MilpScheme(f"{name} by MILP", q, limit) for name, q in queries.items()])
     return {
-        name: Pair(searched[name], trace.state.iteration.result(query), len(trace.history))
+        name: _pair(searched[name], trace.state.iteration.result(query), len(trace.history))
         for (name, query), trace in zip(queries.items(), traces, strict=True)
+    }
+
+
+def _pair(search: regions.Result, milp: regions.Result, milps: int) -> dict[str, Any]:
+    """Two answers are consistent if the ranges between each and its bound overlap."""
+    both = (search, milp)
+    ranges = [sorted((r.value, r.bound)) for r in both if r.value and r.bound is not None]
+    consistent = len(ranges) < 2 or max(r[0] for r in ranges) <= min(r[1] for r in ranges) * 1.00001
+    if any(result.status == "infeasible" for result in both):
+        consistent = not any(result.solved for result in both)
+    return {
+        "search": search.value,
+        "search_status": str(search.status),
+        "milp": milp.value,
+        "milp_status": str(milp.status),
+        "milps": milps,
+        "consistent": consistent,
     }
 
 

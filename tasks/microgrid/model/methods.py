@@ -1,26 +1,24 @@
 """The strategies by name, and what a plan looks like once the simulator has seen it."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.data.seeds import derive_seed
+from orchestrator.data.tables import conform
 from orchestrator.labelling.simulation import label_directly
-from orchestrator.runtime.asking import answer
+from orchestrator.runtime.engine import Course, InlineEngine
 from orchestrator.strategies.partitioned import Ledger, ModeCuts, PartitionTrees, SensitivityCuts
 from orchestrator.task import SolveSettings, Strategy, answered
 
 from ..settings import HOURS, Method
 from ..simulator.limits import LIMITS, TOLERANCE
-from ..simulator.profiles import named_hours
+from ..simulator.profiles import named_hours, read_profile
 from .day import Day
-
-T = TypeVar("T")
-S = TypeVar("S")
-Item = TypeVar("Item")
 
 
 def strategy(
@@ -35,19 +33,34 @@ def strategy(
     return PartitionTrees(day, settings.tree, solve, derive_seed(seed, method, run), name)
 
 
-class _Here:
-    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
-        return [function(shared, item) for item in items]
-
-
 def run_here(day: Day, method: Strategy[Any]) -> Ledger:
     """Run a strategy to its end in this process, without the label cache."""
-    state, done = method.start(), False
-    while not done:
-        iteration = method.iterate(state, _Here())
-        step = answer(iteration, lambda points: label_directly(day.simulator, points))
-        state, done = step.state, step.done
-    return state.ledger
+    course = Course(method, method.start(), lambda _: None)
+    InlineEngine().drive([course], lambda points: label_directly(day.simulator, points))
+    return course.state.ledger
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    usual: Day
+    solve: SolveSettings
+
+    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
+        """The hours in the order given. Without a feasible schedule, ``fails`` tells why."""
+        day = Day(self.usual.feeder, read_profile(instances, self.usual.profile))
+        ledger = run_here(day, strategy(day, day.settings.strategy, self.solve, 0))
+        plan = plan_of(day, ledger)
+        table = day.table(plan).assign(status="feasible", fails="")
+        if not ledger.feasible:
+            found = failures(day, plan)
+            logging.getLogger(__name__).warning(
+                "no feasible schedule was found. The nearest fails on: %s",
+                describe(found) or "nothing, but the search did not reach it",
+            )
+            table[table.columns.difference(list(day.profile.table()))] = np.nan
+            table = table.assign(status="no_solution", fails=failures_by_hour(found))
+        hours = conform(instances, ["hour"])["hour"].to_numpy(dtype=int)
+        return table.iloc[hours].reset_index(drop=True)
 
 
 def verified_table(day: Day, plan: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.plots import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure
+from orchestrator.report.exhibits import panels
+from orchestrator.report.numbers import shown
 from orchestrator.strategies.partitioned import Search
 from orchestrator.task import Section
 
@@ -54,20 +56,19 @@ def schedule(day: Day, table: pd.DataFrame, method: str) -> Section:
 
 def storage(day: Day, tables: Mapping[str, pd.DataFrame]) -> Section:
     stores = day.settings.storage
-    figure, grid = new_figure(1, len(stores), height_in=3, sharey=True, squeeze=False)
-    for at, (axes, store) in enumerate(zip(grid.flat, stores, strict=True), start=1):
+    titles = [f"Storage {at} (bus {store.bus})" for at, store in enumerate(stores, start=1)]
+    figure, grid = panels(titles, 3, "Hour", "Energy (MWh)")
+    for at, (axes, store) in enumerate(zip(grid, stores, strict=True), start=1):
         for method, table in tables.items():
             level = np.r_[store.initial_mwh, table[f"storage_{at}_mwh"]]
             axes.plot(_EDGES, level, color=_METHODS[method], label=method)
-        axes.set_title(f"Storage {at} (bus {store.bus})", fontsize=10)
         _by_hour(axes)
-    grid[0, 0].set(ylabel="Energy (MWh)")
-    _legend(grid[0, -1])
+    _legend(grid[-1])
     return Section("Storage", "The energy held under each method's schedule.", figure)
 
 
 def voltages(day: Day, tables: Mapping[str, pd.DataFrame]) -> Section:
-    figure, grid = new_figure(1, len(tables), height_in=3.2, sharey=True)
+    figure, grid = panels(tables, 3.2, "Hour", "Voltage (p.u.)")
     for axes, (method, table) in zip(grid, tables.items(), strict=True):
         dark = table["blackouts"].to_numpy(dtype=float) > 0
         low, high = (
@@ -78,11 +79,10 @@ def voltages(day: Day, tables: Mapping[str, pd.DataFrame]) -> Section:
             axes.axvspan(hour, hour + 1, color=INK, alpha=0.12, lw=0)
         for limit in (day.settings.min_voltage_pu, day.settings.max_voltage_pu):
             axes.axhline(limit, color=RED, lw=1, ls="--")
-        note = f" ({dark.sum()} h of blackout)" if dark.any() else ""
-        axes.set_title(method + note, fontsize=10)
+        if dark.any():
+            axes.title.set_text(f"{method} ({shown(dark.sum())} h of blackout)")
         axes.use_sticky_edges = False
         _by_hour(axes, 6)
-    grid[0].set(ylabel="Voltage (p.u.)")
     text = (
         "From the lowest to the highest voltage, over all buses and scenarios. The dashed lines "
         "are the limits, and an hour in which some scenario has a blackout is shaded."
@@ -98,18 +98,17 @@ def scenarios(day: Day, plans: Mapping[str, np.ndarray]) -> Section:
         return Section(title, "No schedule breaks a limit in any scenario.")
     kinds = np.flatnonzero(sum(failing.values(), np.zeros(1)).any(axis=0))
     height_in = 1 + len(names) * (0.2 + 0.1 * len(kinds))
-    figure, grid = new_figure(1, len(failing), height_in=height_in, sharey=True, squeeze=False)
-    for axes, (method, counts) in zip(grid.flat, failing.items(), strict=True):
+    figure, grid = panels(failing, height_in, "Hours", "")
+    for axes, counts in zip(grid, failing.values(), strict=True):
         for place, kind in enumerate(kinds):
             at = np.arange(len(names)) - 0.4 + 0.8 * (place + 0.5) / len(kinds)
             colour = (INK, RED, ORANGE, PURPLE, SKY)[kind]
             axes.barh(at, counts[:, kind], 0.8 / len(kinds), color=colour, label=LIMITS[kind])
-        axes.set_title(method, fontsize=10)
-        axes.set(xlabel="Hours", xlim=(0, HOURS), xticks=range(0, HOURS + 1, 6))
+        axes.set(xlim=(0, HOURS), xticks=range(0, HOURS + 1, 6))
         axes.yaxis.grid(False)
-    grid[0, 0].set_yticks(range(len(names)), names)
-    grid[0, 0].invert_yaxis()
-    _legend(grid[0, -1])
+    grid[0].set_yticks(range(len(names)), names)
+    grid[0].invert_yaxis()
+    _legend(grid[-1])
     text = "The hours in which each limit is broken."
     if clean := [method for method in plans if method not in failing]:
         text += f" None is broken by: {', '.join(clean)}."

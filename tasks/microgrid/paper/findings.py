@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.report.exhibits import tabled
+from orchestrator.report.numbers import shown
 from orchestrator.strategies.partitioned import Ledger, Search, Solved, solve_alone
 from orchestrator.task import Findings, Lab, Section
 
@@ -23,7 +25,7 @@ _STATISTICS = {
 }
 
 
-def compare(lab: Lab, day: Day) -> Findings:
+def findings(lab: Lab, day: Day) -> Findings:
     settings, solve = day.settings, lab.study.solve
     economic: Solved = lab.keep("economic", lambda: lab.map(solve_alone, day, [solve])[0])
     runs = [
@@ -131,11 +133,11 @@ def _verdict(
     if results[chosen]["feasible"]:
         text = (
             "The simulator confirms a schedule in every hour and scenario: "
-            f"“{chosen}” costs {results[chosen]['cost']:,.2f}."
+            f"“{chosen}” costs {shown(results[chosen]['cost'], 6)}."
         )
         if hours := results["economic"]["failing_hours"]:
-            cost = results["economic"]["cost"]
-            text += f" The economic schedule costs {cost:,.2f} and fails in {hours} of 24 hours."
+            cost = shown(results["economic"]["cost"], 6)
+            text += f" The economic schedule costs {cost} and fails in {shown(hours)} of 24 hours."
         if others := [m for m in results if m != "economic" and not results[m]["feasible"]]:
             text += f" No feasible schedule came from {' or '.join(f'“{m}”' for m in others)}."
     elif economic.status == "infeasible":
@@ -148,28 +150,26 @@ def _verdict(
             f"No feasible schedule was found. The nearest fails on: {methods.describe(failures)}."
         )
     if timeouts:
-        text += f" {timeouts} of the MILPs stopped at solve.time_limit_s."
+        text += f" {shown(timeouts)} of the MILPs stopped at solve.time_limit_s."
     return text
 
 
 def _overview(results: Mapping[str, Mapping[str, Any]]) -> Section:
-    rows = [
-        {
-            "Method": method,
-            "Cost": round(result["cost"], 2),
-            "Feasible": result["feasible"],
-            "Failing hours": result["failing_hours"],
-            "Hours simulated": result["simulations"],
-            "Samples": result["samples"],
-            "Samples to first feasible": result["samples_to_first_feasible"],
-        }
-        for method, result in results.items()
-    ]
+    titles = {
+        "method": "Method",
+        "cost": "Cost",
+        "feasible": "Feasible",
+        "failing_hours": "Failing hours",
+        "simulations": "Hours simulated",
+        "samples": "Samples",
+        "samples_to_first_feasible": "Samples to first feasible",
+    }
+    rows = [{"method": method, **result} for method, result in results.items()]
     text = (
         "The economic schedule ignores the grid, so no feasible one can be cheaper. A sample is a "
         "whole schedule or one perturbation of it; only its new hours are simulated."
     )
-    return Section("Methods", text, table=pd.DataFrame(rows))
+    return Section("Methods", text, table=tabled(rows, titles))
 
 
 def _failures(method: str, failures: Sequence[methods.Failure]) -> Section:
@@ -185,7 +185,7 @@ def _over_seeds(statistics: Mapping[str, Mapping[str, Any]]) -> Section:
         {
             "Figure": label,
             "Method": method,
-            "Feasible runs": f"{found['feasible_runs']} of {found['runs']}",
+            "Feasible runs": f"{shown(found['feasible_runs'])} of {shown(found['runs'])}",
             **{name.capitalize(): value for name, value in found[key].items()},
         }
         for key, label in _STATISTICS.items()

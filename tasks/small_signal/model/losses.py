@@ -1,6 +1,7 @@
 """The iteration that linearises the losses around each MILP's solution, until they settle."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,14 +113,8 @@ class LossDecider:
 
     def _given_up(self, iterate: Iterate, why: str, status: str) -> Iterate:
         nothing = np.full_like(iterate.dispatch, np.nan)
-        return Iterate(
-            iterate.prices,
-            iterate.tangents,
-            nothing,
-            status=status,
-            losses=why,
-            rounds=iterate.rounds,
-        )
+        lost = replace(iterate, dispatch=nothing, slack_mw=np.nan, mismatch_mw=np.nan)
+        return replace(lost, status=status, losses=why)
 
     def _tangent(self, dispatch: np.ndarray) -> np.ndarray:
         losses_mw, gradient = self.milp.system.losses(dispatch)
@@ -148,20 +143,17 @@ class LossIteration:
 
     def iterate(self, state: Rounds, workers: Workers) -> Asking[Step[Rounds]]:
         size, cpu_s = self.decider.milp.settings.batch, state.cpu_s
-        iterates = list(state.iterates)
-        if not iterates:
-            tables = [self.instances[i : i + size] for i in range(0, len(self.instances), size)]
-            for begun, seconds in workers.map(_begin, self.decider, tables):
-                iterates, cpu_s = iterates + begun, cpu_s + seconds
-        places = [place for place, iterate in enumerate(iterates) if iterate.losses == OPEN]
-        groups = [places[i : i + size] for i in range(0, len(places), size)]
-        batches = [[iterates[place] for place in group] for group in groups]
-        results = workers.map(_advance, self.decider, batches)
-        for group, (advanced, seconds) in zip(groups, results, strict=True):
-            cpu_s += seconds
-            for place, iterate in zip(group, advanced, strict=True):
-                iterates[place] = iterate
 
+        def in_batches(work: Callable[[Any], list[Iterate]], items: Any) -> list[Iterate]:
+            nonlocal cpu_s
+            batches = [items[i : i + size] for i in range(0, len(items), size)]
+            parts = workers.map(_timed, work, batches)
+            cpu_s += sum(seconds for _, seconds in parts)
+            return [iterate for found, _ in parts for iterate in found]
+
+        before = state.iterates or in_batches(self.decider.begin, self.instances)
+        after = iter(in_batches(self.decider.advance, [it for it in before if it.losses == OPEN]))
+        iterates = [next(after) if it.losses == OPEN else it for it in before]
         outcomes = [iterate.losses for iterate in iterates]
         names = (OPEN, SETTLED, UNSETTLED, DIVERGED, UNSOLVED)
         metrics: dict[str, float] = {name: outcomes.count(name) for name in names}
@@ -174,11 +166,6 @@ class LossIteration:
         return Step(replace(state, decisions=checked), metrics, done=True)
 
 
-def _begin(decider: LossDecider, instances: pd.DataFrame) -> tuple[list[Iterate], float]:
+def _timed(work: Callable[[Any], list[Iterate]], batch: Any) -> tuple[list[Iterate], float]:
     start = time.process_time()
-    return decider.begin(instances), time.process_time() - start
-
-
-def _advance(decider: LossDecider, iterates: list[Iterate]) -> tuple[list[Iterate], float]:
-    start = time.process_time()
-    return decider.advance(iterates), time.process_time() - start
+    return work(batch), time.process_time() - start

@@ -2,19 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from orchestrator.certifying.checks import Tally, verify
 from orchestrator.data.seeds import derive_rng
-from orchestrator.deciding.batches import decide
 from orchestrator.learning.training import WEIGHT, Recipe
-from orchestrator.runtime.asking import recorded
-from orchestrator.settings.sections import Study
-from orchestrator.strategies.refinement import Refined
+from orchestrator.strategies.refinement import Refined, Refinement
 from orchestrator.surrogates import Network
 from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
 
@@ -26,49 +21,33 @@ LOGIT_PER_MW = 4.0
 _FAILED_WEIGHT = 10.0
 _WIDEST = 50  # the paper's layers, and the end of the search space
 _SAME = 0.01  # decisions within this share of each range count as one
-_NEIGHBOURS = 16
+_NEIGHBOURS = 16  # rows through which a slope is fitted
 _LEAST_SLOPE = 1e-4  # of the damping ratio, for each MW
 _FAR_MW = 1e3
 
 
-@dataclass(frozen=True)
-class NetworkRefinement:
+class NetworkRefinement(Refinement):
     """Trains the logit towards ``LOGIT_PER_MW`` times the clearance, so a margin is a distance.
 
     Labels and training centre on the logit ``refine.margin``, since the policy decides near there.
     The common refinement labels only inward of a decision, and refits from scratch on yes or no.
     """
 
-    task: Any
-    study: Study
-    trained: Trained
-    name: str
-
-    def start(self) -> Refined:
-        return Refined(self.trained)
-
     def iterate(self, state: Refined, workers: Workers) -> Asking[Step[Refined]]:
         settings, trained, rounds = self.study.refine, state.trained, state.rounds + 1
         rng = derive_rng(self.study.seed, self.name, state.rounds)
         instances = self.task.instances(settings.instances, rng)
-        decisions = decide(
-            workers, self.task, trained.constraint, settings.margin, self.study.solve, instances
-        )
-        checked, labels = yield from recorded(verify(self.task, decisions))
+        tally, labels = yield from self._check(trained.constraint, instances, workers)
         if labels:
-            added = yield from self._lessons(trained.constraint, labels[0], rng)
+            added = yield from self._boundary(trained.constraint, labels[0], rng)
             train = pd.concat([trained.train, added], ignore_index=True)
             trained = replace(trained, train=train)
         # Once the corners have their rows, one fresh start can put more neurons there.
         starts = [None, self._wider(trained, rng)] if rounds == settings.rounds // 3 else [None]
-        training = _Training(
-            trained,
-            self.task.settings.min_damping,
-            settings.margin,
-            rounds > (settings.rounds + 1) // 2,
-        )
+        late = rounds > (settings.rounds + 1) // 2
+        training = _Training(trained, self.task.settings.min_damping, settings.margin, late)
         constraint, _ = min(workers.map(_train, training, starts), key=lambda fit: fit[1])
-        metrics = Tally.of(checked).metrics() | {"rows": len(trained.train)}
+        metrics = tally.metrics() | {"rows": len(trained.train)}
         after = Refined(replace(trained, constraint=constraint), rounds)
         return Step(after, metrics, done=rounds >= settings.rounds)
 
@@ -80,12 +59,12 @@ class NetworkRefinement:
             params["width"] = min(2 * width, _WIDEST)
         return replace(trained.recipe, params=params, seed=int(rng.integers(2**31)))
 
-    def _lessons(
+    def _boundary(
         self, constraint: LearnedConstraint, labels: pd.DataFrame, rng: np.random.Generator
     ) -> Asking[pd.DataFrame]:
         """Distinct decisions, the failed ones first, and points on the learned boundary."""
         settings, inputs = self.study.refine, list(self.task.simulator.inputs)
-        rows = labels[answered(labels)].sort_values("secure", kind="stable")
+        rows = labels.sort_values("secure", kind="stable")
         cells = (rows[inputs] / (_SAME * constraint.ranges)).round()
         rows = rows[~cells.duplicated()][: settings.max_added]
         rows = rows.assign(**{WEIGHT: np.where(rows["secure"], 1.0, _FAILED_WEIGHT)})

@@ -49,11 +49,7 @@ def sharpen(
     """
     centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     layers = _layers(compact(network), centre, spread)
-    rows = _Rows(
-        np.ascontiguousarray(((x - centre) / spread).T, dtype=np.float32),
-        chances,
-        weights,
-    )
+    rows = _Rows(np.ascontiguousarray(((x - centre) / spread).T, np.float32), chances, weights)
     z = logits(network, x)  # a learner's logit has no set unit, so the best one comes first
     layers[-1] *= min(_UNITS, key=lambda unit: weights @ _cross_entropy(unit * z, chances))
     regrow &= sum(layer.size for layer in layers) <= _MOST_REGROWN

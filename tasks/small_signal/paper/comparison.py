@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import verify
-from orchestrator.task import Lab, LearnedConstraint, Trained
+from orchestrator.learning.training import Recipe
+from orchestrator.task import Lab, Trained
 
 from ..model.losses import LossIteration
 from .optima import Optima
@@ -37,7 +38,8 @@ def compare(lab: Lab, task: Any, trained: Trained, margin: float) -> list[Attemp
     plans = [(NETWORK, margin, trained.constraint)]
     plans += [(SWEEP, other, trained.constraint) for other in margins if other != margin]
     if settings.plain and margins and lab.study.refine.rounds:
-        plain = lab.keep("plain", lambda: lab.map(_before_refinement, trained, [None])[0])
+        sampled = trained.train[trained.train[SAMPLED] == 1]
+        plain = lab.keep("plain", lambda: lab.map(Recipe.fit, trained.recipe, [sampled])[0])
         plans += [(PLAIN, other, plain) for other in margins]
     strategies = [
         LossIteration(
@@ -68,17 +70,12 @@ def price_draws(task: Any) -> pd.DataFrame:
     )
 
 
-def _before_refinement(trained: Trained, _: None) -> LearnedConstraint:
-    return trained.recipe.fit(trained.train[trained.train[SAMPLED] == 1])
-
-
 def _baselines(lab: Lab, task: Any, trained: Trained, draws: pd.DataFrame) -> list[Attempt]:
-    system, inputs, size = task.system, list(task.system.inputs), lab.study.solve.batch
+    system, inputs = task.system, list(task.system.inputs)
     secure = trained.train[task.target.accepted(trained.train)]
     starts, slack_mw = secure[inputs].to_numpy(float), secure["slack_mw"].to_numpy(float)
     optima, prices = Optima(system, task.settings.min_damping, starts, slack_mw), draws.to_numpy()
-    parts = lab.map(_search, optima, [prices[i : i + size] for i in range(0, len(prices), size)])
-    found = np.concatenate(parts)
+    found = np.array(lab.map(Optima.find, optima, list(prices)))
     attempts = []
     for method, dispatch in zip(BASELINES, found.swapaxes(0, 1), strict=True):
         cost = prices[:, 0] * system.slack_mw(dispatch) + (prices[:, 1:] * dispatch).sum(axis=1)
@@ -86,7 +83,3 @@ def _baselines(lab: Lab, task: Any, trained: Trained, draws: pd.DataFrame) -> li
         checked = lab.ask(verify(task, table.assign(status="feasible", cost=cost)))
         attempts.append(Attempt(method, np.nan, checked, np.nan))
     return attempts
-
-
-def _search(optima: Optima, prices: np.ndarray) -> np.ndarray:
-    return np.array([optima.find(row) for row in prices])

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.plots import BLUE, GREEN, GREY, INK, RED, new_figure
+from orchestrator.plots import BLUE, GREEN, INK, RED, new_figure
+from orchestrator.report.exhibits import mark_margin, tabled
+from orchestrator.report.numbers import percent, shown
 from orchestrator.surrogates import Network
 from orchestrator.task import Findings, Section, Trained, decided
 
@@ -32,7 +34,7 @@ _TITLES = {
 }
 
 
-def describe(attempts: list[Attempt], trained: Trained, margin: float) -> Findings:
+def findings(attempts: list[Attempt], trained: Trained, margin: float) -> Findings:
     best = next(a.decisions["cost"] for a in attempts if a.method == BEST_SECURE)
     rows = pd.DataFrame([_figures(attempt, best) for attempt in attempts])
     rows = rows.iloc[np.lexsort([rows["margin"], rows["method"].map(list(_TITLES).index)])]
@@ -41,11 +43,13 @@ def describe(attempts: list[Attempt], trained: Trained, margin: float) -> Findin
     if isinstance(trained.constraint.surrogate, Network):
         highest = max(rows["margin"].max(), 1.0)
         sections.append(_classification(trained, trained.constraint.surrogate, highest, margin))
-    verdict = f"Of the {len(best)} compared price draws, {ours['secure']} have a secure decision"
+    draws, secure = shown(len(best)), shown(ours["secure"])
+    verdict = f"Of the {draws} compared price draws, {secure} have a secure decision"
     if np.isfinite(ours["gap_percent"]):
         verdict += (
-            f". The decisions cost {ours['mean_cost']:.1f} on average, {ours['gap_percent']:.2f} % "
-            "above the best secure dispatches that a local search on the simulator finds"
+            f". The decisions cost {shown(ours['mean_cost'], 5)} on average, "
+            f"{percent(ours['gap_percent'])} above the best secure dispatches that a local search "
+            "on the simulator finds"
         )
     decisions = [a.decisions.assign(method=a.method, margin=a.margin) for a in attempts]
     return Findings(
@@ -87,27 +91,26 @@ def _numbers(row: pd.Series) -> dict[str, float]:
 
 
 def _table(rows: pd.DataFrame, draws: int) -> Section:
-    table = pd.DataFrame(
-        {
-            "Method": rows["method"].map(_TITLES),
-            "Margin ε": rows["margin"].round(2),
-            "Mean cost": rows["mean_cost"].map("{:,.1f}".format, na_action="ignore"),
-            "Above best (%)": rows["gap_percent"].round(2),
-            "Secure (%)": rows["secure_percent"].round(1),
-            "No decision": rows["undecided"],
-            "Loss rounds": rows["loss_rounds"].round(2),
-            "CPU time (s)": rows["decision_cpu_s"].round(3),
-        }
-    )
+    titles = {
+        "method": "Method",
+        "margin": "Margin ε",
+        "mean_cost": "Mean cost",
+        "gap_percent": "Above best (%)",
+        "secure_percent": "Secure (%)",
+        "undecided": "No decision",
+        "loss_rounds": "Loss rounds",
+        "decision_cpu_s": "CPU time (s)",
+    }
+    table = tabled(rows.assign(method=rows["method"].map(_TITLES)).round(3), titles)
     text = (
-        f"Table I of Venzke et al., on {draws} price draws that nothing was tuned on. The first "
-        "three rows are local searches on the simulator's equations, so not proved global. The "
-        "others come from the MILP with no security check, and the simulator judges them "
+        f"Table I of Venzke et al., on {shown(draws)} price draws that nothing was tuned on. The "
+        "first three rows are local searches on the simulator's equations, so not proved global. "
+        "The others come from the MILP with no security check, and the simulator judges them "
         "afterwards. Costs use the slack's simulated output and cover the draws with a decision. "
-        f"Over all rows, the losses did not settle in {rows[UNSETTLED].sum():.0f} decisions, and "
-        f"the intact power flow diverged in {rows[DIVERGED].sum():.0f}."
+        f"Over all rows, the losses did not settle in {shown(rows[UNSETTLED].sum())} decisions, "
+        f"and the intact power flow diverged in {shown(rows[DIVERGED].sum())}."
     )
-    return Section("What security costs", text, table=table.reset_index(drop=True))
+    return Section("What security costs", text, table=table)
 
 
 def _against_margin(rows: pd.DataFrame, margin: float) -> Section:
@@ -121,10 +124,9 @@ def _against_margin(rows: pd.DataFrame, margin: float) -> Section:
             cost.plot(part["margin"], part["mean_cost"], "o-", color=colour)
     best = rows["mean_cost"][rows["method"] == BEST_SECURE].iloc[0]
     cost.axhline(best, color=GREEN, linewidth=1.2, label=_TITLES[BEST_SECURE])
-    secure.axvline(margin, color=GREY, linestyle="--", linewidth=1)
-    cost.axvline(margin, color=GREY, linestyle="--", linewidth=1, label="Tuned margin")
-    secure.set(xlabel="Margin ε", ylabel="Secure decisions (%)", ylim=(-3, 103))
-    cost.set(xlabel="Margin ε", ylabel="Mean cost")
+    mark_margin(secure, margin, "Secure decisions (%)", named=False)
+    mark_margin(cost, margin, "Mean cost")
+    secure.set(ylim=(-3, 103))
     figure.legend(loc="outside upper right", ncols=4, frameon=False, fontsize=9)
     text = (
         "Figure 3 of Venzke et al., on the same draws. Optima lie on the learned boundary, so "
@@ -148,11 +150,10 @@ def _classification(trained: Trained, network: Network, highest: float, margin: 
     ):
         if among.any():
             axes.plot(margins, 100 * right[:, among].mean(axis=1), color=colour, label=label)
-    axes.axvline(margin, color=GREY, linestyle="--", linewidth=1, label="Tuned margin")
-    axes.set(xlabel="Margin ε", ylabel="Share of the rows (%)")
+    mark_margin(axes, margin, "Share of the rows (%)")
     figure.legend(loc="outside upper right", ncols=4, frameon=False, fontsize=9)
     text = (
-        f"Figure 4 of Venzke et al., here on the {len(rows):,} held-out rows only. A row is "
+        f"Figure 4 of Venzke et al., here on the {shown(len(rows))} held-out rows only. A row is "
         "accepted where the network's logit exceeds ε."
     )
     return Section("Classification against the margin", text, figure)
