@@ -103,7 +103,8 @@ class Nearest:
 
         settings = self._settings
         bounds = np.minimum(self._low, start), np.maximum(self._high, start)
-        options = dict(self._options, bounds=bounds, fixed=np.flatnonzero(self._fixed).tolist())
+        fixed = np.flatnonzero(self._fixed).tolist()
+        options: dict[str, Any] = {**self._options, "bounds": bounds, "fixed": fixed}
         if settings.query == "adjust":
             result = regions.adjust(self._forest, start, **options)
         else:
