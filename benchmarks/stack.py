@@ -29,8 +29,8 @@ MOST_ROWS = 1_200_000  # the bare pool holds several copies of all of them in me
 BARE_POOL = """
 import multiprocessing, sys
 import pandas as pd
-from orchestrator.registry import build_task
-from orchestrator.study.loading import load_study
+from orchestrator.settings.loading import load_study
+from orchestrator.settings.registry import build_task
 
 study, points, out, workers = sys.argv[1:]
 simulator, rows = build_task(load_study(study).task).simulator, pd.read_parquet(points)

@@ -9,7 +9,7 @@ from orchestrator.cli import terminal
 from orchestrator.cli.options import AsJson, Home
 from orchestrator.storage.home import resolve_home
 
-_HEADER = ("run", "study", "started", "result", "bound", "cost gap", "time")
+_HEADER = ("run", "study", "started", "result", "bound", "cost gap", "time", "schedule")
 
 
 def runs(
@@ -32,7 +32,9 @@ def runs(
     elif found.empty:
         terminal.say(f"No runs{f' of {study!r}' if study else ''} in {folder}")
     else:
-        terminal.print_table(_HEADER, [_row(run) for run in found.itertuples()], _HEADER[4:])
+        rows = [_row(run) for run in found.itertuples()]
+        width = len(_HEADER) - (not any(row[-1] for row in rows))
+        terminal.print_table(_HEADER[:width], [row[:width] for row in rows], _HEADER[4:-1])
 
 
 def _row(run: Any) -> list[str]:
@@ -41,6 +43,12 @@ def _row(run: Any) -> list[str]:
     result = run.status.lower()
     if result == "finished" and pd.notna(run.met):
         result = "met" if run.met else "missed"
+        if run.kind == "audit":
+            result = "passed" if run.met else "failed"
+        elif pd.notna(run.members):
+            result = f"{run.members_met:.0f} of {run.members:.0f} met"
+    if run.kind != "study":
+        result = f"{run.kind}: {result}"
     percents = (100 * run.failure_rate_bound, run.cost_gap_percent)
     return [
         run.id,
@@ -49,6 +57,7 @@ def _row(run: Any) -> list[str]:
         result,
         *("" if pd.isna(percent) else f"{percent:.3f} %" for percent in percents),
         "" if pd.isna(run.seconds) else terminal.duration(run.seconds),
+        run.schedule,
     ]
 
 

@@ -23,6 +23,9 @@ Home = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Schedule = Annotated[
+    str | None, typer.Option("--schedule", hidden=True, help="The entry that started this.")
+]
 OutFile = Annotated[
     Path, typer.Option("--out", metavar="FILE", help="The .csv, .tsv, .parquet or .xlsx to write.")
 ]

@@ -8,6 +8,7 @@ import typer
 
 from orchestrator.cli.exits import Status
 from orchestrator.cli.options import Home, OutFile, Overrides, StudyArgument
+from orchestrator.cli.startup import quick_imports
 from orchestrator.cli.terminal import counted, say, warn
 from orchestrator.errors import InputError
 
@@ -68,12 +69,14 @@ def decide(
     from orchestrator.cli.progress import showing_progress
 
     with showing_progress() as progress:
-        from orchestrator.data.tables import read_table, write_table
-        from orchestrator.study.policies import load_policy
+        with quick_imports():
+            from orchestrator.data.tables import read_table, write_table
+            from orchestrator.study.policies import load_policy
 
-        _check_output(out, instances)
-        loaded = load_policy(policy, home=home)
-        frame = read_table(instances, loaded.instance_columns)
+            _check_output(out, instances)
+            loaded = load_policy(policy, home=home)
+            columns = loaded.instance_columns
+        frame = read_table(instances, columns)
         progress.begin("decide")
         try:
             decisions = loaded.decide(frame, verify=verify)

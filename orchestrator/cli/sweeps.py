@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from orchestrator.cli import terminal
-from orchestrator.cli.options import AsJson, Home, Overrides
+from orchestrator.cli.options import AsJson, Home, Overrides, Schedule
 from orchestrator.errors import InputError
 from orchestrator.storage.home import open_home, resolve_home
 
@@ -26,6 +26,7 @@ def sweep(
     ] = False,
     as_json: AsJson = False,
     home: Home = None,
+    entry: Schedule = None,
 ) -> None:
     """Run a study over a matrix of settings and seeds.
 
@@ -50,7 +51,7 @@ def sweep(
         from orchestrator.service.comparison import readable
         from orchestrator.service.sweep import run_sweep
 
-        summary = run_sweep(loaded, home, out, progress)
+        summary = run_sweep(loaded, home, out, progress, schedule=entry)
     if as_json:
         terminal.print_json(summary.to_dict())
     else:
@@ -71,7 +72,7 @@ def schedule(
     ] = False,
     home: Home = None,
 ) -> None:
-    """Run sweeps on cron expressions, until Ctrl-C.
+    """Run sweeps and audits on cron expressions, until Ctrl-C.
 
     No tick runs twice or overlaps an earlier one, and missed ticks collapse into one.
     """

@@ -105,7 +105,8 @@ def publish(sweep: Sweep, outcomes: Sequence[Outcome], folder: Path, run: Run) -
     run.table("members", table)
     counts = {result: summary.count(result) for result in ("met", "missed", "failed")}
     run.log({"met": met, "members": counts})
-    run.tag({"verdict": summary.verdict, "output": summary.output})
+    result = f"{counts['met']} of {len(outcomes)} met"
+    run.tag({"result": result, "verdict": summary.verdict, "output": summary.output})
     run.describe(summary.verdict)
     return summary
 

@@ -56,9 +56,19 @@ def _url(text: str) -> str:
 Zone = Annotated[str, AfterValidator(_zone)]
 
 
+class AuditSettings(Settings):
+    policy: str
+    """A name@alias, a run id, or an output folder from this file."""
+    instances: str
+    """A table of recent instances, from this file. It is read at each tick."""
+    workers: int = Field(1, ge=1, le=100_000)
+
+
 class EntrySettings(Settings):
     cron: Annotated[str, AfterValidator(_cron)]
-    sweep: str
+    audit: AuditSettings | None = None
+    """With a sweep too, that runs only if the audit fails."""
+    sweep: str | None = None
     """A bundled name, or a path from this file. It is read again at each tick."""
     timezone: Zone | None = None
     """In place of the file's."""
@@ -69,6 +79,10 @@ class EntrySettings(Settings):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
+        if self.sweep is None and self.audit is None:
+            raise ValueError("an entry needs a sweep, an audit, or both")
+        if self.sweep is None and (self.submit or self.address):
+            raise ValueError("only a sweep can run as a job, and there is none")
         if self.address and "submit" in self.model_fields_set and not self.submit:
             raise ValueError("an address is for a job, and submit is false")
         return self
@@ -88,9 +102,10 @@ class Entry:
     name: str
     cron: str
     zone: ZoneInfo
-    sweep: Path
+    sweep: Path | None
     submit: bool = False
     address: str | None = None
+    audit: AuditSettings | None = None
 
     def ticks_after(self, moment: datetime) -> Iterator[datetime]:
         for tick in CronSim(self.cron, moment.astimezone(self.zone)):
@@ -114,6 +129,12 @@ class Entry:
         return f"{tick.astimezone(self.zone):%a %Y-%m-%d %H:%M %Z}"
 
 
+def _located(audit: AuditSettings, base: Path) -> AuditSettings:
+    folder, table = (base / Path(text).expanduser() for text in (audit.policy, audit.instances))
+    policy = str(folder) if folder.is_dir() else audit.policy
+    return audit.model_copy(update={"policy": policy, "instances": str(table)})
+
+
 def load_schedule(path: Path) -> list[Entry]:
     """Validate a schedule and its sweeps, so that a mistake shows now and not at night."""
     path = path.expanduser()
@@ -121,7 +142,8 @@ def load_schedule(path: Path) -> list[Entry]:
     settings, entries = validate(ScheduleSettings, read_yaml(path), path, base), []
     for name, entry in settings.schedules.items():
         try:
-            load_sweep(sweep := sweep_path(entry.sweep, base))
+            if sweep := None if entry.sweep is None else sweep_path(entry.sweep, base):
+                load_sweep(sweep)
         except InputError as error:
             raise InputError(f"{path}: schedules.{name}.sweep: {error}") from error
         zone, submit = ZoneInfo(entry.timezone or settings.timezone), entry.submit
@@ -134,6 +156,7 @@ def load_schedule(path: Path) -> list[Entry]:
                 sweep,
                 submit or bool(entry.address),
                 entry.address,
+                entry.audit and _located(entry.audit, base),
             )
         )
     return entries

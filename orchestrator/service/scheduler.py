@@ -25,6 +25,7 @@ from orchestrator.service.schedule_file import Entry
 from orchestrator.service.sweep import run_sweep
 from orchestrator.service.sweep_file import load_sweep
 from orchestrator.storage.home import digest, file_name, read_versioned, replacing
+from orchestrator.tracking.child import spawn, stop
 
 RECORD_FORMAT = 1
 
@@ -130,21 +131,59 @@ class Scheduler:
                 self.say(f"{entry.name}: nothing is due")
             return 0
         # Until the record is written, a failure leaves the tick to be tried again.
-        sweep, started = load_sweep(entry.sweep), f"{entry.name}: tick of {entry.local(tick)}"
-        if not entry.submit:
+        started, label = (
+            f"{entry.name}: tick of {entry.local(tick)}",
+            f"{entry.schedule}/{entry.name}",
+        )
+        sweep = load_sweep(entry.sweep) if entry.sweep else None
+        if sweep and entry.submit:
+            submission.check_size(sweep)
+        jobs = find_jobs(self.home, entry.address) if entry.submit else None
+        passed = entry.audit is not None and self._audit(entry, label)
+        if passed or sweep is None:
+            _write(self.home, entry, Record(tick))
+            return 0 if passed else 3
+        if jobs is None:
             _write(self.home, entry, Record(tick))
             self.say(started)
-            summary = run_sweep(sweep, self.home, None, _Lines(entry.name, self.say), self._pause)
+            lines = _Lines(entry.name, self.say)
+            summary = run_sweep(sweep, self.home, None, lines, self._pause, label)
             self.say(f"{entry.name}: {summary.verdict} See {Path(summary.output, 'report.html')}")
             return summary.status
-        submission.check_size(sweep)
-        jobs = find_jobs(self.home, entry.address)
         name = submission.job_name(entry.name, f"{_key(entry)}-{tick:%Y%m%dT%H%MZ}")
         _write(self.home, entry, record := Record(tick, name))
         if jobs.state(name) is None:  # or a scheduler with another home has been quicker
-            submission.submit(jobs, name, sweep)
+            submission.submit(jobs, name, sweep, [f"--schedule={label}"])
         self.say(f"{started}, as the job {name}")
         return self._follow(entry, jobs, record)
+
+    def _audit(self, entry: Entry, label: str) -> bool:
+        """Whether it passes. It has a process of its own, which no crash or hang takes us with."""
+        assert entry.audit is not None
+        options = {
+            "home": self.home,
+            "schedule": label,
+            **entry.audit.model_dump(exclude={"policy"}),
+        }
+        words = [f"--{name}={value}" for name, value in options.items()]
+        log = _path(self.home, entry).with_suffix(".log")
+        log.unlink(missing_ok=True)
+        process = spawn(
+            "orchestrator.cli.child_main", ["audit", *words, "--", entry.audit.policy], log, {}
+        )
+        try:
+            while process.poll() is None:
+                self._pause(0.1)
+        finally:
+            stop(process)
+        lines = log.read_text(encoding="utf-8", errors="replace").splitlines()
+        if process.returncode not in (0, 3):
+            cause = lines[-1].removeprefix("error: ") if lines else "its process was killed"
+            raise RunError(f"the audit could not run: {cause}")
+        for line in lines:
+            if line.startswith(("Audit ", "warning: ")):
+                self.say(f"{entry.name}: {line}")
+        return process.returncode == 0
 
     def _follow(self, entry: Entry, jobs: Jobs, record: Record) -> int:
         assert record.job is not None

@@ -47,6 +47,7 @@ def run_sweep(
     out: Path | None,
     progress: Progress,
     pause: Callable[[float], None] = time.sleep,
+    schedule: str | None = None,
 ) -> SweepSummary:
     """Run every member, whatever becomes of the others. ``pause`` may raise to end the sweep."""
     home = open_home(home)
@@ -55,7 +56,7 @@ def run_sweep(
     for member in sweep.members:
         if member.study is None:
             progress.warn(f"{member.label} cannot run: {member.refusal}")
-    tags = {"study": study.name, "kind": "sweep", **provenance()}
+    tags = {"study": study.name, "kind": "sweep", "schedule": schedule, **provenance()}
     params = {"members": len(sweep.members), "varied": list(sweep.members[0].values)}
     name = f"sweep {sweep.name}"
     try:

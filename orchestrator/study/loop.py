@@ -16,6 +16,7 @@ from orchestrator.learning.learners import learner
 from orchestrator.publishing.policy import Policy
 from orchestrator.report.evidence import Evidence, Findings, Simulations, Summary
 from orchestrator.report.limits import limits_findings
+from orchestrator.report.verdict import badge
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress, Silent
 from orchestrator.settings.loading import load_study
@@ -129,6 +130,20 @@ def _cannot_be_met(lab: StudyLab) -> bool:
     return too_few
 
 
+def _headline(lab: StudyLab, summary: Summary, decisions: pd.DataFrame) -> None:
+    """What MLflow's list of runs and its registry show at first sight."""
+    rows = decisions.reindex(columns=["cost", "verified"])
+    costs = rows["cost"][rows["verified"].eq(True).fillna(False)].astype(float)
+    lab.tracker.tag({"result": badge(summary)[0]})
+    lab.tracker.log(
+        {
+            "mean_cost": costs.mean() * getattr(lab.task, "periods", 1) if len(costs) else None,
+            "simulations": lab.counts.rows,
+            "utilisation_percent": summary.utilisation and summary.utilisation.percent,
+        }
+    )
+
+
 def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     study, certified, findings, start = lab.study, found.certified, found.findings, time.time()
     certificate = certified.certificate if certified else None
@@ -170,5 +185,6 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
         trials, rounds = (candidate.trials, candidate.rounds) if candidate else ((), ())
         evidence = Evidence(study, summary, trials, rounds, findings.sections)
         publishing.write_evidence(draft, evidence, lab.tracker)
+    _headline(lab, summary, decisions)
     lab.progress.end("publish", "")
     return summary

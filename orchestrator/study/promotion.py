@@ -56,7 +56,7 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
     while True:
         ruling = Ruling(True, "the first to be certified")
         if holder is not None:
-            ruling = _rule(lab, folder, tracking.fetch_policy(home, f"{name}/{holder}"), holder)
+            ruling = _rule(lab, folder, tracking.fetch(home, f"{name}/{holder}"), holder)
         # A run with another home, or a person, may have moved the alias meanwhile.
         faced, holder = holder, tracking.aliased(home, name, CHAMPION)
         if faced == holder:
@@ -71,11 +71,15 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
     return note
 
 
-def _rule(lab: StudyLab, new_folder: Path, old_folder: Path, holder: int) -> Ruling:
-    if _content(new_folder) == _content(old_folder):
+def _rule(lab: StudyLab, new_folder: Path, held: tracking.Fetched, holder: int) -> Ruling:
+    if _content(new_folder) == _content(held.folder):
         return Ruling(True, f"it is the same policy as version {holder}")
-    new, old = Policy.load(new_folder), Policy.load(old_folder)
+    new, old = Policy.load(new_folder), Policy.load(held.folder)
+    # A champion that has failed its audit is not defended by a cost that it may owe to its failures.
+    replaceable = held.refuted and _can_stand_in(new, old)
     if difference := _incomparable(new, old):
+        if replaceable:
+            return Ruling(True, f"version {holder} has failed its audit, and the task has changed")
         return Ruling(False, f"version {holder} {difference}; `orchestrator promote` overrules")
     instances = lab.task.instances(lab.study.promote.instances, lab.rng("promote", holder))
     simulated = _may_simulate(lab.study)
@@ -87,7 +91,14 @@ def _rule(lab: StudyLab, new_folder: Path, old_folder: Path, holder: int) -> Rul
             "instances, so its certificate no longer holds for this "
             + ("simulator" if simulated else "study")
         )
+        if replaceable and not ours.refutes(lab.study.certify.max_failure_rate):
+            return Ruling(True, f"version {holder} has failed its audit, and fails here too")
     return compare(ours, theirs, f"version {holder}", simulated)
+
+
+def _can_stand_in(new: Policy, old: Policy) -> bool:
+    same_tables = set(new.instance_columns) == set(old.instance_columns)
+    return same_tables and not has_weaker_target(new.certificate, old.certificate)
 
 
 def _may_simulate(study: Study) -> bool:

@@ -8,9 +8,12 @@ Importing this package does not import MLflow. The functions that need it do so 
 import os
 
 from orchestrator.tracking.catalogue import (
+    Fetched,
     aliased,
+    fetch,
     fetch_policy,
     list_runs,
+    log_audit,
     set_alias,
     settle,
     tag_version,
@@ -20,14 +23,18 @@ from orchestrator.tracking.replay import sync
 from orchestrator.tracking.run import Run, start
 from orchestrator.tracking.server import serve_ui
 from orchestrator.tracking.store import QUIET
+from orchestrator.tracking.trust import warn_of_doubts
 
 os.environ.update(QUIET)
 
 __all__ = [
+    "Fetched",
     "Run",
     "aliased",
+    "fetch",
     "fetch_policy",
     "list_runs",
+    "log_audit",
     "serve_ui",
     "set_alias",
     "settle",
@@ -35,4 +42,5 @@ __all__ = [
     "sync",
     "tag_version",
     "version_of",
+    "warn_of_doubts",
 ]

@@ -2,7 +2,8 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -12,17 +13,21 @@ from typing import TYPE_CHECKING, Any
 from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.journal import journals
 from orchestrator.tracking.model import POLICY_PATH, logged_model, versions
-from orchestrator.tracking.replay import KEY_TAG, send_leftovers
+from orchestrator.tracking.replay import KEY_TAG, open_experiment, send_leftovers
+from orchestrator.tracking.shortcut import look_up
 from orchestrator.tracking.store import Store, error_code, pages
 from orchestrator.tracking.transit import restore
-from orchestrator.tracking.values import model_name
+from orchestrator.tracking.trust import AUDIT_TAG, REFUTED, audit_tags
+from orchestrator.tracking.values import as_markdown, as_text, model_name
 
 if TYPE_CHECKING:
     import pandas as pd
     from mlflow import MlflowClient
 
 _METRICS = ("met", "margin", "failure_rate_bound", "cost_gap_percent", "simulations_new")
-_COLUMNS = ("id", "study", "start", "seconds", "status", *_METRICS, "verdict", "output")
+_TAGS = ("verdict", "output", "schedule")
+_MEMBERS = ("members", "members_met")
+_COLUMNS = ("id", "study", "start", "seconds", "status", *_METRICS, *_TAGS, "kind", *_MEMBERS)
 _RUN_ID = re.compile("[0-9a-f]{32}")
 _MODEL_LOCATION = re.compile(".*/(m-[0-9a-f]{32})/artifacts/?", re.DOTALL)
 
@@ -33,6 +38,18 @@ class _Stored:
 
     model_id: str
     location: str
+    version: int | None = None
+    audit: str | None = None
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """A policy's folder in the home, and its standing in the registry."""
+
+    folder: Path
+    version: int | None
+    refuted: bool
+    """Whether it has failed its last audit."""
 
 
 def list_runs(home: Path, study: str | None = None, limit: int = 20) -> "pd.DataFrame":
@@ -46,27 +63,32 @@ def list_runs(home: Path, study: str | None = None, limit: int = 20) -> "pd.Data
             rows = list(islice(wanted, max(limit, 0)))
     frame = pd.DataFrame(rows, columns=list(_COLUMNS))
     frame["start"] = pd.to_datetime(frame["start"], unit="ms", utc=True)
-    return frame.astype(dict.fromkeys(("seconds", *_METRICS), float))
+    return frame.astype(dict.fromkeys(("seconds", *_METRICS, *_MEMBERS), float))
 
 
 def fetch_policy(home: Path, reference: str) -> Path:
     """The folder, in the home, of the policy of a run id, ``name@alias`` or ``name/version``."""
+    return fetch(home, reference).folder
+
+
+def fetch(home: Path, reference: str) -> Fetched:
     store = Store.of(home)
     named = re.fullmatch(r"(?:models:/)?(.+)(?:@([\w-]+)|/(\d{1,9}|latest))", reference, re.DOTALL)
     if not (named or _RUN_ID.fullmatch(reference)):
         raise InputError(f"{reference!r} is not a folder, a run id, name@alias or name/version")
     if _is_empty(store):
         raise InputError(f"There is no policy {reference!r}: {store.home} has no runs yet")
-    with _client(home) as client:
-        if named:
-            model = _registered(client, model_name(named[1]), named[2], named[3])
-        else:
-            model = _of_run(client, reference)
-        folder = store.home / "tracking" / "policies" / Path(model.model_id).name
-        if not folder.is_dir():
-            _download(store, model.location, folder, reference)
-    restore(folder)  # also a copy that an earlier release fetched
-    return folder
+    model = _at_hand(store, model_name(named[1]), named[2], named[3]) if named else None
+    if model is None:
+        with _client(home) as client:
+            if named:
+                model = _registered(client, model_name(named[1]), named[2], named[3])
+            else:
+                model = _of_run(client, reference)
+            if not _copy(store, model).is_dir():
+                _download(store, model.location, _copy(store, model), reference)
+    restore(folder := _copy(store, model))  # also a copy that an earlier release fetched
+    return Fetched(folder, model.version, model.audit == REFUTED)
 
 
 def version_of(home: Path, name: str, run_id: str) -> int | None:
@@ -103,11 +125,62 @@ def tag_version(home: Path, name: str, version: int, key: str, text: str) -> Non
         client.set_model_version_tag(model_name(name), str(version), key, text)
 
 
+def log_audit(
+    home: Path,
+    study: str,
+    version: int,
+    passed: bool,
+    verdict: str,
+    figures: Mapping[str, float],
+    tags: Mapping[str, str],
+) -> str:
+    """Record an audit as a run beside the study's, and in the version's tags. Returns its id."""
+    name, now_ms = model_name(study), time.time_ns() // 1_000_000
+    texts = {
+        **{key: as_text(text) for key, text in tags.items()},
+        KEY_TAG: f"audit-{now_ms}/top",
+        "kind": "audit",
+        "study": as_text(study),
+        "policy": f"{name}/{version}",
+        "result": "audit passed" if passed else "audit failed",
+        "verdict": verdict,
+        "mlflow.note.content": as_markdown(verdict),
+    }
+    with _client(home) as client:
+        from mlflow.entities import Metric
+
+        metrics = [Metric(k, v, now_ms, 0) for k, v in {**figures, "met": float(passed)}.items()]
+        experiment = open_experiment(Store.of(home), client, as_text(study)[:500])
+        # A deleted experiment takes no runs, and its policies are still in use.
+        place = experiment.experiment_id if experiment.lifecycle_stage == "active" else "0"
+        run_id = client.create_run(place, now_ms, texts, f"audit of version {version}").info.run_id
+        client.log_batch(run_id, metrics, synchronous=True)
+        client.set_terminated(run_id)
+        for key, text in audit_tags(passed, verdict, run_id).items():
+            client.set_model_version_tag(name, str(version), key, text)
+    return str(run_id)
+
+
 def settle(home: Path) -> None:
     """Send what killed drivers left in the home, so that none of their runs stays running."""
     if journals(home):
         with suppress(InputError, RunError), _client(home):
             pass
+
+
+def _copy(store: Store, model: _Stored) -> Path:
+    return store.home / "tracking" / "policies" / Path(model.model_id).name
+
+
+def _at_hand(store: Store, name: str, alias: str | None, version: str | None) -> _Stored | None:
+    """A version in the home's own database of which the home has a copy, if nothing is unsent."""
+    if store.external or journals(store.home):
+        return None
+    row = look_up(store.database, name, alias, version)
+    if not (row and (found := _MODEL_LOCATION.fullmatch(row[1] or ""))):
+        return None
+    model = _Stored(found[1], row[1], row[0], row[2])
+    return model if _copy(store, model).is_dir() else None
 
 
 def _is_empty(store: Store) -> bool:
@@ -136,6 +209,7 @@ def _top_runs(client: "MlflowClient") -> Iterator[dict[str, Any]]:
     query = f"tags.`{KEY_TAG}` LIKE '%/top'"
     for run in pages(client.search_runs, list(names), query, max_results=100):
         info, tags = run.info, run.data.tags
+        counts = [run.data.metrics.get(f"members.{n}") for n in ("met", "missed", "failed")]
         yield {
             "id": info.run_id,
             "study": tags.get("study", names[info.experiment_id]),
@@ -143,7 +217,10 @@ def _top_runs(client: "MlflowClient") -> Iterator[dict[str, Any]]:
             "seconds": (info.end_time - info.start_time) / 1000 if info.end_time else None,
             "status": info.status,
             **{name: run.data.metrics.get(name) for name in _METRICS},
-            **{name: tags.get(name, "") for name in ("verdict", "output")},
+            **{name: tags.get(name, "") for name in _TAGS},
+            "kind": tags.get("kind", "study"),
+            "members": None if None in counts else sum(counts),
+            "members_met": counts[0],
         }
 
 
@@ -164,7 +241,8 @@ def _of_version(client: "MlflowClient", version: Any) -> _Stored | None:
     """From the registry alone, which deleting runs and experiments leaves as it is."""
     location = client.get_model_version_download_uri(version.name, str(version.version))
     found = _MODEL_LOCATION.fullmatch(location)
-    return _Stored(found[1], location) if found else None
+    audit = version.tags.get(AUDIT_TAG)
+    return _Stored(found[1], location, int(version.version), audit) if found else None
 
 
 def _registered(

@@ -1,15 +1,19 @@
 """A policy as an MLflow model: its own files and this loader, with nothing pickled."""
 
 import json
+import math
 import tempfile
+import threading
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from orchestrator import __version__
+from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.store import error_code
 from orchestrator.tracking.transit import escape_names, restore
+from orchestrator.tracking.trust import certificate_tags, warn_of_doubts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,11 +27,26 @@ POLICY_PATH = "data/policy"
 @dataclass(frozen=True)
 class PolicyModel:
     policy: Any
+    # A server calls from several threads, and a task has one model and one simulator.
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
     def predict(self, instances: Any, params: Any = None) -> "pd.DataFrame":
+        """As ``Policy.decide``, with None for a missing value, since JSON has no NaN."""
         import pandas as pd
+        from mlflow.exceptions import MlflowException
 
-        return self.policy.decide(pd.DataFrame(instances))
+        verify = bool((params or {}).get("verify"))
+        try:
+            with self._turn:
+                made = self.policy.decide(pd.DataFrame(instances), verify=verify)
+        except InputError as error:  # the server shows the message of MLflow's own errors only
+            raise MlflowException.invalid_parameter_value(str(error)) from error
+        except RunError as error:
+            raise MlflowException(str(error)) from error
+        gaps = made.isna() | made.isin([math.inf, -math.inf])
+        for name in made.columns[gaps.any()]:
+            made[name] = made[name].astype(object).where(~gaps[name], None)
+        return made
 
 
 def _load_pyfunc(folder: str) -> PolicyModel:
@@ -35,7 +54,9 @@ def _load_pyfunc(folder: str) -> PolicyModel:
     from orchestrator.publishing.policy import Policy
 
     restore(Path(folder))
-    return PolicyModel(Policy.load(Path(folder)))
+    policy = Policy.load(Path(folder))
+    warn_of_doubts(f"this policy of {policy.study}", policy.certificate)
+    return PolicyModel(policy)
 
 
 def logged_model(client: "MlflowClient", experiment_id: str, run_id: str) -> Any:
@@ -76,7 +97,10 @@ def publish(
     except Exception as error:
         if error_code(error) != "RESOURCE_ALREADY_EXISTS":
             raise
-    client.create_model_version(name, model.artifact_location, run_id, model_id=model.model_id)
+    tags = certificate_tags(snapshot / "policy")
+    client.create_model_version(
+        name, model.artifact_location, run_id, tags, model_id=model.model_id
+    )
 
 
 def rehearse(parent: Path) -> None:
@@ -89,7 +113,8 @@ def rehearse(parent: Path) -> None:
 def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
     import mlflow.pyfunc
     import pandas as pd
-    from mlflow.models import Model
+    from mlflow.models import Model, ModelSignature
+    from mlflow.types import ParamSchema, ParamSpec
 
     example = None
     if (path := snapshot / "example.json").exists():
@@ -100,7 +125,7 @@ def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
         data_path=str(snapshot / "policy"),
         mlflow_model=Model(run_id=run_id, model_id=model_id),
         input_example=example,
-        # A signature would refuse whole numbers in a column of floats. The policy checks its input.
-        signature=False,
+        # A schema of the input would refuse whole numbers in a column of floats.
+        signature=ModelSignature(params=ParamSchema([ParamSpec("verify", "boolean", False)])),
         pip_requirements=[f"grid-orchestrator=={__version__}"],
     )

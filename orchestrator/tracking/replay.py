@@ -14,6 +14,7 @@ from orchestrator.errors import RunError
 from orchestrator.tracking.journal import JOURNAL_FORMAT, Journal, Line, append, journals, read
 from orchestrator.tracking.model import publish
 from orchestrator.tracking.store import Store, cause, error_code, pages
+from orchestrator.tracking.trust import describe_versions
 from orchestrator.tracking.views import experiment_tags
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class Replay:
         self._repeated = True
         for receipt, _ in read(self._receipts):
             self._note(receipt)
-        experiment = _experiment(store, client, header["experiment"])
+        experiment = open_experiment(store, client, header["experiment"])
         self._experiment = str(experiment.experiment_id)
         if experiment.lifecycle_stage == "deleted":
             self._restore_experiment()
@@ -154,6 +155,9 @@ class Replay:
         for event in self._postponed:
             with self._unless_refused(event["kind"]):
                 self._apply(event)
+        if 0 in self._ids:
+            with self._unless_refused("verdict"):
+                describe_versions(self._client, self._ids[0])
         self._keep({"complete": True})
 
     def _restore_experiment(self) -> None:
@@ -246,7 +250,7 @@ class Replay:
                 client.set_terminated(run_id, event["status"], event["time_ms"])
 
 
-def _experiment(store: Store, client: "MlflowClient", name: str) -> Any:
+def open_experiment(store: Store, client: "MlflowClient", name: str) -> Any:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         # A server chooses the place itself. A database's client would choose ./mlruns.

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _VERDICTS = "mlflow.sharedViewState.verdicts"
-_VERDICT_METRICS = ("met", "failure_rate_bound", "cost_gap_percent", "margin", "simulations_new")
+_VERDICT_METRICS = ("failure_rate_bound", "cost_gap_percent", "mean_cost", "simulations")
 _MARGIN_METRICS = ("margin", "failure_rate", "cost_gap_percent", "mean_cost", "test_error")
 
 
@@ -18,7 +18,7 @@ def experiment_tags() -> dict[str, str]:
         "mlflow.experimentKind": "custom_model_development",
         _VERDICTS: _view(
             "Verdicts",
-            selectedColumns=["attributes.`Description`", *_columns(_VERDICT_METRICS)],
+            selectedColumns=[*_columns(_VERDICT_METRICS), "tags.`result`"],
         ),
         "mlflow.sharedViewState.margins": _view(
             "Margins",

@@ -192,9 +192,9 @@ def test_one_call_runs_at_a_time_where_there_is_room_for_one(engine, tmp_path, l
 def test_a_resource_that_no_node_has_is_refused_by_name(engine, tmp_path):
     simulator = Region(below_plane)
     simulator.resources = {"psse": 1, "memory_gb": 0.1}
-    with labelling(simulator, engine, tmp_path) as labeller:
-        with pytest.raises(InputError, match=r"no node has .*psse: 1"):
-            labeller.label(cube(1))
+    refusal = pytest.raises(InputError, match=r"no node has .*psse: 1")
+    with labelling(simulator, engine, tmp_path) as labeller, refusal:
+        labeller.label(cube(1))
 
 
 def test_a_private_ray_has_a_token_and_is_quiet(engine):
