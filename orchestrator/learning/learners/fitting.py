@@ -16,6 +16,7 @@ from orchestrator.surrogates.scaling import Scaling, scale_inputs, unscale_outpu
 
 _FIXED = {"n_jobs": 1, "random_state": 0}  # the study's seed and Ray decide these
 _COUNTS = ("n_estimators", "max_iter", "epochs", "max_samples")  # cut down for a trial fit
+_NARROW = 1e-4  # a feature's range, below which a tree could split it in too few places
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Learner:
         if np.all(y == y[0]):
             return constant(x.shape[1], y[0].item(), None if self.regression else (False, True))
 
-        inputs = _standard(x) if self.standardise else Scaling()
+        inputs = _standard(x) if self.standardise else _magnified(x)
         output = _standard(y) if self.standardise and self.regression else Scaling()
         target = (y - output.centre) / output.divisor if self.regression else y
         extra = {} if weights is None else {"sample_weight": np.asarray(weights, dtype=float)}
@@ -74,9 +75,10 @@ class Learner:
                     raise
                 cause = str(error).strip().partition("\nStack trace")[0]
                 raise InputError(f"cannot fit the {self.name} model: {cause}") from error
-        if self.standardise:
+        if self.standardise or np.any(inputs.divisor != 1):
             surrogate = scale_inputs(surrogate, inputs)
-            surrogate = unscale_output(surrogate, output) if self.regression else surrogate
+        if self.standardise and self.regression:
+            surrogate = unscale_output(surrogate, output)
         return _with_boolean_classes(surrogate)
 
     def _configured(self, params: Mapping[str, Param], seed: int) -> Any:
@@ -108,6 +110,16 @@ class Learner:
 def _standard(values: np.ndarray) -> Scaling:
     spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
     return Scaling(values.mean(axis=0), spread)
+
+
+def _magnified(x: np.ndarray) -> Scaling:
+    """scikit-learn's trees split no values closer than 1e-7. A power of two rounds nothing.
+
+    A feature that varies only by the rounding of its terms is left as it is.
+    """
+    span = np.ptp(x, axis=0)
+    narrow = (span < _NARROW) & (span > 1e-6 * np.abs(x).max(axis=0))
+    return Scaling(divisor=np.where(narrow, np.ldexp(1.0, np.frexp(span)[1]), 1.0))
 
 
 def _from_booster(error: Exception) -> bool:
