@@ -77,6 +77,10 @@ class Certificate:
     max_failure_rate: float
     met: bool
     attempt: int
+    infeasible: int = 0
+    """Of the failures, the instances that are proved to have no acceptable decision at all."""
+    feasible_failure_rate_bound: float | None = None
+    """The bound among the other instances. None where there are no infeasible ones."""
 
     @classmethod
     def issue(
@@ -87,10 +91,13 @@ class Certificate:
         violations: int,
         unchecked: int = 0,
         attempt: int = 1,
+        infeasible: int = 0,
     ) -> Self:
         """Bound the failure rate from one attempt's counts."""
         failures = unsolved + violations + unchecked
-        bound = failure_rate_bound(failures, instances, attempt_confidence(settings))
+        confidence = attempt_confidence(settings)
+        bound = failure_rate_bound(failures, instances, confidence)
+        others = failure_rate_bound(failures - infeasible, instances - infeasible, confidence)
         return cls(
             instances=instances,
             unsolved=unsolved,
@@ -101,6 +108,8 @@ class Certificate:
             max_failure_rate=settings.max_failure_rate,
             met=bound <= settings.max_failure_rate,
             attempt=attempt,
+            infeasible=infeasible,
+            feasible_failure_rate_bound=others if infeasible else None,
         )
 
     @property

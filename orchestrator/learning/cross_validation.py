@@ -33,8 +33,11 @@ def learn(
 ) -> Trained:
     """Hold out the test rows, tune on the others, and fit the best trial on all of those."""
     target: Target = lab.task.target
-    _require_enough(rows, target)
     classes = None if target.regression else target.accepted(rows)
+    # Decisions go where samples do not, so refinement may yet find a boundary.
+    all_accepted = classes is not None and len(rows) and classes.all()
+    if not (all_accepted and hasattr(lab.task, "instances")):
+        _require_enough(rows, target)
     place = positions(features.values(rows), classes, lab.rng(name, "split"))
     held = place < settings.test_share
     train, test = (rows[part].reset_index(drop=True) for part in (~held, held))
@@ -47,7 +50,8 @@ def learn(
         )
     seed = derive_seed(lab.study.seed, name, "fit")
     recipe = Recipe(features, target, settings.model, dict(settings.params), seed)
-    recipe = _with(recipe, _tune(lab, name, _Folds(recipe, train, fold), settings))
+    if not all_accepted:
+        recipe = _with(recipe, _tune(lab, name, _Folds(recipe, train, fold), settings))
     constraint = lab.keep(f"{name} fit", lambda: lab.map(_fit, train, [recipe])[0])
     return Trained(constraint, recipe, train, test)
 

@@ -10,6 +10,7 @@ from orchestrator.data.features import Features, Target
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
 from orchestrator.learning.learners import learner
 from orchestrator.settings.sections import Param
+from orchestrator.surrogates.trees import Trees
 
 WEIGHT = "weight"  # an optional column of the training rows; a missing value counts as 1
 
@@ -71,6 +72,15 @@ class Trained:
             train = pd.concat([train, added], ignore_index=True)
         constraint = recipe.fit(train, self.constraint.cuts if cuts is None else cuts)
         return Trained(constraint, recipe, train, self.test)
+
+
+def accepts_everything(constraint: object) -> bool:
+    """Whether it is one accepted leaf without a cut, as accepted rows alone give."""
+    if not isinstance(constraint, LearnedConstraint) or constraint.target.regression:
+        return False
+    surrogate = constraint.surrogate
+    bare = isinstance(surrogate, Trees) and len(surrogate.left) == 1 and not len(constraint.cuts)
+    return bare and bool(surrogate.predict(constraint.low[None])[0])
 
 
 def score(constraint: LearnedConstraint, rows: pd.DataFrame) -> dict[str, float]:

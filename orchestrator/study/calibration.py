@@ -11,6 +11,7 @@ from orchestrator.certifying.certificate import chance_to_certify
 from orchestrator.certifying.checks import Tally, cost_gap_percent
 from orchestrator.data.seeds import derive_seed
 from orchestrator.deciding.batches import reference_costs
+from orchestrator.deciding.problem import decided
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.learners import learner
 from orchestrator.learning.learners.space import Reals
@@ -37,6 +38,8 @@ class _Judged:
     trial: MarginTrial
     costs: np.ndarray
     """Of each instance; NaN where it has no confirmed decision."""
+    excused: int = 0
+    """Instances that went without a decision, and are proved to have none."""
 
 
 def calibrate(lab: StudyLab, trained: Trained, attempt: int, at_least: float) -> Calibrated:
@@ -97,7 +100,7 @@ class _Judge:
             lab.progress.advance("trials", len(self.judged), lab.study.margin.trials)
             trial = judged.trial
             loss = trial.mean_cost if self._reference is None else trial.cost_gap_percent
-            scores.append(Score(np.inf if loss is None else loss, self._excess(trial)))
+            scores.append(Score(np.inf if loss is None else loss, self._excess(judged)))
         return scores
 
     def refitted(self, params: Mapping[str, Param]) -> Trained:
@@ -127,18 +130,22 @@ class _Judge:
             cost_gap_percent=cost_gap_percent(checked, self._reference),
             test_error=score(trained.constraint, trained.test)["test_error"],
         )
-        return _Judged(trial, checked["cost"].where(checked["verified"]).to_numpy(dtype=float))
+        costs = checked["cost"].where(checked["verified"]).to_numpy(dtype=float)
+        if self._reference is None:
+            return _Judged(trial, costs)
+        return _Judged(trial, costs, int((np.isnan(self._reference) & ~decided(checked)).sum()))
 
-    def _excess(self, trial: MarginTrial) -> float:
+    def _excess(self, judged: _Judged) -> float:
         """The failure rate of a trial that is not safe; 0 for one that is."""
-        failures = trial.unsolved + trial.violations
-        chance = chance_to_certify(self._lab.study.certify, failures, trial.instances)
-        return 0.0 if chance >= _SAFE_CHANCE else trial.failure_rate
+        trial, settings = judged.trial, self._lab.study.certify
+        failures = trial.unsolved + trial.violations - judged.excused
+        chance = chance_to_certify(settings, failures, trial.instances - judged.excused)
+        return 0.0 if chance >= _SAFE_CHANCE else failures / trial.instances
 
     def choice(self) -> MarginTrial:
         """Of the safest trials that cost about the least, the one with the widest margin."""
-        least = min(self._excess(judged.trial) for judged in self.judged)
-        safest = [judged for judged in self.judged if self._excess(judged.trial) == least]
+        least = min(self._excess(judged) for judged in self.judged)
+        safest = [judged for judged in self.judged if self._excess(judged) == least]
         # Leaving the dear instances unsolved must not make a trial look cheap.
         costs = pd.DataFrame([judged.costs for judged in safest]).dropna(axis=1).sum(axis=1)
         room = abs(costs.min()) * self._lab.study.margin.cost_tolerance_percent / 100

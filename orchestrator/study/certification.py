@@ -7,7 +7,9 @@ import pandas as pd
 
 from orchestrator.certifying.certificate import Certificate, failures_allowed
 from orchestrator.certifying.checks import Tally, cost_gap_percent, verify
+from orchestrator.data.periods import unfolded
 from orchestrator.deciding.batches import decide, reference_costs
+from orchestrator.learning.training import accepts_everything
 from orchestrator.study.lab import StudyLab
 from orchestrator.task import Constraint, decided
 
@@ -21,8 +23,10 @@ class Certified:
     cost_gap_percent: float | None
     ranges: dict[str, tuple[float, float]]
     """The extremes of each instance column."""
-    impossible: int
-    """Failed instances that have no acceptable decision at all, by the exact reference."""
+    blame: str = ""
+    """The task's own words on what leaves the infeasible instances without a decision."""
+    unconstrained: bool = False
+    """Whether the policy's learned constraint accepts everything."""
 
 
 def certify(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) -> Certified:
@@ -39,29 +43,39 @@ def certify(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) 
 
 def _attempt(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) -> Certified:
     settings = lab.study.certify
-    instances = lab.task.instances(settings.instances, lab.rng("certify", attempt))
-    # The last attempt of a study without a budget runs on, for the sake of a tighter bound.
+    rng, periods = lab.rng("certify", attempt), getattr(lab.task, "periods", 1)
+    if hasattr(lab.task, "unseen"):  # it may have fewer than are asked for
+        instances = lab.task.unseen(settings.instances, attempt, rng)
+        settings = settings.model_copy(update={"instances": len(instances)})
+    else:
+        instances = lab.task.instances(settings.instances, rng)
+    reference = reference_costs(lab, lab.task, instances)
+    proved = np.zeros(len(instances), dtype=bool) if reference is None else np.isnan(reference)
+    # The last attempt of a study without a budget runs on, for the sake of a tighter bound. So does
+    # one with infeasible instances, which would end it before the others have had their turn.
     thrifty = lab.study.budget.simulations or attempt < settings.attempts
-    if thrifty and (allowed := failures_allowed(settings)) >= 0:
+    if thrifty and not proved.any() and (allowed := failures_allowed(settings)) >= 0:
         made = decide(lab, lab.task, constraint, margin, lab.study.solve, instances)
         checked = _until_lost(lab, made, allowed)
     else:
         checked = lab.decide(constraint, margin, instances)
-    drawn, instances = instances, instances.head(len(checked))
-    reference = reference_costs(lab, lab.task, instances)
-    tally = Tally.of(checked)
-    impossible = 0 if reference is None else np.sum(np.isnan(reference) & ~checked["verified"])
+    drawn, instances = unfolded(instances, periods), instances.head(len(checked))
+    reference = None if reference is None else reference[: len(checked)]
+    infeasible = instances[proved[: len(checked)] & ~checked["verified"].to_numpy(dtype=bool)]
+    tally, blame = Tally.of(checked), getattr(lab.task, "blame", None)
+    counts = (tally.instances, tally.unsolved, tally.violations, tally.unchecked)
     return Certified(
-        certificate=Certificate.issue(
-            settings, tally.instances, tally.unsolved, tally.violations, tally.unchecked, attempt
-        ),
-        decisions=checked if reference is None else checked.assign(reference_cost=reference),
+        certificate=Certificate.issue(settings, *counts, attempt, len(infeasible)),
+        decisions=unfolded(checked, periods)
+        if reference is None
+        else checked.assign(reference_cost=reference),
         cost_gap_percent=cost_gap_percent(checked, reference),
         ranges={
             name: (float(drawn[name].min()), float(drawn[name].max()))
             for name in lab.task.instance_columns
         },
-        impossible=int(impossible),
+        blame=blame(infeasible) if blame and len(infeasible) else "",
+        unconstrained=accepts_everything(constraint),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from orchestrator.learning.training import Trained
+from orchestrator.learning.training import Trained, accepts_everything
 from orchestrator.report.evidence import MarginTrial
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.study.calibration import calibrate
@@ -22,6 +22,7 @@ def candidates(lab: StudyLab) -> Candidates:
         trained, trials = _refine(lab, trained, attempt, rounds), tuple[MarginTrial, ...]()
         if isinstance(lab.task, Draws):
             lab.checkpoints.depend_on(study.margin, study.certify, study.solve)
+        if isinstance(lab.task, Draws) and not accepts_everything(trained.constraint):
             found = calibrate(lab, trained, attempt, at_least=margin)
             trained, margin, trials = found.trained, found.margin, found.trials
         yield Candidate(trained, margin, trained.metrics(), rounds, trials)

@@ -22,7 +22,7 @@ from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.storage.home import file_name, lasting
 from orchestrator.storage.job import current_job
 from orchestrator.study.certification import Certified
-from orchestrator.task import Draws
+from orchestrator.task import Draws, decided
 from orchestrator.tracking import Run
 
 _PACKAGES = (
@@ -67,15 +67,30 @@ def verdict(certified: Certified | None, gap: float | None, findings: Findings) 
         f"{percent(100 * certificate.confidence, 6)} confidence "
         f"(target: {percent(100 * certificate.max_failure_rate, 6)})."
     )
-    if certified.impossible:
-        text += (
-            f" The exact reference finds no acceptable decision for {shown(certified.impossible)} "
-            "of them either, so the task's limits are too tight for its instances."
-        )
+    if certificate.infeasible:
+        text += f" {_infeasible(certified)}"
+    if certified.unconstrained:
+        text += " The simulator accepted all training points, so there is no learned constraint."
     if gap is not None:
         side = "below" if gap < 0 and percent(gap) != percent(0) else "above"
         text += f" The mean cost is {percent(abs(gap))} {side} the reference optimum."
     return f"{text} {findings.verdict}".strip()
+
+
+def _infeasible(certified: Certified) -> str:
+    """The instances that no policy could decide, and how this one fared on the others."""
+    certificate, rows = certified.certificate, certified.decisions
+    count, bound = certificate.infeasible, certificate.feasible_failure_rate_bound
+    text = f"There is provably no acceptable decision for {shown(count)} of them"
+    if rash := int((decided(rows) & rows["reference_cost"].isna() & ~rows["verified"]).sum()):
+        text += f" (the policy offered one for {shown(rash)})"
+    if bound is not None and (others := certificate.instances - count):
+        text += (
+            f". Of the other {shown(others)}, {shown(certificate.failures - count)} failed, so "
+            f"where a decision exists the failure rate is at most {bound_percent(bound)}, which "
+            f"{'meets' if bound <= certificate.max_failure_rate else 'misses'} the target"
+        )
+    return f"{text}. {certified.blame}".strip()
 
 
 @contextmanager
@@ -101,7 +116,7 @@ def write_results(
     columns = list(getattr(task, "instance_columns", ()))
     example = None
     if len(decisions) and set(columns) <= set(decisions):
-        rows = decisions.head(3)
+        rows = decisions.head(3 * getattr(task, "periods", 1))
         if "method" in decisions and not isinstance(task, Draws):  # a schedule is valid only whole
             rows = decisions[decisions["method"] == decisions["method"].iloc[0]].head(_EXAMPLE_ROWS)
         example = rows[columns]
@@ -142,6 +157,7 @@ def _metrics(summary: Summary) -> dict[str, float]:
         "margin": summary.margin,
         "failure_rate_bound": certificate and certificate.failure_rate_bound,
         "failures": certificate and certificate.failures,
+        "infeasible": certificate and certificate.infeasible,
         "cost_gap_percent": summary.cost_gap_percent,
         "simulations_new": summary.simulations.new,
         "simulations_cached": summary.simulations.cached,

@@ -1,15 +1,12 @@
 """The ``task`` section of an N-1 dispatch study."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal
 
-from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat
 
 from orchestrator.settings.sections import Settings, TaskSettings
 
-from ..network import NetworkSource
-
-# YAML reads a bus number as an integer, and `--set` or JSON as text.
-GeneratorName = Annotated[str, BeforeValidator(str)]
+from ..network import GeneratorName, LoadSettings, NetworkSource
 
 
 class GeneratorSettings(Settings):
@@ -18,23 +15,6 @@ class GeneratorSettings(Settings):
     min_mw: float | None = None
     max_mw: float | None = None
     cost_per_mwh: float | None = None
-
-
-class LoadSettings(Settings):
-    """Each load is nominal × (low + (high − low) u), with u Kumaraswamy(a, b) distributed."""
-
-    low: float = Field(0.75, ge=0)
-    high: float = Field(1.25, gt=0)
-    a: PositiveFloat = 1.6
-    b: PositiveFloat = 2.8
-    correlation: float = Field(0.75, ge=0, le=1)
-    """Between any two loads, in a Gaussian copula."""
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.low > self.high:
-            raise ValueError(f"low ({self.low}) must not be above high ({self.high})")
-        return self
 
 
 class N1Settings(TaskSettings):

@@ -273,6 +273,11 @@ class AcFlow:
             scale * end * (y[2] * start + y[3] * end).conj(),
         )
 
+    @property
+    def branch_admittances_pu(self) -> np.ndarray:
+        """For each branch: start to start, start to end, end to start and end to end."""
+        return self._matrix.branch_values
+
     def admittance_pu(self, outage: int = INTACT) -> sparse.csr_array:
         """The bus admittance matrix."""
         present = np.arange(len(self._corners)) != outage

@@ -53,3 +53,9 @@ def test_the_bound_stays_valid_when_an_attempt_stops_at_one_failure_too_many(rat
     ends += [(allowed + 1, n, rate * binom.pmf(allowed, n - 1, rate)) for n in range(1, 151)]
     assert sum(chance for *_, chance in ends) == pytest.approx(1)
     assert sum(chance for f, n, chance in ends if failure_rate_bound(f, n, 0.9) < rate) <= 0.1
+
+
+def test_infeasible_instances_stay_failures_and_the_others_get_a_bound_of_their_own():
+    found = Certificate.issue(CertifySettings(), 400, unsolved=16, violations=0, infeasible=16)
+    assert found.failure_rate_bound > 16 / 400 and not found.met
+    assert found.feasible_failure_rate_bound == pytest.approx(1 - 0.05 ** (1 / 384))

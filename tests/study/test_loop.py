@@ -105,14 +105,21 @@ def test_the_verdict_tells_when_instances_have_no_secure_decision_at_all(run):
     tight = run("tight", task__generators__31__max_mw=300, refine__rounds=0, margin__value=0.0)
     impossible = decisions_of(tight)["reference_cost"].isna().sum()
     assert impossible and f"no acceptable decision for {impossible} of them" in tight.verdict
+    assert tight.certificate.infeasible == impossible and not tight.met
+    assert f"Of the other {400 - impossible}," in tight.verdict and "examined" in tight.verdict
 
 
-def test_data_of_one_class_is_refused_and_the_earlier_results_stay(first, run, place):
+def test_where_nothing_binds_the_policy_has_no_learned_constraint(run):
+    loose = {"task__line_limit_mw": 1e6, "task__redispatch_mw": 1e6, "refine__rounds": 1}
+    free = run("free", task__islanding_outages=False, **loose)
+    assert free.met and free.verdict.count("no learned constraint") == 1
+    assert free.cost_gap_percent == pytest.approx(0, abs=1e-6)
+
+
+def test_a_hopeless_study_is_refused_and_the_earlier_results_stay(first, run, place):
     before = {path: path.read_bytes() for path in (place / "first").rglob("*") if path.is_file()}
-    with pytest.raises(InputError, match="only one class: all of the"):
-        run(
-            "first", task__line_limit_mw=1e6, task__redispatch_mw=1e6, task__islanding_outages=False
-        )
+    with pytest.raises(InputError, match="none of 100 load draws has a secure dispatch"):
+        run("first", task__loads={"low": 3, "high": 4})
     assert {path: path.read_bytes() for path in before} == before
 
 

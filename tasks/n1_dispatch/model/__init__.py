@@ -1,7 +1,7 @@
 """The economic dispatch that a surrogate is embedded in, and the exact secure one."""
 
-from .costs import cost_lines
+from .conflicts import blame, require_a_secure_dispatch
 from .economic import economic_dispatch
 from .exact import ExactDispatch
 
-__all__ = ["ExactDispatch", "cost_lines", "economic_dispatch"]
+__all__ = ["ExactDispatch", "blame", "economic_dispatch", "require_a_secure_dispatch"]

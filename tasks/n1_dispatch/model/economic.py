@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 
 from orchestrator.task import Features, Problem
 
-from ..settings import LoadSettings
+from ...network import LoadSettings
 from ..simulator import System
 
 

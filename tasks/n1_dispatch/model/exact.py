@@ -8,6 +8,8 @@ and all outputs within their ranges. Few of the branch limits ever bind, so the 
 those that an earlier solution broke. A solution that breaks none is the optimum of the whole.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -16,17 +18,26 @@ from orchestrator.solver.matrix import LinearProgram
 from ..simulator import N1Simulator
 
 _TOLERANCE_MW = 1e-6
-_INTACT = -1
+INTACT = -1
+
+
+class TooLarge(Exception):
+    """The program outgrew ``most_rows`` before it had an answer."""
 
 
 class ExactDispatch:
     """With ``outages=False`` it is the economic dispatch of the intact grid."""
 
     def __init__(
-        self, simulator: N1Simulator, costs: list[np.ndarray], outages: bool = True
+        self,
+        simulator: N1Simulator,
+        costs: list[np.ndarray],
+        outages: bool = True,
+        most_rows: float = np.inf,
     ) -> None:
         system, count = simulator.system, len(costs)
         self._simulator, self._system, self._outages = simulator, system, outages
+        self._most_rows = most_rows
         # Columns: the dispatch, the output beyond each kink of a cost curve, then each pₖ.
         owner, kink_mw, rise = _kinks(costs)
         first = np.array([lines[0] for lines in costs])
@@ -39,29 +50,63 @@ class ExactDispatch:
             bounds=(np.r_[system.min_mw, np.zeros(len(owner))], np.r_[system.max_mw, free]),
         )
         self._rows, self._columns = len(owner), len(self._prices)
-        self._start = {_INTACT: 0}  # the first column of each case's dispatch
-        self._watched: dict[int, list[int]] = {_INTACT: []}  # each case's branches
+        self._start = {INTACT: 0}  # the first column of each case's dispatch
+        self._watched: dict[int, list[int]] = {INTACT: []}  # each case's branches
         # The rows whose bounds follow the loads: by_load @ loads + offset ± width.
         self._moving = np.empty(0, dtype=np.int32)
         self._by_load = np.empty((0, len(system.loads)))
         self._offset, self._width = np.empty(0), np.empty(0)
-        self._add_balance(_INTACT)
+        self._limit_rows: dict[tuple[int, int], int] = {}  # by case and branch, among the moving
+        self._waived_cases: set[int] = set()
+        self._unlimited: list[int] = []
+        self._add_balance(INTACT)
 
     def solve(self, loads: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The least cost and its dispatch, or None if no dispatch is secure."""
         while True:
-            centre = self._by_load @ loads + self._offset
-            self._program.bound_rows(self._moving, centre - self._width, centre + self._width)
-            solution = self._program.solve()
+            solution = self._solve(loads, self._width)
             if solution is None:
                 return None
             broken = self._broken_limits(solution, loads)
             if not broken:
                 cost = float(self._prices @ solution[: len(self._prices)]) + self._fixed_cost
-                return cost, self._dispatch(solution, _INTACT)
+                return cost, self._dispatch(solution, INTACT)
+            if self._rows > self._most_rows:
+                raise TooLarge
             # Only the worst few: each outage adds a copy of the dispatch, and one cures others.
             for _, case, branch in sorted(broken, reverse=True)[:3]:
                 self._watch(case, branch)
+
+    def conflict(self, loads: np.ndarray) -> list[tuple[int, int]]:
+        """After ``solve`` found none: cases and branches whose limits no dispatch keeps together.
+
+        None of them can be left out. There are none if the generators cannot meet the load.
+        """
+        width, needed = self._width.copy(), []
+        blocks = [[key for key, row in self._limit_rows.items() if np.isfinite(width[row])]]
+        while blocks:
+            block, without = blocks.pop(), width.copy()
+            without[[self._limit_rows[key] for key in block]] = np.inf
+            if self._solve(loads, without) is None:
+                width = without
+            elif len(block) > 1:
+                blocks += [block[: len(block) // 2], block[len(block) // 2 :]]
+            else:
+                needed += block
+        return sorted(needed)
+
+    def waive(self, cases: Iterable[int], branches: Iterable[int] = ()) -> None:
+        """From now on these outages do not count, and these branches have no limit."""
+        self._waived_cases.update(cases)
+        self._unlimited = sorted({*self._unlimited, *branches})
+        for (case, branch), row in self._limit_rows.items():
+            if case in self._waived_cases or branch in self._unlimited:
+                self._width[row] = np.inf
+
+    def _solve(self, loads: np.ndarray, width: np.ndarray) -> np.ndarray | None:
+        centre = self._by_load @ loads + self._offset
+        self._program.bound_rows(self._moving, centre - width, centre + width)
+        return self._program.solve()
 
     def _dispatch(self, solution: np.ndarray, case: int) -> np.ndarray:
         return solution[self._start.get(case, 0) :][: len(self._system.generators)]
@@ -70,22 +115,22 @@ class ExactDispatch:
         self, solution: np.ndarray, loads: np.ndarray
     ) -> list[tuple[float, int, int]]:
         """The excess, case and worst branch of each case that the dispatch does not survive."""
-        dispatch = self._dispatch(solution, _INTACT)
+        dispatch = self._dispatch(solution, INTACT)
         failed = self._simulator.failures(dispatch[None], loads[None], _TOLERANCE_MW, self._outages)
         broken = []
         for case in (np.flatnonzero(failed[0, : None if self._outages else 1]) - 1).tolist():
             flows = self._system.flows(self._dispatch(solution, case), loads)
             excess = np.abs(self._in_case(case, flows)) - self._limits(case)
-            excess[self._watched.get(case, [])] = 0
-            if excess.max() > 0:
+            excess[self._watched.get(case, []) + self._unlimited] = 0
+            if excess.max() > 0 and case not in self._waived_cases:
                 broken.append((float(excess.max()), case, int(excess.argmax())))
         return broken
 
     def _in_case(self, case: int, flows: np.ndarray) -> np.ndarray:
-        return flows if case == _INTACT else self._system.after(case, flows)
+        return flows if case == INTACT else self._system.after(case, flows)
 
     def _limits(self, case: int) -> np.ndarray:
-        return self._system.limit_mw if case == _INTACT else self._system.limits_after(case)
+        return self._system.limit_mw if case == INTACT else self._system.limits_after(case)
 
     def _watch(self, case: int, branch: int) -> None:
         system, count = self._system, len(self._system.generators)
@@ -99,6 +144,7 @@ class ExactDispatch:
             self._rows += count
             self._add_balance(case)
         self._watched[case].append(branch)
+        self._limit_rows[case, branch] = len(self._moving)
         self._add_row(
             case,
             self._in_case(case, system.by_generator)[branch],

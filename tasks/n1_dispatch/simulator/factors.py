@@ -1,6 +1,6 @@
 """The outage factors of a dispatch problem, held a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class OutageFactors:
         if first <= outage < first + len(rows):
             return rows[outage - first]
         return self._rows(outage, 1)[0]
+
+    def of(self, outages: Sequence[int]) -> "OutageFactors":
+        """For some of the outages alone."""
+        return OutageFactors(self._flow, self._outages[list(outages)], self._kept)
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Each block's outages and their factors. There is one even without outages."""

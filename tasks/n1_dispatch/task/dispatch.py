@@ -20,12 +20,14 @@ from orchestrator.task import (
     problem_decider,
 )
 
-from ...network import load_network
-from ..model import ExactDispatch, cost_lines, economic_dispatch
+from ...network import cost_lines, load_network
+from ..model import ExactDispatch, blame, economic_dispatch, require_a_secure_dispatch
 from ..paper import compare_formulations
 from ..settings import N1Settings
 from ..simulator import N1Simulator, build_system
 from .sampling import draw_loads, training_rows
+
+_TRIAL = 100  # load draws, of which one must have a secure dispatch
 
 
 class N1Dispatch:
@@ -64,7 +66,17 @@ class N1Dispatch:
             np.r_[np.zeros(len(system.columns)), system.offset_mw[varies]],
         )
 
+    def check(self) -> None:
+        """Raise InputError, with the outages to exempt, if no load draw has a secure dispatch."""
+        loads = draw_loads(self.system, self.settings.loads, _TRIAL, np.random.default_rng(0))
+        require_a_secure_dispatch(self.simulator, loads, self.settings)
+
+    def blame(self, instances: pd.DataFrame) -> str:
+        """The outages and branches that leave these instances without a secure dispatch."""
+        return blame(self.simulator, instances[list(self.system.loads)].to_numpy(dtype=float))
+
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
+        self.check()
         return training_rows(self.simulator, self._costs(), self.settings, count, rng)
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -95,4 +107,5 @@ class N1Dispatch:
         return economic_dispatch(self.system, self._costs(), self.settings.loads)
 
     def _costs(self) -> list[np.ndarray]:
-        return cost_lines(self.system, self.settings.cost_segments)
+        system, segments = self.system, self.settings.cost_segments
+        return cost_lines(system.generators, system.costs, system.min_mw, system.max_mw, segments)

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from orchestrator.data.features import Target
-from orchestrator.data.samplers import correlated_kumaraswamy
 from orchestrator.errors import InputError
 from orchestrator.solver.matrix import LinearProgram
 from orchestrator.task import Asking
 
+from ...network import LoadSettings
 from ..model import ExactDispatch
-from ..settings import LoadSettings, N1Settings
+from ..settings import N1Settings
 from ..simulator import N1Simulator, System
 
 _TRIES = 200  # uniform draws for each point wanted, before giving up
@@ -59,17 +59,33 @@ def training_rows(
             # Balance and the limits are linear, so they hold all the way between two points.
             origins = points[rng.choice(np.flatnonzero(rare), len(rest))]
             rest = origins + rng.random((len(rest), 1)) ** 3 * (rest - origins)
+        elif not secure.any() and len(found := _secure_points(simulator, settings, rng)):
+            # The secure region is convex, so it holds every mixture of secure points.
+            corners = found[rng.integers(len(found), size=(len(rest), 4))]
+            origins = np.einsum("ij,ijk->ik", rng.dirichlet(np.ones(4), len(rest)), corners)
+            rest = origins + rng.random((len(rest), 1)) ** 6 * (rest - origins)
         rows = pd.concat([rows, (yield table(rest))], ignore_index=True)
     if not _TARGET.accepted(rows).any():
         raise InputError(_why_none_is_secure(simulator, points[:100]))
     return rows
 
 
+def _secure_points(
+    simulator: N1Simulator, settings: N1Settings, rng: np.random.Generator
+) -> np.ndarray:
+    """For a secure region too thin for any ray to meet: its corners, at random prices."""
+    system, points = simulator.system, []
+    for part in np.array_split(draw_loads(system, settings.loads, _TRIAL, rng), 4):
+        prices = [np.array([[price, 0.0]]) for price in rng.random(len(system.generators))]
+        exact = ExactDispatch(simulator, prices)
+        points += [np.r_[found[1], loads] for loads in part if (found := exact.solve(loads))]
+    return np.array(points)
+
+
 def draw_loads(
     system: System, loads: LoadSettings, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    u = correlated_kumaraswamy(count, len(system.loads), rng, loads.correlation, loads.a, loads.b)
-    return system.nominal_mw * (loads.low + (loads.high - loads.low) * u)
+    return system.nominal_mw * loads.factors(count, len(system.loads), rng)
 
 
 def uniform_points(
@@ -199,6 +215,5 @@ def _why_none_is_secure(simulator: N1Simulator, points: np.ndarray) -> str:
     )
     return (
         f"none of the sampled dispatches is secure. The outages that fail most often: {causes}. "
-        "Raise the limits or task.redispatch_mw, list such branches in task.exempt, or set "
-        "task.islanding_outages to false"
+        "Raise the limits or task.redispatch_mw, or list such branches in task.exempt"
     )

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,9 +110,20 @@ def test_an_outage_that_nothing_survives_is_named(tmp_path):
     radial = SMALL.replace("\t99\t4\t70", "\t99\t1\t7").replace(
         "\t99\t10\t0\t50", "\t20\t10\t0\t50"
     )
-    with pytest.raises(InputError, match=r"45-99 \(100%, splits the grid\)"):
+    with pytest.raises(InputError, match=r"(?s)loss of 45-99, which splits.*exempt: \[45-99\]$"):
         sampled(small(tmp_path, radial), 50)
+    assert sampled(small(tmp_path, radial, exempt=["45-99"]), 50).secure.any()
     assert sampled(small(tmp_path, radial, islanding_outages=False), 50).secure.any()
+
+
+def test_the_limits_to_blame_are_enough_to_leave_no_dispatch():
+    task = bundled(line_limit_mw=900)
+    heavy = scaled(task, 1.25)
+    blamed = set(re.findall(r"\d+-\d+", task.blame(heavy)))
+    others = [name for name in (*task.system.branches, "23-36") if name not in blamed]
+    assert 0 < len(blamed) < 10
+    only = bundled(line_limit_mw=900, exempt=tuple(others))
+    assert np.isnan(Oracle(only).least_cost(heavy.to_numpy()[0], PRICES))
 
 
 def test_a_case_without_costs_can_be_labelled_and_asks_for_them_to_decide(tmp_path):

@@ -1,21 +1,47 @@
 """Generator costs in the form that a linear program takes."""
 
+from collections.abc import Sequence
+from typing import Annotated
+
 import numpy as np
+from pydantic import BeforeValidator
 
 from orchestrator.errors import InputError
 
-from ...network import Cost, Piecewise
-from ..simulator import System
+from .model import Cost, Piecewise
+
+# YAML reads a bus number as an integer, and `--set` or JSON as text.
+GeneratorName = Annotated[str, BeforeValidator(str)]
 
 
-def cost_lines(system: System, segments: int) -> list[np.ndarray]:
+def cost_at(cost: Cost | None, mw: np.ndarray | float) -> np.ndarray:
+    """Per hour. A generator without a cost is free."""
+    if isinstance(cost, Piecewise):
+        lines = _lines(cost, 0.0, 0.0, 1)[np.searchsorted(cost.mw[1:-1], mw)]
+        return lines[..., 0] * mw + lines[..., 1]
+    return np.asarray(np.polynomial.polynomial.polyval(mw, cost.coefficients if cost else (0.0,)))
+
+
+def price_at(cost: Cost | None, mw: float) -> float:
+    """The cost's slope."""
+    if isinstance(cost, Piecewise):
+        return float(_lines(cost, 0.0, 0.0, 1)[np.searchsorted(cost.mw[1:-1], mw), 0])
+    return float(np.polynomial.Polynomial(cost.coefficients).deriv()(mw)) if cost else 0.0
+
+
+def cost_lines(
+    columns: Sequence[str],
+    costs: Sequence[Cost | None],
+    min_mw: np.ndarray,
+    max_mw: np.ndarray,
+    segments: int,
+    setting: str = "task.generators.{name}.cost_per_mwh",
+) -> list[np.ndarray]:
     """For each generator, rows of (slope, intercept) by rising slope. The highest is its cost."""
     lines = []
-    for column, cost, low, high in zip(
-        system.generators, system.costs, system.min_mw, system.max_mw, strict=True
-    ):
+    for column, cost, low, high in zip(columns, costs, min_mw, max_mw, strict=True):
         name = column.removeprefix("gen_").removesuffix("_mw")
-        remedy = f"Set task.generators.{name}.cost_per_mwh"
+        remedy = f"Set {setting.format(name=name)}"
         if cost is None and low < high:
             raise InputError(f"the network gives generator {name} no cost. {remedy}")
         own = np.zeros((1, 2)) if cost is None else _lines(cost, low, high, segments)
