@@ -17,11 +17,13 @@ from orchestrator.learning.learners.space import Choice, Reals
 from orchestrator.learning.search import Proposal, Score, search
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.settings.sections import Study
+from orchestrator.strategies.measuring.descent import Differentiates
 from orchestrator.strategies.measuring.distilling import Design, Distilled, Still
 from orchestrator.strategies.measuring.knowledge import SOURCE, Knowledge, scenarios_of
 from orchestrator.strategies.measuring.margins import Errors
 from orchestrator.strategies.measuring.optima import periods_of
 from orchestrator.strategies.measuring.rounds import Plan, Rounds
+from orchestrator.study import linearising
 from orchestrator.study.candidates import Candidate, Candidates
 from orchestrator.study.inheritance import Inheritance
 from orchestrator.study.lab import StudyLab
@@ -42,6 +44,9 @@ def plan(study: Study, task: Any) -> Plan:
             f"{study.name}: budget.simulations: the task {study.task.kind!r} measures nothing to "
             "learn from. To cap its simulations, set engine.max_simulations."
         )
+    if isinstance(task, Differentiates):
+        linearising.require_budget(study)
+        return Plan(study.budget.simulations or 0, 0, 0, None)
     inputs = len(task.ranges.names) + len(scenarios_of(task)) - 1
     return Plan.of(study, inputs, int(answered(task.earlier()).sum()))
 
@@ -50,6 +55,8 @@ def candidates(lab: StudyLab) -> Candidates:
     """After a miss, the certification's labels train the next attempt, which aims lower."""
     study, task, spending = lab.study, lab.task, plan(lab.study, lab.task)
     _warn_of_unused(lab)
+    if isinstance(task, Differentiates):
+        return (yield from linearising.candidates(lab))
     inheritance, checks = Inheritance(lab.home, study, task), study.certify.instances
     checks *= periods_of(task) * len(scenarios_of(task))
     lab.planned = spending.budget + checks * bool(task.instance_columns)

@@ -1,0 +1,49 @@
+"""The policy against the nonlinear problem that it stands in for, and the cost of security."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.report.numbers import percent, shown
+from orchestrator.runtime.asking import answer
+from orchestrator.strategies.measuring.descent import local_optima
+from orchestrator.task import Findings, Lab, LearnedLimits, Section
+
+
+def compare_with_optima(lab: Lab, task: Any, limits: LearnedLimits, margin: float) -> Findings:
+    if not (count := task.settings.reference_instances):
+        return Findings()
+    instances, solve = task.instances(count, lab.rng("reference")), lab.study.solve
+    checked = lab.decide(limits, margin, instances)
+    if not len(checked := checked[checked["verified"]]):
+        return Findings()
+    starts, outages = task.ranges.scaled(checked), len(task.system.outages)
+
+    def optima(of: Any, label: Any) -> np.ndarray:
+        found = answer(local_optima(of, checked, solve, starts), label)
+        return np.where(found.feasible, found.costs, np.nan)
+
+    costs = pd.DataFrame({"Policy": checked["cost"]})
+    costs["Local optimum"] = lab.keep("optima", partial(optima, task, lab.label))
+    if outages:
+        intact = task.changed(outages="none")
+        label = partial(label_directly, intact.simulator)
+        costs["Without outages"] = lab.keep("intact optima", partial(optima, intact, label))
+    if not len(costs := costs.dropna()) or not (total := costs.sum()).all():
+        return Findings()
+    gap = 100 * (total["Policy"] - total["Local optimum"]) / abs(total["Local optimum"])
+    results, verdict = {"outages": outages}, ""
+    if outages:
+        rise = 100 * (total.iloc[1] - total.iloc[2]) / abs(total.iloc[2])
+        results["cost_of_security_percent"] = rise
+        verdict = f"Surviving {shown(outages)} outages raises that optimum by {percent(rise)}."
+    text = (
+        f"The simulated cost of {shown(len(costs))} fresh instances. The reference is a local "
+        "optimum of the AC problem with no margin, found from the policy's decision by sequential "
+        "linear programming. A cheaper dispatch far from it would not show."
+    )
+    section = Section("Against the AC optimum", text, table=costs)
+    return Findings(results, [section], verdict=verdict, cost_gap_percent=float(gap))

@@ -1,0 +1,119 @@
+"""The AC dispatch task."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.certifying.checks import simulated
+from orchestrator.surrogates.pieces import Planes
+from orchestrator.task import (
+    Asking,
+    Constraint,
+    Decider,
+    Findings,
+    Lab,
+    Measured,
+    Problem,
+    Quantity,
+    SolveSettings,
+    Target,
+    TaskSettings,
+    answered,
+    problem_decider,
+)
+
+from ...network import Network, load_network
+from ..model import WholeDispatch, dispatch_problem
+from ..paper import compare_with_optima
+from ..settings import AcSettings
+from ..simulator import SLACK, AcSimulator, build_system
+from .obstacles import obstacles
+
+
+class AcDispatch:
+    """The preventive security-constrained AC optimal power flow, as one linear program."""
+
+    Settings: ClassVar[type[TaskSettings]] = AcSettings
+    target = Target("secure")
+    defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        "budget": {"simulations": 2000},
+        "certify": {"attempts": 2},
+        "solve": {"batch": 125},
+    }
+
+    def __init__(self, settings: AcSettings, network: Network | None = None) -> None:
+        self.settings, self._network = settings, network or load_network(settings.network)
+        self.system = build_system(self._network, settings)
+        self.simulator = AcSimulator(self.system)
+        self.ranges, self.instance_columns = self.system.inputs, self.system.loads
+        self.quantities = self.simulator.quantities
+        self.confined = self.simulator.setpoints  # the flows are far from linear in these
+
+    def changed(self, **settings: Any) -> Self:
+        """The same grid under other settings."""
+        return type(self)(self.settings.model_copy(update=settings), self._network)
+
+    def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        return self._loads(self.settings.loads.factors(count, len(self.system.loaded), rng))
+
+    def landmarks(self) -> pd.DataFrame:
+        low, high = self.settings.loads.low, self.settings.loads.high
+        return self._loads(
+            np.outer([(low + high) / 2, low, high], np.ones(len(self.system.loaded)))
+        )
+
+    def starts(self, instance: pd.Series) -> pd.DataFrame:
+        """Units at one share of their ranges, or near the file's outputs; flat or its voltages."""
+        system, units = self.system, self.system.network.generators
+        loads = instance[list(system.loads)].to_numpy(dtype=float)
+        demand, rows = 1.02 * loads[: len(system.loaded)].sum(), []
+        for output in (units.min_mw, np.clip(units.output_mw, units.min_mw, units.max_mw)):
+            short = demand - output.sum()
+            room = (units.max_mw if short > 0 else units.min_mw) - output
+            output = output + room * min(short / (room.sum() or np.inf), 1.0)
+            for voltage in (np.full(len(system.holders), 1.03), units.voltage_pu[system.holders]):
+                rows.append(np.r_[output[system.units], voltage, loads])
+        within = np.clip(rows, self.ranges.low, self.ranges.high)
+        return pd.DataFrame(within, columns=list(self.ranges.names))
+
+    def tangents(self, point: np.ndarray, floors: np.ndarray, most: int) -> Planes:
+        return self.simulator.tangents(point, floors, most)
+
+    def obstacles(self, solve: SolveSettings) -> str:
+        return obstacles(self, solve)
+
+    def problem(self) -> Problem:
+        return dispatch_problem(self.simulator, self.settings.cost_segments)
+
+    def limits(self, columns: Sequence[str]) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.kind == "limit"]
+
+    def rejected(self, labels: pd.DataFrame) -> np.ndarray:
+        return ~(answered(labels) & labels["converged"].to_numpy(dtype=bool, na_value=False))
+
+    def earlier(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=list(self.ranges.names))
+
+    def decider(
+        self, constraint: Constraint | None, margin: float, solve: SolveSettings
+    ) -> Decider:
+        decider = problem_decider(self.problem(), constraint, margin, solve)
+        return WholeDispatch(decider, self.system)
+
+    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+        """The cost and the slack's output become the simulated ones, where there are any."""
+        checked = (yield from simulated(self, decisions)).copy()
+        slack = f"gen_{self.system.network.generators.name[self.system.slack]}_mw"
+        for column, output in (("cost", "generation_cost"), (slack, SLACK)):
+            if column in checked:
+                checked[column] = checked[output].fillna(checked[column])
+        return checked
+
+    def findings(self, lab: Lab, trained: Measured, margin: float) -> Findings:
+        return compare_with_optima(lab, self, trained.constraint, margin)
+
+    def _loads(self, factors: np.ndarray) -> pd.DataFrame:
+        values = self.system.nominal * np.tile(factors, 2)
+        return pd.DataFrame(values, columns=list(self.instance_columns))

@@ -1,0 +1,68 @@
+"""What stands in the way of a secure dispatch. The search is local, so none of it is a proof."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.report.numbers import shown
+from orchestrator.runtime.asking import answer
+from orchestrator.strategies.measuring.descent import Descended, local_optima
+from orchestrator.task import SolveSettings
+
+from ...network.ac import INTACT
+
+_ROOM = 0.02  # of each limit's scale, which the margins will need
+_NAMED = 3
+
+
+def obstacles(task: Any, solve: SolveSettings) -> str:
+    """The intact limits that cannot be kept, or else the outages to skip."""
+    intact = task.changed(outages="none")
+    found = _optima(intact, solve, None, 0.0)
+    if not np.isfinite(found.points).all():
+        return "The power flow of the intact grid converges from no start. Lower task.loads."
+    if not found.feasible.all():
+        row = int(found.shortfalls.argmax())
+        return (
+            f"At {('middle', 'lowest', 'highest')[row]} load, even the intact grid breaks "
+            f"{_limits(intact, found.prices[row])}. Change task.loads, or the case's limits."
+        )
+    names, causes = task.system.network.branches.name, []
+    skipped, start = list(task.settings.skip_outages), found.points
+    while len((task := task.changed(skip_outages=tuple(skipped))).system.outages):
+        found = _optima(task, solve, start, _ROOM)
+        if found.feasible.all():
+            break
+        row = int(found.shortfalls.argmax())
+        if np.isfinite(found.shortfalls[row]):
+            start = np.where(np.isfinite(found.points), found.points, start)
+            lost = task.simulator.worst_outages(found.points[row])
+            blame = found.prices[row, : len(lost)] * (lost != INTACT)
+            if not blame.any():
+                break
+            culprit = int(np.bincount(lost[blame > 0], blame[blame > 0]).argmax())
+            causes.append(f"{names[culprit]} breaks {_limits(task, blame * (lost == culprit))}")
+        elif (culprit := int(task.simulator.worst_outages(start[row])[0])) == INTACT:
+            break
+        else:
+            causes.append(f"{names[culprit]} leaves a power flow that does not converge")
+        skipped.append(names[culprit])
+    if not causes:
+        return "No single outage was found to blame."
+    more = f"; and so on for {shown(len(causes) - _NAMED)} more" * (len(causes) > _NAMED)
+    return (
+        f"At the best dispatch found, the loss of {'; that of '.join(causes[:_NAMED])}{more}. "
+        f"To go on without them, write under task:\n  skip_outages: [{', '.join(skipped)}]"
+    )
+
+
+def _optima(task: Any, solve: SolveSettings, starts: np.ndarray | None, room: float) -> Descended:
+    asking = local_optima(task, task.landmarks(), solve, starts, room, until_feasible=True)
+    return answer(asking, partial(label_directly, task.simulator))
+
+
+def _limits(task: Any, prices: np.ndarray) -> str:
+    dearest = [j for j in np.argsort(-prices) if prices[j] and task.quantities[j].kind == "limit"]
+    return " or ".join(task.quantities[j].name for j in dearest[:_NAMED])
