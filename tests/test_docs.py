@@ -1,3 +1,4 @@
+import pkgutil
 import re
 import subprocess
 import sys
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
+import orchestrator
 from orchestrator.data.yaml_files import parse_value
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.sections import Study
@@ -57,6 +59,21 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert not broken
+
+
+def test_every_name_that_a_page_shows_is_listed_as_public_and_can_be_imported():
+    def names(text):
+        return set(re.findall(r"`(orchestrator(?:_tasks)?(?:\.[A-Za-z_]+)+)[`(]", text))
+
+    table = (ROOT / "docs/python.md").read_text().partition("\n## ")[0]
+    listed = names(table)
+    assert {"orchestrator.solver.Solver", "orchestrator.plots"} <= listed
+    assert {f"orchestrator.{name}" for name in orchestrator.__all__} <= listed
+    for name in listed:
+        found = pkgutil.resolve_name(name)
+        assert all(hasattr(found, member) for member in getattr(found, "__all__", ()))
+    shown = {name for page in PAGES for name in names(page.read_text())} - {"orchestrator.tasks"}
+    assert not {name for name in shown if not any(f"{name}.".startswith(f"{n}.") for n in listed)}
 
 
 def test_the_public_functions_load_neither_ray_nor_mlflow():

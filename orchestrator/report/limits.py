@@ -171,7 +171,7 @@ def _advice(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> li
     if not len(table):
         return [*advice, "No limit binds."] if np.isfinite(evidence.cost) else advice
     advice.append(
-        f"The margins cost about {percent(margins, 2)}, most of it for {table['Limit'][0]}."
+        f"The margins cost about {percent(margins, 2)}, the dearest being that of {table['Limit'][0]}."
     )
     if margins > _WORTH_SAYING_PERCENT or evidence.unsolved > 0.005:
         if evidence.kinked:

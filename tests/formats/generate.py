@@ -1,7 +1,8 @@
 """``python -m tests.formats.generate`` stores a small home and policy of today's formats.
 
-Run it once when a format changes, with the new folder's name as its argument, and keep the old
-folders: they stand for what users have on their disks.
+Run it once when a format changes, with the new folder's name and any overrides of the study as
+arguments. Format 2 has ``budget.simulations=24``. Keep the old folders: they stand
+for what users have on their disks.
 """
 
 import os
@@ -18,7 +19,8 @@ from orchestrator.service.scheduler import Record, _write
 from tests.service.toy import write_toy
 
 
-def generate(target):
+def generate(target, *overrides):
+    overrides = ["engine.kind=inline", *overrides]
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary).resolve()
@@ -29,7 +31,7 @@ def generate(target):
         )
         # Without a sender the run stays in its journal. MLflow migrates its database itself.
         with patch("orchestrator.tracking.session.spawn", return_value=None):
-            orchestrator.run(study, overrides=["engine.kind=inline"], home=home, out=folder / "out")
+            orchestrator.run(study, overrides=overrides, home=home, out=folder / "out")
         (entry,) = load_schedule(folder / "schedule.yaml")
         _write(home, entry, Record(datetime(2026, 1, 1, tzinfo=UTC)))
 
@@ -47,4 +49,4 @@ def generate(target):
 
 
 if __name__ == "__main__":
-    generate(Path(__file__).with_name(sys.argv[1] if sys.argv[1:] else "format-1"))
+    generate(Path(__file__).with_name(sys.argv[1] if sys.argv[1:] else "format-1"), *sys.argv[2:])

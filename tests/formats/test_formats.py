@@ -18,6 +18,8 @@ from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
 from orchestrator.settings.loading import load_study
 from orchestrator.storage.home import HOME_FORMAT
+from orchestrator.study.inheritance import Inheritance
+from orchestrator.study.loop import check
 from orchestrator.tracking.journal import JOURNAL_FORMAT
 
 STORED = sorted(Path(__file__).parent.glob("format-*"))
@@ -57,6 +59,13 @@ def test_the_labels_are_found_and_not_simulated_again(stored):
     counts = label_file(study, stored / "out/decisions.parquet", out, home=stored / "home")
     labels = pd.read_parquet(out)
     assert (counts.new, counts.cached) == (0, 40) and (labels["flow"] == labels["x"]).all()
+
+
+def test_a_larger_budget_goes_on_from_the_points_that_a_run_learnt_from(tmp_path):
+    stored = shutil.copytree(Path(__file__).with_name("format-2"), tmp_path / "stored")
+    study = load_study(stored, ["budget.simulations=60"])
+    spent = json.loads((stored / "out/summary.json").read_text())["simulations"]["learning"]
+    assert len(Inheritance(stored / "home", study, check(study)).points()) == spent > 0
 
 
 def test_the_journal_reaches_mlflow_with_its_policy(stored):

@@ -53,7 +53,7 @@ def test_three_commands_lead_from_nothing_to_certified_decisions(capfd):
     assert command(*run, "--json") == 0
     summary = json.loads(capfd.readouterr().out)
     assert summary["certificate"]["failure_rate_bound"] <= 0.01
-    assert "network" not in summary["verdict"]  # the advice for a region that is not convex
+    assert summary["simulations"]["learning"] <= 100 and summary["surrogate"]["binaries"] == 0
 
     Path("mine/simulator.py").unlink()  # the policy has its own copy
     assert command(*decide) == 0
