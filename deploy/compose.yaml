@@ -1,4 +1,4 @@
-# A Ray head and workers, and MLflow on PostgreSQL. See docs/operations.md.
+# A Ray head and workers, MLflow on PostgreSQL, and a served policy. See docs/operations.md.
 name: grid-orchestrator
 
 x-service: &service
@@ -64,6 +64,30 @@ services:
       start_period: 120s
     depends_on:
       postgres: {condition: service_healthy}
+
+  # Once there is a champion: POLICY=NAME@champion docker compose --profile serve up --detach
+  policy:
+    <<: *service
+    profiles: [serve]
+    command:
+      - mlflow
+      - models
+      - serve
+      - --model-uri=models:/${POLICY:-n1-case39@champion}
+      - --env-manager=local
+      - --host=0.0.0.0
+      - --port=5001
+    environment:
+      MLFLOW_TRACKING_URI: http://mlflow:5000
+      MLFLOW_TRACKING_USERNAME: admin
+      MLFLOW_TRACKING_PASSWORD: ${MLFLOW_TRACKING_PASSWORD:?set it to a long random text}
+    ports: ["127.0.0.1:5001:5001"]
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:5001/ping"]
+      interval: 5s
+      start_period: 120s
+    depends_on:
+      mlflow: {condition: service_healthy}
 
   postgres:
     <<: *service

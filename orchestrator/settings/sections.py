@@ -164,7 +164,7 @@ class EngineSettings(Settings):
     resources: dict[str, Annotated[float, Field(gt=0)]] = {}
     """What the private cluster offers to a simulator's `resources`: custom names, or `gpus`."""
     max_concurrent_simulations: int | None = Field(None, ge=1)
-    """Most simulations under way at once, over all workers, as for a number of licences."""
+    """Most simulations at once, as for licences, over all workers and a sweep's members."""
     max_simulations: int | None = Field(None, ge=0)
     """The run stops after simulating this many points. Cached ones are free."""
 

@@ -75,7 +75,7 @@ def _rule(lab: StudyLab, new_folder: Path, held: tracking.Fetched, holder: int) 
     if _content(new_folder) == _content(held.folder):
         return Ruling(True, f"it is the same policy as version {holder}")
     new, old = Policy.load(new_folder), Policy.load(held.folder)
-    # A champion that has failed its audit is not defended by a cost that it may owe to its failures.
+    # A champion that has failed its audit may owe its low cost to its failures.
     replaceable = held.refuted and _can_stand_in(new, old)
     if difference := _incomparable(new, old):
         if replaceable:

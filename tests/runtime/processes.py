@@ -1,13 +1,19 @@
 """Watching the processes that a test has started. Time limits only guard against hangs."""
 
 import ipaddress
+import os
 import time
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 HANG_S = 300
+
+slow = pytest.mark.skipif(
+    not os.environ.get("ORCHESTRATOR_SLOW_TESTS"), reason="slow: set ORCHESTRATOR_SLOW_TESTS=1"
+)
 
 
 def until(condition, timeout_s=HANG_S):

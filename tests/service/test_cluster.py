@@ -147,6 +147,7 @@ def test_two_nodes_label_and_killing_one_changes_no_decision(cluster, toy, tmp_p
             status, text = finished(submit)
         assert finished(node)[0] == 1 and not folder.exists()
     assert status == 3 and "Not certified" in text, text
+    assert "\x1b[" not in text and "(raylet)" not in text
     assert [run.info.status for run in cluster.runs(job)] == ["FINISHED"]
     pd.testing.assert_frame_equal(decisions_in(tmp_path / "out"), decisions_in(alone.output))
     calls = watch.calls()

@@ -81,10 +81,10 @@ def test_authentication_is_on_secrets_come_from_outside_and_ports_stay_on_loopba
     assert MANIFESTS["RayJob"]["spec"]["rayClusterSpec"]["authOptions"] == {"mode": "token"}
     variables = [pair for service in SERVICES.values() for pair in service["environment"].items()]
     secrets = [value for name, value in variables if re.search("TOKEN|PASSWORD|SECRET", name)]
-    assert len(secrets) == 7 and all(re.fullmatch(r"\$\{\w+:\?.*}", value) for value in secrets)
+    assert len(secrets) == 8 and all(re.fullmatch(r"\$\{\w+:\?.*}", value) for value in secrets)
     assert not MANIFESTS.keys() & {"Secret", "Service", "Ingress"}
     ports = [port for service in SERVICES.values() for port in service.get("ports", ())]
-    assert ports == ["127.0.0.1:8265:8265", "127.0.0.1:5000:5000"]
+    assert ports == ["127.0.0.1:8265:8265", "127.0.0.1:5000:5000", "127.0.0.1:5001:5001"]
 
 
 def test_the_cron_jobs_schedule_is_valid(tmp_path):

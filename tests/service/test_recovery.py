@@ -29,8 +29,8 @@ STAGES = ["label", "learn", "refine", "calibrate", "certify", "compare", "publis
 # Imports once, then kills a fork at the first sign of work in each stage.
 KILLER = """
 import os, signal, sys
-import matplotlib.figure, orchestrator.report, orchestrator.study.learning, sklearn.tree
-from orchestrator.progress import Silent
+import matplotlib.figure, orchestrator.report.study, sklearn.tree
+from orchestrator.runtime.progress import Silent
 from orchestrator.study.loop import run
 
 class Fatal(Silent):

@@ -39,16 +39,21 @@ def mlflow_server(folder, port=None, backend=None):
         yield f"http://127.0.0.1:{port}"
 
 
-@contextmanager
-def postgresql():
-    """Yields the URI of an empty database. Skips the test where PostgreSQL is not installed."""
+def postgresql_programs():
+    """Their folder. Skips the test where PostgreSQL is not installed."""
     pytest.importorskip("psycopg2", reason="the `postgres` extra is not installed")
     found = shutil.which("initdb") or max(
         Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
     )
     if found is None:
         pytest.skip("PostgreSQL is not installed (Debian's package is `postgresql`)")
-    programs, port, account = Path(found).resolve().parent, free_port(), {}
+    return Path(found).resolve().parent
+
+
+@contextmanager
+def postgresql():
+    """Yields the URI of an empty database."""
+    programs, port, account = postgresql_programs(), free_port(), {}
     # Not pytest's folder, which only its owner can enter.
     with tempfile.TemporaryDirectory() as folder:
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
