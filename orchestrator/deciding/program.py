@@ -75,13 +75,12 @@ class Program:
         if integers_of is not None:
             milp = milp.with_integers_of(integers_of.x)
         periods, count = self.bounded_by.shape
-        parts, near = [], (near - self.instance)[:, self.free]
+        parts: list[tuple[np.ndarray, ...]] = []
+        near = (near - self.instance)[:, self.free]
         for period, own in enumerate(planes):
             own = own.take(self.bounded_by[period, own.owners] >= 0)
-            slopes, room = (
-                own.slopes[:, self.free],
-                -own.offsets - own.slopes @ self.instance[period],
-            )
+            slopes = own.slopes[:, self.free]
+            room = -own.offsets - own.slopes @ self.instance[period]
             above, excess = self.bounded_by[period, own.owners], slopes @ near[period] - room
             for column in np.unique(above[above < len(milp.cost) - 1]):
                 excess[above == column] -= excess[above == column].max() - 1e-3

@@ -61,7 +61,7 @@ def _evidence(task: Any, lab: Lab) -> list[str]:
     certify, settings, said = lab.study.certify, task.settings, []
     if task.periods > 1:
         said.append(f"An instance has {task.periods} periods, and fails if any of them does.")
-    if settings.scenarios:
+    if len(task.scenarios) > 1:
         said.append(f"Each decision was checked under all {len(task.scenarios)} scenarios.")
     if not certify.instances:
         return said
