@@ -57,7 +57,7 @@ def _points_checked(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _schedule_checked(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    """An estimate accepts nothing. Its task judges schedules, and derives the points to simulate."""
+    """An estimate accepts nothing. Its task judges whole schedules, by points of its own."""
     try:
         result = checked(task, frame.assign(status="feasible"))
     except KeyError as error:
