@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def lp_lines(milp: Milp, names: Sequence[str]) -> Iterator[str]:
     for name, low, high in zip(names, milp.low.tolist(), milp.high.tolist(), strict=True):
         yield f" {low} <= {name} <= {high:+}"
     if milp.integer.any():
-        yield from ("general", *(f" {names[column]}" for column in np.flatnonzero(milp.integer)))
+        yield from ("general", *(f" {name}" for name in compress(names, milp.integer)))
     yield "end"
 
 

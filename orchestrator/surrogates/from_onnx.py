@@ -133,7 +133,7 @@ def _attribute(entry: Any) -> Any:
 def _add(node: _Node, layers: Layers) -> None:
     kind, attributes, first = node.kind, node.attributes, isinstance(node.inputs[0], str)
     if kind in ("Gemm", "MatMul") and first and not attributes.get("transA"):
-        weights, bias = (*node.constants, 0.0)[:2]
+        weights, bias = [*node.constants, np.zeros(1)][:2]
         weights = weights.T if attributes.get("transB") else weights.reshape(len(weights), -1)
         layers.linear(attributes.get("alpha", 1) * weights, attributes.get("beta", 1) * bias)
     elif kind in ("Relu", "LeakyRelu"):

@@ -1,4 +1,4 @@
-"""Pyomo, linopy and exported files all give the cost of `decide`, which shares no rows with them."""
+"""Pyomo, linopy and exported files give the cost of `decide`, which builds its own rows."""
 
 from dataclasses import replace
 
