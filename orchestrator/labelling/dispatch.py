@@ -89,8 +89,9 @@ class Dispatcher:
             if self._licences:
                 self._licences.give_back()
             if not isinstance(result, Lost):
-                self.pace.record(len(batch), *result[1:], self.places)
-                arrived.append((order, batch, result[0]))
+                labels, seconds, warm = result
+                self.pace.record(len(batch), seconds, warm, self.places)
+                arrived.append((order, batch, labels))
             elif not order.retry(batch, _LOSSES):
                 message = f"{result.cause}, on each of {_LOSSES} attempts"
                 arrived.append((order, batch, failed(self._simulator, len(batch), message)))

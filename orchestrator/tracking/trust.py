@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from orchestrator.tracking.values import as_markdown
 
@@ -23,7 +23,7 @@ _COSTS = ("cost_gap_percent", "mean_cost")
 
 def certificate_tags(policy: Path) -> dict[str, str]:
     """From the policy itself, so that no version is ever without them."""
-    found = {}
+    found: dict[str, Any] = {}
     with suppress(OSError, ValueError):
         found = json.loads((policy / "policy.json").read_bytes()).get("certificate") or {}
     claims = {name: f"{found[name]:.6g}" for name in _CLAIMS if name in found}
