@@ -150,10 +150,14 @@ class Custom:
     def decider(
         self, constraint: Constraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
-        if isinstance(constraint, LearnedConstraint):
-            constraint = margin_on_decisions(constraint, self.instance_columns)
-        decider = problem_decider(self.problem(), constraint, margin, solve)
+        decider = problem_decider(self.problem(), self.as_decided(constraint), margin, solve)
         return UserDecider(decider, self.settings, self.maximises)
+
+    def as_decided(self, constraint: Constraint | None) -> Constraint | None:
+        """The constraint as decisions keep it, here and in any model that embeds it."""
+        if isinstance(constraint, LearnedConstraint):
+            return margin_on_decisions(constraint, self.instance_columns)
+        return constraint
 
     def findings(self, lab: Lab, trained: Trained | Measured | None, margin: float) -> Findings:
         assert trained is not None

@@ -49,7 +49,7 @@ def case(request, tmp_path_factory):
     if request.param in planes:
         policy = by_hand.policy(folder, planes[request.param])
     else:
-        constraint, margin = (tree(), 0.0) if request.param == "tree" else (network(), 0.2)
+        constraint, margin = (tree(), 0.02) if request.param == "tree" else (network(), 0.2)
         policy = by_hand.policy(folder, constraint, margin, minimise="7 - 9 * x - 12 * y")
     costs = policy.decide(ROOMS)["cost"].to_numpy()
     return policy, {"loss": 1} if request.param in planes else {}, pytest.approx(costs, rel=1e-4)

@@ -116,9 +116,12 @@ def fit_emulator(
             if sought or (name in memory.kinked and not flat.any()):
                 known, values = kinks.get(name), some.excess[:, column]
                 attempts = (4 if known else 8) if sought else 0
-                other, kinks[name] = fit_kinks(
-                    quantity, some.points, values, some.focus, known, attempts, rng
+                # Growing can go astray, so it has to beat the elements as they were.
+                tries = (
+                    fit_kinks(quantity, some.points, values, some.focus, known, count, rng)
+                    for count in dict.fromkeys([attempts, 0] if known else [attempts])
                 )
+                other, kinks[name] = min(tries, key=lambda found: found[0].error)
                 if other.error < _BRANCH_GAIN * fit.error:
                     fit = other
                     kinked += [name] * (len(fit.parts) > 1)

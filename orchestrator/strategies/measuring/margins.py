@@ -14,6 +14,7 @@ _FREEDOM = 5  # of Student's t: errors at decisions have heavier tails than a no
 _LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance
 _UNSEEN = 0.5  # the planes err by so much more on some instance that was not tried
 
+_HIDDEN = 1.7  # times its usual spread, for a quantity with kinks
 _RECENT = 48  # forecasts that count
 
 # By quantity: the errors, in spreads, of the latest forecasts that were made before the simulation,
@@ -57,8 +58,8 @@ class Errors:
         spread[:, [q.kind == "verdict" for q in emulator.quantities]] = 1.0
         # The spread of a branch says little of the branches that have not been found.
         kinked = np.bincount(emulator.owners, minlength=len(self.multiples)) > 1
-        spread = np.minimum(spread, np.where(kinked, 1.2, 4) * self.usual_spreads)
-        spread = np.maximum(spread, kinked * self.usual_spreads)
+        spread = np.minimum(spread, np.where(kinked, 1, 4) * self.usual_spreads)
+        spread = np.maximum(spread, kinked * _HIDDEN * self.usual_spreads)
         return self.multiples * np.sqrt(0.7 * spread**2 + 0.3 * self.usual_spreads**2) + 1e-12
 
 
