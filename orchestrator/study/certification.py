@@ -10,6 +10,7 @@ from orchestrator.certifying.checks import Tally, cost_gap_percent, verify
 from orchestrator.data.periods import unfolded
 from orchestrator.deciding.batches import decide, reference_costs
 from orchestrator.learning.training import accepts_everything
+from orchestrator.runtime.asking import first_points
 from orchestrator.study.lab import StudyLab
 from orchestrator.task import Constraint, decided
 
@@ -91,6 +92,9 @@ def _until_lost(lab: StudyLab, made: pd.DataFrame, allowed: int) -> pd.DataFrame
     while done < len(made) and left >= 0:
         rows = made.iloc[done : done + wave * max(1, (left + done // 16) // wave)]
         rows = rows[(~decided(rows)).cumsum() - ~decided(rows) <= left]
+        # The next rows start as workers fall free, so that none waits for this wave's slowest.
+        if lab.workers > 1:
+            lab.ahead(first_points(verify(lab.task, made.iloc[done : done + len(rows) + 2 * wave])))
         checked = lab.ask(verify(lab.task, rows))
         failed = ~checked["verified"].to_numpy(dtype=bool)
         parts.append(checked[failed.cumsum() - failed <= left])
