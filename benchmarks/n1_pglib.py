@@ -43,7 +43,7 @@ def main(wanted: list[str]) -> None:
     with tempfile.TemporaryDirectory() as home:
         for buses, path in cases:
             if buses <= 300 and (not wanted or any(name in path.name for name in wanted)):
-                task = {"kind": "n1_dispatch", "network": str(path), "islanding_outages": False}
+                task = {"kind": "n1_dispatch", "network": str(path)}
                 lines = outcome(task, home).partition("under task:")[2]
                 if lines and buses <= _RERUN_BUSES:
                     outcome(task | yaml.safe_load(lines), home)

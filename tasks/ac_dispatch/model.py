@@ -16,7 +16,7 @@ def dispatch_problem(simulator: AcSimulator, segments: int) -> Problem:
     inputs, units = system.inputs, system.network.generators
     columns = [f"gen_{name}_mw" for name in units.name]
     remedy = "task.cost_per_mwh.{name}"
-    costs = cost_lines(columns, units.cost, units.min_mw, units.max_mw, segments, remedy)
+    costs = cost_lines(columns, list(units.cost), units.min_mw, units.max_mw, segments, remedy)
 
     model = pyo.ConcreteModel()
     ends = zip(inputs.low.tolist(), inputs.high.tolist(), strict=True)

@@ -24,7 +24,10 @@ def compare_with_optima(lab: Lab, task: Any, limits: LearnedLimits, margin: floa
 
     def optima(of: Any, label: Any) -> np.ndarray:
         found = answer(local_optima(of, checked, solve, starts), label)
-        return np.where(found.feasible, found.costs, np.nan)
+        # The program's own cost is made of linear pieces, which lie above a curved one.
+        values = of.ranges.centre + of.ranges.radius * np.nan_to_num(found.points)
+        simulated = label(pd.DataFrame(values, columns=list(of.ranges.names)))["generation_cost"]
+        return np.where(found.feasible, simulated, np.nan)
 
     costs = pd.DataFrame({"Policy": checked["cost"]})
     costs["Local optimum"] = lab.keep("optima", partial(optima, task, lab.label))

@@ -16,6 +16,7 @@ _REACH = 0.4  # the first move limit, of inputs scaled to ±1
 _SETTLED = 2e-3
 _NEAR = 0.5  # of its scale: a limit further away is left out of a step
 _PARTS = 4  # of a limit that is the worst of many, in a step
+_STALLED = 0.95  # of a shortfall, if a step expects to leave so much
 _KEPT = 1e-3  # an excess that the last step's curvature explains
 
 
@@ -86,7 +87,8 @@ def local_optima(
 ) -> Asking[Descended]:
     """A start may be a point of another instance. An input's move limit halves when it turns back.
 
-    ``room`` is kept from every limit, as a share of its scale.
+    ``room`` is kept from every limit, as a share of its scale. ``until_feasible`` ends a descent
+    once it keeps the limits, or no longer nears them.
     """
     programs = Programs(task.problem(), task.ranges, task.quantities, solve)(instances)
     is_limit = np.array([quantity.kind == "limit" for quantity in task.quantities])
@@ -122,12 +124,13 @@ def local_optima(
             turned, full = move * moves[row] < 0, np.abs(move) > 0.99 * reach[row]
             growth = 1.25 if step < STEPS // 2 else 0.8
             reach[row] *= np.where(turned, 0.5, np.where(full, growth, 0.85))
-            points[row], moves[row], excess[row] = point, move, result
+            before, after = (part[is_limit].max() + room for part in (excess[row], result))
+            stalled = solution.shortfall > _STALLED * before
+            done = until_feasible and (after < _KEPT or stalled)
+            points[row], moves[row], excess[row] = point, move * (not done), result
             costs[row], prices[row] = solution.cost, solution.prices[0]
         moving = np.array(list(solutions))
         moving = moving[np.abs(moves[moving]).max(axis=1) > _SETTLED]
-        if until_feasible:
-            moving = moving[~(excess[moving][:, is_limit].max(axis=1) + room < _KEPT)]
     shortfalls = np.nan_to_num(excess[:, is_limit].max(axis=1) + room, nan=np.inf, posinf=np.inf)
     points[np.isinf(shortfalls)] = np.nan
     return Descended(points, excess, costs, shortfalls, prices)

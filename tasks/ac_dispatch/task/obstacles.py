@@ -13,7 +13,7 @@ from orchestrator.task import SolveSettings
 
 from ...network.ac import INTACT
 
-_ROOM = 0.02  # of each limit's scale, which the margins will need
+_ROOMS = (0.02, 0.004)  # of each limit's scale, for the margins, if the intact grid has twice it
 _NAMED = 3
 
 
@@ -31,8 +31,9 @@ def obstacles(task: Any, solve: SolveSettings) -> str:
         )
     names, causes = task.system.network.branches.name, []
     skipped, start = list(task.settings.skip_outages), found.points
+    room = next((r for r in _ROOMS if _optima(intact, solve, start, 2 * r).feasible.all()), 0.0)
     while len((task := task.changed(skip_outages=tuple(skipped))).system.outages):
-        found = _optima(task, solve, start, _ROOM)
+        found = _optima(task, solve, start, room)
         if found.feasible.all():
             break
         row = int(found.shortfalls.argmax())

@@ -1,0 +1,120 @@
+from functools import partial
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from orchestrator_tasks.ac_dispatch.settings import AcSettings
+from orchestrator_tasks.ac_dispatch.task import AcDispatch
+
+import orchestrator
+from orchestrator.errors import InputError
+from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
+from orchestrator.strategies.measuring.descent import measured
+from orchestrator.task import SolveSettings
+from tests.tasks.network.cases import SMALL, case, written
+
+OUTAGES = ["4-5", "5-6"]
+
+
+def small(folder, text=SMALL, **settings):
+    return AcDispatch(AcSettings(network=written(folder, text), **settings))
+
+
+@pytest.fixture(scope="module")
+def summary(tmp_path_factory):
+    study = {
+        "name": "nine",
+        "task": {"kind": "ac_dispatch", "network": "case9", "outages": OUTAGES},
+        "budget": {"simulations": 600},
+        "certify": {"instances": 125, "max_failure_rate": 0.05},
+        "promote": {"enabled": False},
+        "engine": {"kind": "inline"},
+    }
+    overrides = {"task.reference_instances": 2}
+    return orchestrator.run(study, overrides=overrides, home=tmp_path_factory.mktemp("ac"))
+
+
+@pytest.fixture(scope="module")
+def nominal(summary):
+    """The policy, and its checked decision at the case's own loads."""
+    policy = orchestrator.load_policy(summary.output)
+    return policy, policy.decide(policy.task.landmarks().tail(1), verify=True).iloc[0]
+
+
+def test_the_study_is_certified_within_its_budget_and_prices_security(summary):
+    assert summary.met and summary.simulations.learning <= 600
+    assert -0.005 < summary.cost_gap_percent < 0.05
+    # These outages bind nothing: the next test finds the cost of the intact optimum.
+    assert summary.results["cost_of_security_percent"] == pytest.approx(0, abs=0.01)
+
+
+def test_pandapower_confirms_a_decision_intact_and_after_each_outage(nominal):
+    (net, _), (_, decision) = case("case9"), nominal
+    net.gen["p_mw"] = [decision[f"gen_{bus + 1}_mw"] for bus in net.gen.bus]
+    net.gen["vm_pu"] = [decision[f"gen_{bus + 1}_pu"] for bus in net.gen.bus]
+    net.ext_grid["vm_pu"] = decision["gen_1_pu"]
+    names = [f"{line.from_bus + 1}-{line.to_bus + 1}" for line in net.line.itertuples()]
+    voltages = []
+    for lost in [*OUTAGES, None]:
+        net.line["in_service"] = [name != lost for name in names]
+        pp.runpp(net, numba=False, lightsim2grid=False)
+        voltages.append(net.res_bus.vm_pu.to_numpy())
+    assert decision["verified"] and 0.9 <= np.min(voltages) <= np.max(voltages) <= 1.1 + 1e-9
+    assert decision["min_voltage_pu[5]"] == pytest.approx(np.min(voltages, axis=0)[4])
+    assert decision["gen_1_mw"] == pytest.approx(net.res_ext_grid.p_mw.item())
+    assert 5296.69 < decision["cost"] < 1.001 * 5296.69  # MATPOWER's optimum of the intact grid
+
+
+def test_the_limits_give_the_same_cost_in_a_model_of_ones_own(nominal):
+    policy, decision = nominal
+    model, names = pyo.ConcreteModel(), policy.task.ranges.names
+    model.slack_pu = pyo.Var(bounds=(0.9, 1.1))
+    model.limits = policy.embed({**decision[list(names)], "gen_1_pu": model.slack_pu})
+    model.cost = pyo.Objective(expr=model.limits.outputs["slack_mw"])
+    assert orchestrator.solve(model, verify=True).verified
+    assert pyo.value(model.cost) == pytest.approx(decision["gen_1_mw"], abs=0.1)
+
+
+def test_tangents_are_the_finite_differences_of_the_worst_case(tmp_path):
+    rated = SMALL.replace("\t20\t45\t0.01\t0.1\t0\tInf", "\t20\t45\t0.01\t0.1\t0\t80")
+    task = small(tmp_path, rated, outages="all")
+    point = task.ranges.scaled(task.starts(task.landmarks().iloc[0]))[0]
+    planes = task.tangents(point, np.full(len(task.quantities), -np.inf), 1)
+    steps = 1e-4 * np.eye(len(point))
+    asking = measured(task, np.vstack([point, point + steps, point - steps]))
+    here, *moved = answer(asking, partial(label_directly, task.simulator))
+    up, down = np.split(np.array(moved), 2)
+    assert len(task.system.outages) == 4 and planes.owners.tolist() == list(range(len(here)))
+    assert planes.slopes @ point + planes.offsets == pytest.approx(here)
+    assert planes.slopes == pytest.approx((up - down).T / 2e-4, abs=1e-4)
+
+
+def test_a_flow_that_does_not_converge_is_insecure_and_measures_nothing(tmp_path):
+    task = small(tmp_path)
+    row = task.starts(task.landmarks().iloc[0]).head(1)
+    labels = label_directly(task.simulator, pd.concat([row, row.assign(load_45_mw=9000.0)]))
+    assert task.rejected(labels).tolist() == [False, True]
+    assert not labels["secure"][1] and np.isnan(labels["slack_mw"][1])
+
+
+def test_the_outage_that_nothing_survives_is_named_with_the_line_that_skips_it(tmp_path):
+    # Without 20-45, the transformer alone feeds the 90 MW at bus 45.
+    task = small(tmp_path, SMALL.replace("\t95\t0\t0\t0.96", "\t85\t0\t0\t0.96"))
+    text = task.obstacles(SolveSettings())
+    assert "20-45 breaks flow_mva[10-45] <= 85" in text and text.endswith("skip_outages: [20-45]")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"outages": ["1-4"]}, "the loss of 1-4 splits the grid"),
+        ({"skip_outages": ["1-9"]}, "task.skip_outages: .* no branch 1-9"),
+        ({"cost_per_mwh": {7: 1}}, "no generator 7 in service"),
+    ],
+)
+def test_settings_that_do_not_fit_the_network_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        AcDispatch(AcSettings(network="case9", **settings), case("case9")[1])
