@@ -15,6 +15,9 @@ of the other protocols as make sense; the loop runs the stages that these allow:
 Code that needs the simulator is a generator (``Asking``): ``labels = yield points``. It gets back
 the simulator's inputs, outputs and ``outcome``, row for row, from the cache or from the workers.
 
+A task may have ``check()``, which raises InputError for a study that cannot succeed, and
+``blame(instances)``, which says why instances have no decision.
+
 A task's class may have ``defaults`` for a study's other sections: a mapping, or a function from the
 study as it was written to such a mapping.
 """

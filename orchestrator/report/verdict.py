@@ -79,6 +79,8 @@ def _counts(certificate: Certificate) -> str:
         f"The simulator rejected {shown(certificate.violations or 'none')} of its decisions, and "
         f"{shown(certificate.unsolved or 'none')} of the instances went without one."
     )
+    if certificate.infeasible:
+        text += f" {shown(certificate.infeasible)} are proved to have no acceptable decision."
     if certificate.unchecked:
         text += (
             f" The simulator crashed or timed out on {shown(certificate.unchecked)}; "

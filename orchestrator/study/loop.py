@@ -87,6 +87,8 @@ def check(study: Study) -> Task:
             learner(study.learn.model, task.target.regression).check(study.learn.params)
         except InputError as error:
             raise InputError(f"{study.name}: learn: {error}") from error
+    if hasattr(task, "check"):
+        task.check()
     return task
 
 

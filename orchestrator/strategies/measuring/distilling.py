@@ -26,6 +26,7 @@ from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 _OPTIMA = 192
 _PASS = 48  # instances that are decided between two cuts
 _DRAFT, _FINISH = (8, 120), (24, 500)  # passes, and instances of each kind that set the margins
+_MENDINGS, _WORTH_MENDING = 3, 3e-3  # further cuts, while the planes' errors cost such a share
 _FIRST_MARGIN = 5  # usual errors, until the decisions tell better
 _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went too far
 
@@ -154,12 +155,20 @@ class Still:
                 limits = self._with_margins(limits, made, design)
             if number > passes // 2 and limits.metrics() == before.metrics():
                 break
-        # Edges and corners are too rare among plain instances to show the planes' largest errors.
-        made = Decisions.of(limits, [*judged, *programs(stretched(task, len(judged), rng))])
-        plain = made.take(made.rows < len(judged))
-        return self._judge(
-            self._with_margins(limits, made, design), limits, plain, len(judged) * periods_of(task)
-        )
+        for left in reversed(range(_MENDINGS + 1)):
+            # Edges and corners are too rare among plain instances to show the planes' worst errors.
+            made = Decisions.of(limits, [*judged, *programs(stretched(task, len(judged), rng))])
+            plain, widened = (
+                made.take(made.rows < len(judged)),
+                self._with_margins(limits, made, design),
+            )
+            found = self._judge(widened, limits, plain, len(judged) * periods_of(task))
+            # One decision in a hole between the planes would set the margin of all the others.
+            for_planes = np.maximum(widened.margins - 3 * _first_margins(emulator, self.errors), 0)
+            if not left or found.prices @ for_planes <= _WORTH_MENDING * self.cost_scale:
+                break
+            limits = self._cut(limits, made, tolerances)
+        return found
 
     def _first_limits(self, count: int) -> LearnedLimits:
         """A tangent for each branch in each box: amid the optima that it binds, or the nearest."""
