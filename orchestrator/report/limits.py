@@ -170,9 +170,8 @@ def _advice(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> li
         advice = []
     if not len(table):
         return [*advice, "No limit binds."] if np.isfinite(evidence.cost) else advice
-    advice.append(
-        f"The margins cost about {percent(margins, 2)}, the dearest being that of {table['Limit'][0]}."
-    )
+    dearest = table["Limit"][0]
+    advice.append(f"The margins cost about {percent(margins, 2)}; the dearest is on {dearest}.")
     if margins > _WORTH_SAYING_PERCENT or evidence.unsolved > 0.005:
         if evidence.kinked:
             advice.append(

@@ -54,11 +54,11 @@ def build_problem(settings: CustomSettings, files: UserFiles) -> tuple[Problem, 
     if maximises := goal.sense == pyo.maximize:
         goal.expr, goal.sense = -goal.expr, pyo.minimize
     given = {key: item for key, item in inputs.items() if key[0] in settings.instances}
-    named = (
+    variables, fixed, priced = (
         {in_period(*key, settings.periods): item for key, item in items.items()}
         for items in (inputs, given, outputs)
     )
-    return Problem(model, *named, periods=settings.periods), maximises  # type: ignore[misc]
+    return Problem(model, variables, fixed, priced, settings.periods), maximises
 
 
 def margin_on_decisions(constraint: LearnedConstraint, given: Collection[str]) -> LearnedConstraint:
@@ -155,7 +155,7 @@ def _outputs_of(model: Any, settings: CustomSettings) -> Components:
     tied = {id(variable) for row in rows for variable in identify_variables(row.expr)}
     priced = {id(variable) for variable in identify_variables(goal.expr, include_fixed=False)}
     numbers = [name for name, kind in settings.output_types().items() if kind in ("float", "int")]
-    found = {}
+    found: Components = {}
     for name in numbers:
         items = [_component(model, name, t, settings.periods) for t in range(settings.periods)]
         if priced & (ids := set(map(id, items))) and not tied & ids:

@@ -21,7 +21,7 @@ def test_every_bundled_study_is_valid_and_described(name):
 
 def test_listing_imports_no_task_and_no_numerical_library():
     code = (
-        "import sys, orchestrator.cli, orchestrator.study.loading as loading; loading.bundled();"
+        "import sys, orchestrator.cli, orchestrator.settings.loading as study; study.bundled();"
         "print(*{'orchestrator_tasks', 'numpy', 'pandas', 'ray', 'mlflow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -11,6 +11,7 @@ import numpy as np
 from orchestrator.data.scenarios import in_scenario
 from orchestrator.learning.emulation.emulator import Emulator, Memory, fit_emulator
 from orchestrator.learning.emulation.observations import Observations
+from orchestrator.surrogates.pieces import Quantity
 
 _ON = 2.0  # as far from off as the ends of an input's range are from each other
 
@@ -34,7 +35,8 @@ def fit_over_scenarios(
     joint = replace(seen, points=np.hstack([seen.points, switches[numbers]]))
     found = fit_emulator(joint, memory, important, rng)
 
-    quantities, columns, rows, parts = [], [], [], []
+    quantities: list[Quantity] = []
+    columns, rows, parts = [], [], []
     for number, name in enumerate(scenarios):
         places = np.full(len(seen.quantities), -1)
         for column, quantity in enumerate(seen.quantities):

@@ -124,5 +124,5 @@ def descend(
                 states[row], points[row], prices[row] = solution, solution.points, solution.prices
                 costs[row], shortfalls[row] = solution.cost / periods, solution.shortfall
         moving = moving[np.abs(moves[moving]).max(axis=(1, 2)) > _SETTLED]
-    flat, prices = points.reshape(-1, dimensions), prices.reshape(costs.size, len(margins))
-    return Optima(flat, costs.ravel(), shortfalls.ravel(), prices)
+    each = prices.reshape(costs.size, len(margins))
+    return Optima(points.reshape(-1, dimensions), costs.ravel(), shortfalls.ravel(), each)

@@ -22,7 +22,8 @@ def simulate(charge, load):
 def build():
     m, hours = pyo.ConcreteModel(), range(4)
     m.charge, m.price = pyo.Var(hours), pyo.Param(hours, mutable=True)
-    m.stored = pyo.Constraint(hours, rule=lambda m, t: (0, sum(m.charge[h] for h in range(t + 1)), 3))
+    levels = [sum(m.charge[h] for h in range(t + 1)) for t in hours]
+    m.stored = pyo.Constraint(hours, rule=lambda m, t: (0, levels[t], 3))
     m.cost = pyo.Objective(expr=10 + sum(m.price[t] * m.charge[t] for t in hours))
     return m
 """
