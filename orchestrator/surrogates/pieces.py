@@ -165,7 +165,9 @@ class LearnedLimits:
             if rejected and quantity.kind == "verdict" and planes[j] > -3 * margins[j] - 0.3:
                 margins[j], explained = 1.5 * max(margins[j], -planes[j]) + 0.1, True
             elif np.isfinite(excess - planes[j]) and excess > -margins[j]:
-                margins[j] = max(excess - planes[j], 0) + 0.5 * margins[j] + 0.1 * max(excess, 0)
+                # After one correction the margin is mostly that, and a near miss needs little more.
+                spare = 0.1 * margins[j] + min(0.4 * margins[j], 2 * abs(excess))
+                margins[j] = max(excess - planes[j], 0) + spare + 0.1 * max(excess, 0)
                 explained |= bool(excess > 0)
         if not explained:
             margins = np.where(self.margins > 0, 2 * self.margins + 0.03, 0.0)

@@ -82,7 +82,9 @@ def test_decide_repeats_the_certified_decisions(command, first, confirmed, home)
     confirmed.filter(regex="^load_").to_csv("loads.csv", index=False)
     files = ("--instances", "loads.csv", "--out", "out.parquet")
     result = command("decide", first.run_id, *files, "--verify", "--home", home)
-    assert result.status == 0 and "4 confirmed" in result.err and "warning" not in result.err
+    assert result.status == 0 and "4 confirmed" in result.err
+    (warning,) = [line for line in result.err.splitlines() if "warning" in line]
+    assert "is not certified" in warning  # its 60 instances are too few for the target
     assert pd.read_parquet("out.parquet")["cost"].tolist() == pytest.approx(list(confirmed["cost"]))
 
 
