@@ -15,6 +15,7 @@ _LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance
 _UNSEEN = 0.5  # the planes err by so much more on some instance that was not tried
 
 _HIDDEN = 1.7  # times its usual spread, for a quantity with kinks
+_LEAST_BLUR = 0.04  # of the verdict's scale, so 0.4 as a logit
 _RECENT = 48  # forecasts that count
 
 # By quantity: the errors, in spreads, of the latest forecasts that were made before the simulation,
@@ -119,6 +120,8 @@ def _width(ratios: np.ndarray, weights: np.ndarray) -> float:
 
 def _blur(truth: np.ndarray, logits: np.ndarray, focus: np.ndarray) -> float:
     """The error of a classifier's logit under which its verdicts are most likely."""
-    widths = np.geomspace(0.003, 3, 60)
+    # A few rows are easily told apart, which proves no sharp boundary where decisions do fail.
+    failing = np.count_nonzero((truth > 0) & (focus > 0.5)) >= 3
+    widths = np.geomspace(_LEAST_BLUR if failing else 0.003, 3, 60)
     chances = stdtr(_FREEDOM, (truth * logits)[:, None] / widths)
     return float(widths[np.argmax(focus**2 @ np.log(chances + 1e-300))])

@@ -42,6 +42,8 @@ _LONGEST_LAG = 48
 _FIRST_TRIES = 3  # decisions that every scenario is simulated at
 _MARGIN = 5  # usual errors that a margin comes to, for the estimate of its cost
 _GOOD_ENOUGH_PERCENT = 0.04
+_STEADY = 250  # labels, with fewer of which that cost is too erratic to show a standstill
+_SURPRISING = 0.05  # a share of a round beyond its margins, which shows the errors to be larger
 
 
 @dataclass(frozen=True)
@@ -165,9 +167,11 @@ class Rounds:
         spent = [entry["simulations"] for entry in history]
         if len(history) < 3:
             return False
-        before = [p for p, count in zip(prices, spent, strict=True) if 2 * count <= spent[-1]]
+        pairs = zip(prices, spent, strict=True)
+        before = [price for price, count in pairs if _STEADY <= count <= spent[-1] / 2]
         stalled = len(before) >= 3 and min(prices[-3:]) > max(before[-3:])
-        return max(prices[-2:]) < _GOOD_ENOUGH_PERCENT or stalled
+        borne_out = history[-2].get("failure_rate", 0.0) < _SURPRISING
+        return borne_out and (max(prices[-2:]) < _GOOD_ENOUGH_PERCENT or stalled)
 
 
 def _beyond_margins(task: Any, emulator: Emulator, state: Knowledge, labels: pd.DataFrame) -> float:
