@@ -161,7 +161,7 @@ class LearnedLimits:
         explained = False
         for j, value in enumerate(values.to_numpy(float, na_value=np.nan)[0]):
             quantity = self.quantities[j]
-            excess = quantity.excess(value) if quantity.kind == "limit" else np.nan
+            excess = float(quantity.excess(value)) if quantity.kind == "limit" else np.nan
             if rejected and quantity.kind == "verdict" and planes[j] > -3 * margins[j] - 0.3:
                 margins[j], explained = 1.5 * max(margins[j], -planes[j]) + 0.1, True
             elif np.isfinite(excess - planes[j]) and excess > -margins[j]:
