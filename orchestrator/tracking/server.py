@@ -31,7 +31,9 @@ def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) 
         with serving(store, port) as process:
             if ready is not None:
                 ready(f"http://{HOST}:{port}{page}")
-            process.wait()
+            # MLflow imports Polars if it is there, after which Ctrl-C interrupts no blocking wait.
+            while process.poll() is None:
+                time.sleep(0.2)
             raise _stopped(store, port)
 
 
