@@ -7,6 +7,7 @@ of the other protocols as make sense; the loop runs the stages that these allow:
     Decides            a policy that can decide
     + Draws            refine, calibrate the margin, certify
     + Measures         all of that from measurements, within a budget of simulations
+    + Schedules        certify, where an instance is a table that is decided whole
     HasReference       the cost gap
     Verifies, Refines  replace the common check of a decision, and the common refinement
     Repairs            keeps the points that refinement makes up valid
@@ -72,6 +73,7 @@ __all__ = [
     "Refines",
     "Repairs",
     "Reports",
+    "Schedules",
     "Section",
     "Settings",
     "Simulator",
@@ -163,6 +165,21 @@ class Draws(Protocol):
 
 
 @runtime_checkable
+class Schedules(Protocol):
+    """In place of ``Draws``, where an instance is a table with a row for each of its periods.
+
+    The decider gets one table at a time, and no margin. ``verify`` may get several schedules,
+    numbered by a column ``instance``.
+    """
+
+    def draw_instances(self, count: int, rng: np.random.Generator) -> list[pd.DataFrame]:
+        """Independent draws from the distribution that the certificate speaks of."""
+
+    def split_instances(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        """The instances in a user's table, as consecutive runs of its rows."""
+
+
+@runtime_checkable
 class HasReference(Protocol):
     def reference(self, instances: pd.DataFrame) -> np.ndarray:
         """The exact optimal cost of each instance, or NaN where it has no acceptable decision."""
@@ -188,6 +205,10 @@ class Lab(Workers, Protocol):
 
     @property
     def study(self) -> Study: ...
+
+    @property
+    def certified(self) -> pd.DataFrame | None:
+        """For ``Schedules``: the checked rows of the certification, numbered by ``instance``."""
 
     def rng(self, *purpose: str | int) -> np.random.Generator: ...
 

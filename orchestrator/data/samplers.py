@@ -90,3 +90,10 @@ def near_boundary(
         ends[asking] = opposite[KDTree(unit[opposite]).query(unit[starts[asking]])[1]]
     # The nearest opposite point is itself close to the boundary, so stay in its half.
     return points[ends] + 0.5 * rng.random((count, 1)) * (points[starts] - points[ends])
+
+
+def drifting(
+    periods: int, level: tuple[float, float], each: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Factors on a profile: one level from a range, moved in each period by up to a share."""
+    return rng.uniform(*level) * np.maximum(1 + rng.uniform(-each, each, periods), 0)

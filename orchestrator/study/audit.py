@@ -13,6 +13,7 @@ from scipy.special import bdtrc
 from orchestrator import tracking
 from orchestrator.certifying.certificate import failure_rate_bound
 from orchestrator.certifying.checks import Tally, verify
+from orchestrator.certifying.schedules import decide_each, wholes
 from orchestrator.data.features import MESSAGE
 from orchestrator.data.periods import folded
 from orchestrator.data.tables import read_table
@@ -26,6 +27,7 @@ from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress
 from orchestrator.settings.sections import DataSettings, EngineSettings, Study
 from orchestrator.study.policies import find_policy, registration
+from orchestrator.task import Schedules
 
 AUDIT_FORMAT = 1
 
@@ -75,7 +77,7 @@ def audit(
 ) -> Audit:
     """Decide and simulate a table's instances, and tell MLflow the outcome if it has the policy."""
     policy, fetched = find_policy(where, home)
-    if policy.certificate is None or policy.constraint is None:
+    if policy.certificate is None:
         raise InputError(f"{where} has no certificate, so there is nothing to test it against")
     frame = read_table(instances, policy.instance_columns).reset_index(drop=True)
     progress.begin("audit")
@@ -104,21 +106,25 @@ def _checked(
     policy: Policy, frame: pd.DataFrame, settings: EngineSettings, progress: Progress
 ) -> pd.DataFrame:
     """As in certification: a row an instance, and no decision is corrected."""
-    assert policy.constraint is not None
     task, any_errors = policy.task, DataSettings(max_error_rate=1)
     if not len(frame):
         raise InputError("the table of instances has no rows")
-    rows = folded(frame, policy.instance_columns, getattr(task, "periods", 1))
     study = Study(name=policy.study, task=policy.settings, data=any_errors)
     # Not the home's cache: what the simulator says today is the question.
     with open_engine(settings) as engine, tempfile.TemporaryDirectory() as scratch:
         labeller = Labeller(study, task.simulator, engine, Path(scratch), progress)
-        made = decide(engine, task, policy.constraint, policy.margin, policy.solve, rows)
+        if isinstance(task, Schedules):
+            decider = policy.task.decider(policy.constraint, policy.margin, policy.solve)
+            made = decide_each(engine, decider, task.split_instances(frame))
+        else:
+            assert policy.constraint is not None
+            rows = folded(frame, policy.instance_columns, getattr(task, "periods", 1))
+            made = decide(engine, task, policy.constraint, policy.margin, policy.solve, rows)
         checked = answer(verify(task, made), labeller.label)
     if 0 < labeller.counts.new == labeller.counts.failed:
         messages = checked.filter(regex=f"^{MESSAGE}(@|$)").stack().dropna()
         raise RunError(": ".join(["the simulator failed on every decision", *messages[-1:]]))
-    return checked
+    return wholes(checked) if isinstance(task, Schedules) else checked
 
 
 def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit:
@@ -157,10 +163,12 @@ def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit
 
 def _drift(policy: Policy, frame: pd.DataFrame, count: int) -> tuple[int, list[Drift]]:
     """How many instances lie outside the range, and in which columns, the most frequent first."""
-    outside, drift = np.zeros(count, dtype=bool), []
+    outside, drift, sizes = np.zeros(count, dtype=bool), [], [len(frame) // count] * count
+    if isinstance(policy.task, Schedules):
+        sizes = [len(table) for table in policy.task.split_instances(frame)]
     for name, ends in policy.ranges.items():
         inside = replace(policy, ranges={name: ends})._in_range(frame)
-        if (left := ~inside.reshape(count, -1).all(axis=1)).any():
+        if (left := np.logical_or.reduceat(~inside, np.cumsum(sizes) - sizes)).any():
             seen = float(frame[name].min()), float(frame[name].max())
             drift.append(Drift(name, int(left.sum()), ends, seen))
             outside |= left

@@ -3,7 +3,7 @@
 from typing import Any
 
 from orchestrator.settings.sections import Study
-from orchestrator.task import Draws, Learns, Reports
+from orchestrator.task import Draws, Learns, Reports, Schedules
 
 _LABELS_FOR_A_CUT = 20  # for each input
 
@@ -15,6 +15,8 @@ def bill(study: Study, task: Any) -> str:
     certify, varies = study.certify, isinstance(task, Draws) and bool(task.instance_columns)  # type: ignore[attr-defined]
     checks = certify.instances if varies else 0
     checks *= getattr(task, "periods", 1) * len(getattr(task, "scenarios", " "))
+    drawn = certify.instances if isinstance(task, Schedules) else 0
+    schedules = f" It certifies on {drawn:,} further schedules." if drawn else ""
     if budget := study.budget.simulations:
         text = f"It takes at most {budget + (checks or 1):,} simulations: {budget:,} to learn, and "
         text += f"{checks:,} to certify." if checks else "1 to check the decision."
@@ -25,7 +27,7 @@ def bill(study: Study, task: Any) -> str:
         if isinstance(task, Reports) and study.task.kind != "custom":
             text += " The task's own experiments come on top."
     else:
-        return "Its methods simulate as they search, so their number is not known ahead."
+        text = "Its methods simulate as they search, so their number is not known ahead."
     if checks and certify.attempts > 1:
         text += f" After a miss it may certify again, in up to {certify.attempts} attempts."
     if (
@@ -34,7 +36,7 @@ def bill(study: Study, task: Any) -> str:
         and (not budget or "instances" in study.promote.model_fields_set)
     ):
         text += f" Facing a champion takes {2 * study.promote.instances:,} more."
-    return text
+    return text + schedules
 
 
 def _refining(study: Study, task: Any) -> int:

@@ -70,6 +70,7 @@ class StudyLab:
         self.seconds: dict[str, float] = {}
         self.simulations: Counter[str] = Counter()  # by stage, cached ones too
         self.planned: int | None = None  # simulations of the whole run, where that is known
+        self.certified: pd.DataFrame | None = None
         self.home, self._engine = home, engine
         simulator = task.simulator
         self._labeller = simulator and Labeller(study, simulator, engine, home, progress)

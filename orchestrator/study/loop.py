@@ -29,7 +29,8 @@ from orchestrator.study.candidates import Candidate
 from orchestrator.study.certification import Certified, certify
 from orchestrator.study.lab import StudyLab
 from orchestrator.study.promotion import promote
-from orchestrator.task import Draws, LearnedConstraint, Learns, Reports, Task
+from orchestrator.study.schedules import certify_schedules
+from orchestrator.task import Draws, LearnedConstraint, Learns, Reports, Schedules, Task
 
 
 @dataclass
@@ -109,6 +110,10 @@ def _investigate(lab: StudyLab) -> _Found:
                 found.candidate = candidate = way.send(found.certified)
             except StopIteration:
                 break
+    if isinstance(task, Schedules) and study.certify.instances:
+        constraint = found.candidate.learnt.constraint if found.candidate else None
+        found.certified = certify_schedules(lab, constraint)
+        _cannot_be_met(lab)
     if isinstance(task, Reports):
         sections = (study.data, study.learn, study.refine, study.margin, study.certify, study.solve)
         lab.checkpoints.depend_on(*sections)

@@ -19,13 +19,15 @@ from orchestrator.settings.files import dump_with_files, file_digest
 from orchestrator.settings.sections import Study
 from orchestrator.storage.home import digest
 from orchestrator.study.lab import StudyLab
+from orchestrator.task import Draws
 
 CHAMPION = "champion"
 
 
 def promote(lab: StudyLab, summary: Summary, home: Path) -> None:
     """Needs the run to be in MLflow. The study's results stand whatever happens here."""
-    certified = summary.met and summary.certificate is not None
+    # A schedule's `cost` need not be all that its task minimises, so it cannot rank policies.
+    certified = summary.met and summary.certificate is not None and isinstance(lab.task, Draws)
     if not (lab.study.promote.enabled and certified and summary.run_id):
         return
     lab.progress.begin("promote")

@@ -1,0 +1,73 @@
+"""Instances that are tables, with a row for each period: deciding, judging and comparing them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from orchestrator.data.features import OUTCOME
+from orchestrator.deciding.problem import Decider, decided
+from orchestrator.runtime.asking import Workers
+
+INSTANCE = "instance"
+
+
+def decide_each(workers: Workers, decider: Decider, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The schedules one below the other, numbered by the column ``instance``."""
+    parts = workers.map(_decide, decider, tables)
+    numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    rows = pd.concat(parts, ignore_index=True)
+    rows.insert(0, INSTANCE, numbers)
+    return rows
+
+
+def _decide(decider: Decider, table: pd.DataFrame) -> pd.DataFrame:
+    return decider.decide(table)
+
+
+def wholes(checked: pd.DataFrame) -> pd.DataFrame:
+    """A row for each schedule, which is as good as its worst period."""
+    flags = checked.assign(made=decided(checked), finished=checked[OUTCOME].isin(["ok"]))
+    each = flags.groupby(INSTANCE)
+    made = each["made"].all()
+    return pd.DataFrame(
+        {
+            "status": np.where(made, "feasible", "no_solution"),
+            "cost": each["cost"].sum().where(made),
+            "verified": each["verified"].all(),
+            OUTCOME: np.where(each["finished"].all(), "ok", "error"),
+        }
+    )
+
+
+@dataclass(frozen=True)
+class Saving:
+    """A share of the rival's total cost, in percent, and its two-sided confidence interval."""
+
+    percent: float
+    low_percent: float
+    high_percent: float
+    instances: int
+    cheaper_instances: int
+
+    @classmethod
+    def of(cls, costs: np.ndarray, rivals: np.ndarray, confidence: float) -> Self:
+        """Over the instances at which both are known, by Student's t for a ratio of paired means.
+
+        >>> found = Saving.of(np.array([9.0, 19, 26]), np.array([10.0, 20, 30]), 0.95)
+        >>> round(found.percent), round(found.low_percent), round(found.high_percent)
+        (10, -2, 22)
+        """
+        both = np.isfinite(costs) & np.isfinite(rivals)
+        saved, rivals, count = (rivals - costs)[both], rivals[both], int(both.sum())
+        total = rivals.sum() or np.nan
+        share, reach = saved.sum() / abs(total), np.nan
+        if count > 1:
+            error = np.std(saved - saved.sum() / total * rivals, ddof=1) * count**0.5 / abs(total)
+            reach = stdtrit(count - 1, (1 + confidence) / 2) * error
+        low, high = (100 * float(share + side * reach) for side in (-1, 1))
+        cheaper = int((saved > 1e-6 * np.abs(rivals)).sum())
+        return cls(100 * float(share), low, high, count, cheaper)
