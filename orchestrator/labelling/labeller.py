@@ -14,6 +14,7 @@ from orchestrator.labelling.licences import Licences
 from orchestrator.labelling.orders import CACHED, FAILED, NEW, REFUSED, WAITING, Order
 from orchestrator.labelling.pace import BATCH_S, Utilisation
 from orchestrator.labelling.records import RECORD_FORMAT, RecordStore
+from orchestrator.labelling.restating import RestatedStore
 from orchestrator.labelling.simulation import (
     Reading,
     Simulator,
@@ -59,7 +60,11 @@ def _open_store(labels: Path, task: str, simulator: Simulator) -> tuple[LabelSto
         return folder({name: kind.__name__ for name, kind in outputs.items()})
 
     if not keeps_records(simulator):
-        return LabelStore(typed(simulator.outputs), simulator.inputs), None
+        store = LabelStore(typed(simulator.outputs), simulator.inputs)
+        if restated := getattr(simulator, "restatement", None):
+            place = labels / digest(task, restated.fingerprint, restated.inputs, "restated")
+            store = RestatedStore(place, restated, store)
+        return store, None
     records, reading = folder(["records", RECORD_FORMAT]), simulator.reading()
     return RecordStore(records, typed(simulator.declared), simulator, reading), reading
 

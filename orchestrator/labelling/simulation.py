@@ -21,6 +21,7 @@ class Simulator(Protocol):
     """Numbers in, typed outputs out. A row's result must not depend on the rest of its batch.
 
     One whose calls are slow to start may have ``rows_per_call``, the batch size that it prefers.
+    One with an input that stands for others may have a ``restatement``, to share more labels.
     """
 
     @property

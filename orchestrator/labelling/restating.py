@@ -1,0 +1,35 @@
+"""The label store of a simulator with an input that only stands for others, as an hour does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from orchestrator.labelling.store import LabelStore, point_keys
+
+
+@dataclass(frozen=True)
+class Restatement:
+    """A simulator's points by what they stand for. Simulators that agree in it share labels."""
+
+    fingerprint: str
+    inputs: tuple[str, ...]
+    points: Callable[[np.ndarray], np.ndarray]
+
+
+class RestatedStore(LabelStore):
+    """Also serves the labels of a store that holds the points as they were given."""
+
+    def __init__(self, folder: Path, restatement: Restatement, as_given: LabelStore) -> None:
+        super().__init__(folder, restatement.inputs)
+        self._restate, self._as_given = restatement.points, as_given
+
+    def find(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
+        restated = self._restate(points)
+        return self._as_given.find(points, keys) + super().find(restated, point_keys(restated))
+
+    def add(self, points: np.ndarray, keys: np.ndarray, labels: pa.Table) -> None:
+        restated = self._restate(points)
+        super().add(restated, point_keys(restated), labels)
