@@ -53,13 +53,17 @@ class Saving:
     instances: int
     cheaper_instances: int
 
+    def __str__(self) -> str:
+        spread = self.low_percent < self.high_percent
+        interval = f" ({self.low_percent:.2f} to {self.high_percent:.2f})" if spread else ""
+        return f"{self.percent:.2f} %{interval}"
+
     @classmethod
     def of(cls, costs: np.ndarray, rivals: np.ndarray, confidence: float) -> Self:
         """Over the instances at which both are known, by Student's t for a ratio of paired means.
 
-        >>> found = Saving.of(np.array([9.0, 19, 26]), np.array([10.0, 20, 30]), 0.95)
-        >>> round(found.percent), round(found.low_percent), round(found.high_percent)
-        (10, -2, 22)
+        >>> print(Saving.of(np.array([9.0, 19, 26]), np.array([10.0, 20, 30]), 0.95))
+        10.00 % (-2.42 to 22.42)
         """
         both = np.isfinite(costs) & np.isfinite(rivals)
         saved, rivals, count = (rivals - costs)[both], rivals[both], int(both.sum())
