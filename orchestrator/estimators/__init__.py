@@ -2,7 +2,14 @@
 
 from orchestrator.estimators.linear_tree import LinearTreeRegressor
 from orchestrator.estimators.pruned_mlp import PrunedMLPClassifier
+from orchestrator.estimators.surplus_mlp import SurplusMLPClassifier
 from orchestrator.estimators.tobit import TobitRegressor
 from orchestrator.surrogates import relu_network
 
-__all__ = ["LinearTreeRegressor", "PrunedMLPClassifier", "TobitRegressor", "relu_network"]
+__all__ = [
+    "LinearTreeRegressor",
+    "PrunedMLPClassifier",
+    "SurplusMLPClassifier",
+    "TobitRegressor",
+    "relu_network",
+]

@@ -13,6 +13,7 @@ from orchestrator.settings.sections import Param
 from orchestrator.surrogates.trees import Trees
 
 WEIGHT = "weight"  # an optional column of the training rows; a missing value counts as 1
+SURPLUS = "surplus"  # another: by how much the row passes, for a learner that can use that
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,10 @@ class Recipe:
         x, y = self.features.values(rows), self.target.values(rows)
         inside = cuts.slack(rows[list(self.features.columns)].to_numpy(dtype=float)) >= 0
         weights = rows[WEIGHT].fillna(1.0).to_numpy(dtype=float)[inside] if WEIGHT in rows else None
-        surrogate = method.fit(x[inside], y[inside], self.params, self.seed, weights)
+        surplus = None
+        if SURPLUS in rows.select_dtypes("number"):
+            surplus = rows[SURPLUS].to_numpy(dtype=float, na_value=np.nan)[inside]
+        surrogate = method.fit(x[inside], y[inside], self.params, self.seed, weights, surplus)
         low, high = x.min(axis=0), x.max(axis=0)
         return LearnedConstraint(
             self.features, self.target, surrogate, low, high, cuts, method.max_margin

@@ -5,7 +5,12 @@ from sklearn.datasets import make_circles
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import check_estimator
 
-from orchestrator.estimators import LinearTreeRegressor, PrunedMLPClassifier, TobitRegressor
+from orchestrator.estimators import (
+    LinearTreeRegressor,
+    PrunedMLPClassifier,
+    SurplusMLPClassifier,
+    TobitRegressor,
+)
 
 
 @pytest.mark.parametrize(
@@ -15,6 +20,10 @@ from orchestrator.estimators import LinearTreeRegressor, PrunedMLPClassifier, To
         (LinearTreeRegressor(max_leaf_nodes=2, step=20.0), {}),
         (
             PrunedMLPClassifier((12,), 0.3, epochs=30, learning_rate=0.05),
+            {"check_sample_weight_equivalence_on_dense_data": "batches are drawn at random"},
+        ),
+        (
+            SurplusMLPClassifier((12,), epochs=30, learning_rate=0.05),
             {"check_sample_weight_equivalence_on_dense_data": "batches are drawn at random"},
         ),
     ],
@@ -74,3 +83,24 @@ def test_pruning_reaches_its_sparsity_and_keeps_the_accuracy():
         logit = values @ weights + biases
         values = np.maximum(logit, 0)
     np.testing.assert_allclose(model.decision_function(x), logit[:, 0], atol=1e-8)
+
+
+def test_a_surplus_is_learnt_in_its_own_unit_and_places_the_boundary_better_than_its_sign():
+    x = np.random.default_rng(0).uniform([1e-5, -2, 0], [1e-3, 2, 1], (3300, 3))
+    surplus = 0.3 * np.log(x[:, 0] / 3e-4) + 0.2 * x[:, 1] - 0.3 * (x[:, 2] - 0.5)
+    y, model = surplus > 0, SurplusMLPClassifier((16,), 1.0, 200, 64, 0.02, random_state=0)
+    signs_only = model.fit(x[:300], y[:300]).score(x[300:], y[300:])
+    model.fit(x[:300], y[:300], surplus=surplus[:300])
+    assert 1 - model.score(x[300:], y[300:]) < (1 - signs_only) / 2
+    assert np.abs(model.decision_function(x) - surplus)[np.abs(surplus) < 0.3].mean() < 0.005
+
+
+def test_caution_overrates_fewer_rows_of_a_noisy_surplus():
+    x = np.random.default_rng(0).uniform(-0.3, 0.3, (2000, 2))
+    x, surplus = x[:, :1], x.sum(axis=1)
+    for caution, least, most in ((1.0, 0.45, 0.55), (4.0, 0.15, 0.35)):
+        model = SurplusMLPClassifier((8,), caution, epochs=40, random_state=0)
+        fit = model.fit(x, surplus > 0, surplus=surplus).decision_function(x)
+        assert least < np.mean(fit > surplus) < most
+    with pytest.raises(ValueError, match="one value for each of the 2000 rows"):
+        model.fit(x, surplus > 0, surplus=surplus[:5])

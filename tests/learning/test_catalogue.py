@@ -8,7 +8,7 @@ from orchestrator.learning.learners.space import Choice
 X = np.random.default_rng(0).random((400, 2)) * [1e-4, 500] + [0, 1000]
 HEIGHT = 100 * np.maximum(X[:, 0] * 1e4 + (X[:, 1] - 1000) / 500 - 0.6, 0)
 QUICK = {"pruned_mlp": {"epochs": 100, "width": 12, "layers": 1}, "mlp": {"max_iter": 80}}
-ONE_KIND = {("pruned_mlp", True), ("tobit", False), ("linear_tree", False)}
+ONE_KIND = {("pruned_mlp", True), ("surplus_mlp", True), ("tobit", False), ("linear_tree", False)}
 KINDS = [(name, r) for name in names() for r in (False, True) if (name, r) not in ONE_KIND]
 
 

@@ -14,7 +14,7 @@ from orchestrator.learning.learners.space import Choice, Integers, Reals
 # The top of the margin search: a share of each range, a vote above one half, and a logit.
 _RULE, _VOTE, _LOGIT = 0.1, 0.45, 10.0
 _EXTRAS = ("lightgbm", "xgboost")
-_ONLY_REGRESSION = {"linear_tree": True, "tobit": True, "pruned_mlp": False}
+_ONLY_REGRESSION = {"linear_tree": True, "tobit": True, "pruned_mlp": False, "surplus_mlp": False}
 
 
 def _create(module: str, classifier: str, regressor: str, regression: bool) -> Any:
@@ -121,6 +121,14 @@ def _catalogue(regression: bool) -> list[Learner]:
             defaults={"layers": 3, "width": 50, "alpha": 0.03, "sparsity": 0.7},
             control=("sparsity", "alpha"),
             max_margin=_LOGIT,
+        ),
+        entry(
+            "surplus_mlp",
+            _pair("orchestrator.estimators", "SurplusMLP"),
+            space={"layers": Integers(1, 4), "width": Integers(16, 96, log=True)},
+            defaults={"layers": 3, "width": 64, "epochs": 100},
+            control=("width",),
+            max_margin=0.3,  # of the surplus
         ),
         entry(
             "linear_tree",

@@ -47,8 +47,13 @@ class Learner:
         params: Mapping[str, Param],
         seed: int,
         weights: np.ndarray | None = None,
+        surplus: np.ndarray | None = None,
     ) -> Surrogate:
-        """``params`` override the defaults. A classifier's classes are False and True."""
+        """``params`` override the defaults. A classifier's classes are False and True.
+
+        ``surplus`` is by how much each row passes. Only an estimator that asks for it gets it.
+        """
+        from sklearn.utils.validation import has_fit_parameter
         from threadpoolctl import threadpool_limits
 
         estimator = self._configured(params, seed)
@@ -64,6 +69,8 @@ class Learner:
         output = _standard(y) if self.standardise and self.regression else Scaling()
         target = (y - output.centre) / output.divisor if self.regression else y
         extra = {} if weights is None else {"sample_weight": np.asarray(weights, dtype=float)}
+        if surplus is not None and has_fit_parameter(estimator, "surplus"):
+            extra["surplus"] = surplus
         with threadpool_limits(1), warnings.catch_warnings():
             # A budget of iterations is a hyperparameter like any other; the test metrics judge it.
             warnings.filterwarnings("ignore", ".*(converge|Maximum iterations|batch_size)")
