@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from orchestrator.learning.emulation.branches import Branches, grow
+from orchestrator.learning.emulation.branches import grow
+from orchestrator.learning.emulation.elements import Branches
 from orchestrator.learning.emulation.processes import Kernel, regress
 from orchestrator.learning.emulation.regressions import (
     Fit,
