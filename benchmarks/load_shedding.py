@@ -1,10 +1,13 @@
 """Load shedding: labels against SciPy's ``solve_ivp``, and schedules against HiGHS.
 
+Then the bundled study, for its saving and its certificate on unseen days.
+
 With ``--ceiling``, instead search for the cheapest schedules with the simulator itself in place of
 a model, to show about how much any estimate could save.
 """
 
 import sys
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -28,8 +31,10 @@ from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.simulator.frequency import outages
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
+import orchestrator
 from benchmarks._frequency_oracle import adaptive
 from benchmarks._measure import target, timed
+from orchestrator.certifying.schedules import Saving
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
 from orchestrator.runtime.asking import answer
@@ -75,6 +80,40 @@ def scheduling(task: LoadShedding, methods: dict[str, Method]) -> bool:
             outside = max(exact.objective - milp.objective, milp.bound - exact.objective, 0)
             met &= target(f"{name}, distance outside the bounds of HiGHS", outside, at_most=1)
     return met
+
+
+def unseen_days() -> bool:
+    with tempfile.TemporaryDirectory() as home:
+        inline = {"engine.kind": "inline"}
+        seconds, summary = timed(
+            lambda: orchestrator.run("load-shedding", overrides=inline, home=home)
+        )
+    print(f"{summary.verdict} ({seconds:.0f} CPU s)")
+    for price, methods in summary.results["unseen"].items():
+        for name, found in methods.items():
+            print(
+                f"  {price} {name}: saves {Saving(**found['saving'])}, and on the control "
+                f"{Saving(**found['saving_on_control'])}; {found['shed_mw']:.0f} MW shed a day, "
+                f"nadir {found['nadir_hz']:.2f} Hz, {found['screened_days']} days scheduled again, "
+                f"{found['failed_days']} failed"
+            )
+    for price, methods in summary.results["schedules"].items():
+        savings = (f"{name} {found['saving_percent']:.2f} %" for name, found in methods.items())
+        print(f"  {price}, the given days: {', '.join(savings)}")
+    errors = {name: mae for name, mae in summary.results.items() if name.endswith("_mae_mw")}
+    print(f"  on the paper's set: {errors}")
+    tree, bound = (
+        summary.results["unseen"]["price_10"]["tree"],
+        summary.certificate.failure_rate_bound,
+    )
+    ours, on_control = tree["saving"], tree["saving_on_control"]
+    met = [
+        target("unseen days", ours["instances"], at_least=60),
+        target("% saved on them, low end of the interval", ours["low_percent"], at_least=1.5),
+        target("% saved on the control, low end", on_control["low_percent"], at_least=0),
+        target("bound on the % of days beyond the frequency limits", 100 * bound, at_most=1),
+    ]
+    return all(met)
 
 
 def ceiling(task: LoadShedding, guide: Method) -> None:
@@ -142,7 +181,7 @@ def main() -> int:
     if "--ceiling" in sys.argv:
         ceiling(task, methods["linear_tree"])
         return 0
-    return 0 if labelling(task, rows) & scheduling(task, methods) else 1
+    return 0 if labelling(task, rows) & scheduling(task, methods) & unseen_days() else 1
 
 
 if __name__ == "__main__":

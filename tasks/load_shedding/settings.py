@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from orchestrator.settings.factors import Factors
 from orchestrator.task import InputFile, Settings, TaskSettings
 
 
@@ -107,6 +108,17 @@ class RefitSettings(Settings):
     """The same where the model fell short by more than 1 % of the demand."""
 
 
+class UnseenSettings(Settings):
+    """The days of the certificate: the demand of one of `days`, and the renewables of any."""
+
+    demand: Factors = (0.85, 1.05)
+    """The range of a day's factor on its demand."""
+    renewables: Factors = (0.5, 1.5)
+    """The same for its renewables."""
+    hourly: float = Field(0.025, ge=0, le=0.25)
+    """Each hour's demand moves by up to this share more, and its renewables four times as far."""
+
+
 class LoadSheddingSettings(TaskSettings):
     kind: str = "load_shedding"
     units: _Units | None = None
@@ -128,12 +140,15 @@ class LoadSheddingSettings(TaskSettings):
     """An hour is verified if no outage takes the frequency further below nominal than this."""
     max_final_error_hz: PositiveFloat = 0.5
     """It must also end this close to nominal after every outage."""
+    screen: bool = True
+    """Whether each schedule is simulated as it is made, and a failing hour scheduled again."""
     price_per_mw: NonNegativeFloat = 10.0
     """Of shedding, for each outage and hour: the chance of the trip times the cost of the load."""
     other_prices_per_mw: tuple[NonNegativeFloat, ...] = (50.0,)
     """Further prices at which the study compares the methods."""
     min_saving_percent: float | None = None
-    """A target: the policy's schedules save this much on the baseline, and beat the control."""
+    """A target: the policy's schedules save this much on the baseline, and beat the control. It
+    is judged on the certification's days, or without those on `days`."""
     currency: str = "€"
     """Names the unit of all costs in the report."""
     fuel_blocks: int = Field(3, ge=1, le=20)
@@ -145,3 +160,4 @@ class LoadSheddingSettings(TaskSettings):
     """Random splits of the paper's set, over which its test errors are averaged."""
     dispatches: DispatchSettings = DispatchSettings()
     refit: RefitSettings = RefitSettings()
+    unseen: UnseenSettings = UnseenSettings()

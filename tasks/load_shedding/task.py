@@ -21,10 +21,11 @@ from orchestrator.task import (
 )
 
 from .model.commitments import check_hours
+from .model.days import unseen_days
 from .model.problem import Method
 from .model.refits import Refits
 from .model.sampling import scheduling_rows
-from .model.scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages
+from .model.scheduling import HOUR_COLUMNS, Scheduler, judged, label_outages, split_days
 from .paper.findings import findings
 from .settings import LoadSheddingSettings
 from .simulator.frequency import FEATURES, FrequencySimulator
@@ -38,12 +39,18 @@ class LoadShedding:
     target = Target("shed_mw", None)
     features = Features.identity(FEATURES)
     instance_columns = HOUR_COLUMNS
-    defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "data": {"samples": 30_000},
-        "learn": {"model": "linear_tree", "trials": 12, "folds": 1},
-        "refine": {"rounds": 8, "instances": 8},
-        "solve": {"gap": 1e-4},
-    }
+
+    @staticmethod
+    def defaults(written: Study) -> dict[str, Any]:
+        """HiGHS takes a minute for a day, so its schedules are certified only on request."""
+        assert isinstance(written.task, LoadSheddingSettings)
+        return {
+            "data": {"samples": 30_000},
+            "learn": {"model": "linear_tree", "trials": 12, "folds": 1},
+            "refine": {"rounds": 8, "instances": 8},
+            "certify": {"instances": 0 if written.task.solver == "milp" else 300},
+            "solve": {"gap": 1e-4},
+        }
 
     def __init__(self, settings: LoadSheddingSettings) -> None:
         self.settings = settings
@@ -58,6 +65,12 @@ class LoadShedding:
         self._check_days()
         return scheduling_rows(self.fleet, self.settings.dispatches, count, rng)
 
+    def draw_instances(self, count: int, rng: np.random.Generator) -> list[pd.DataFrame]:
+        return unseen_days(self.fleet, self.days, self.settings.unseen, count, rng)
+
+    def split_instances(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        return split_days(rows)
+
     def refinement(self, study: Study, trained: Trained, name: str) -> Refits:
         price = self.settings.price_per_mw
         return Refits(name, self.fleet, self.settings, self.days, study, trained, price)
@@ -67,8 +80,11 @@ class LoadShedding:
     ) -> Decider:
         """An estimate has no safe side, as the reserve and the price pull apart: so no margin."""
         surrogate = constraint.surrogate if constraint else None
-        method = Method(surrogate, self.settings.price_per_mw)
-        return Scheduler(self.fleet, self.settings, method, solve)
+        return self.scheduler(Method(surrogate, self.settings.price_per_mw), solve)
+
+    def scheduler(self, method: Method, solve: SolveSettings) -> Scheduler:
+        screen = self.simulator if self.settings.screen else None
+        return Scheduler(self.fleet, self.settings, method, solve, screen)
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
         labels = yield from label_outages(self.fleet, decisions)
@@ -76,7 +92,7 @@ class LoadShedding:
 
     def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
         assert trained is not None
-        return findings(lab, self.settings, self.simulator, self.days, trained)
+        return findings(lab, self, trained)
 
     def _check_days(self) -> None:
         try:

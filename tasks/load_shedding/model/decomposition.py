@@ -18,10 +18,17 @@ from .problem import DIRECTION, RESERVE, Method, Solution, origins
 _AT_ONCE = 2000  # dispatches whose pieces are in memory together
 
 
-def solve_by_hours(fleet: Fleet, blocks: int, hours: pd.DataFrame, method: Method) -> Solution:
+def solve_by_hours(
+    fleet: Fleet,
+    blocks: int,
+    hours: pd.DataFrame,
+    method: Method,
+    allowed: np.ndarray | bool = True,
+) -> Solution:
+    """``allowed`` is hours × the rows of ``every_commitment``."""
     on, net, demand = every_commitment(fleet), net_demand(hours), hours["demand_mw"].to_numpy()
     costs = np.full((len(hours), len(on)), np.inf)
-    serving = can_serve(fleet, on, net, method.full_reserve)
+    serving = can_serve(fleet, on, net, method.full_reserve) & allowed
     hour, commitment = np.nonzero(serving)
     outputs = np.empty((len(hour), len(fleet)))
     for first in range(0, len(hour), _AT_ONCE):

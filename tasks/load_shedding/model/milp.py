@@ -34,11 +34,16 @@ def solve_as_milp(
     method: Method,
     settings: SolveSettings,
     commitments: np.ndarray | None = None,
+    allowed: np.ndarray | bool = True,
 ) -> Solution:
-    """``commitments``, as hours × units, leaves only the dispatch open."""
+    """``commitments``, as hours × units, leaves only the dispatch open.
+
+    Without them, ``allowed`` is hours × the rows of ``every_commitment``.
+    """
     if commitments is None:
         on = every_commitment(fleet)
-        listed = [on[row] for row in can_serve(fleet, on, net_demand(hours), method.full_reserve)]
+        serving = can_serve(fleet, on, net_demand(hours), method.full_reserve) & allowed
+        listed = [on[row] for row in serving]
     else:
         listed = list(commitments[:, None])
     if not all(map(len, listed)):

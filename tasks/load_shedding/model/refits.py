@@ -17,11 +17,10 @@ from orchestrator.task import Asking, Step, Trained, Workers, answered
 
 from ..settings import LoadSheddingSettings
 from ..simulator.system import Fleet
-from .commitments import can_serve, every_commitment, net_demand
+from .days import nearby_days
 from .problem import Method
-from .scheduling import Scheduler, label_outages, split_days
+from .scheduling import Scheduler, label_outages
 
-_RENEWABLES_SPREAD = 4
 _UNDERESTIMATE = 0.01  # of the demand; a smaller error is no missed block
 
 
@@ -91,20 +90,9 @@ class Refits:
         return rows.assign(**{WEIGHT: np.where(missed, refit.underestimate_weight, refit.weight)})
 
     def drawn_days(self) -> list[pd.DataFrame]:
-        """The same in every round, so that totals compare. An hour that cannot be met stays put."""
-        rng, given = derive_rng(self.study.seed, "refit days"), split_days(self.days)
-        on, spread, drawn = every_commitment(self.fleet), self.settings.refit.spread, []
-        for number in range(self.study.refine.instances):
-            day = given[number % len(given)]
-            moves = rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, len(day)))
-            moved = day.assign(
-                demand_mw=day["demand_mw"] * (1 + spread * moves[0]),
-                renewables_mw=day["renewables_mw"]
-                * np.maximum(1 + _RENEWABLES_SPREAD * spread * moves[1], 0),
-            )
-            served = can_serve(self.fleet, on, net_demand(moved), reserve=True).any(axis=1)
-            drawn.append(pd.concat([moved[served], day[~served]]).sort_index())
-        return drawn
+        """The same in every round, so that totals compare."""
+        rng, count = derive_rng(self.study.seed, "refit days"), self.study.refine.instances
+        return nearby_days(self.fleet, self.days, self.settings.refit.spread, count, rng)
 
 
 def estimate_errors(trained: Trained, outages: pd.DataFrame) -> np.ndarray:

@@ -9,14 +9,16 @@ from orchestrator.data.tables import conform
 from orchestrator.task import Asking, InputError, SolveSettings, answered
 
 from ..settings import LoadSheddingSettings
-from ..simulator.frequency import outages
+from ..simulator.frequency import FrequencySimulator, outages
 from ..simulator.system import Fleet, day_names
-from .commitments import check_hours, hourly_costs, net_demand
+from .commitments import check_hours, every_commitment, hourly_costs, net_demand
 from .decomposition import solve_by_hours
 from .milp import solve_as_milp
 from .problem import Method, Solution, estimates
 
 HOUR_COLUMNS = ("demand_mw", "renewables_mw")
+
+_SCREENINGS = 10  # most schedules of one day that are simulated
 
 
 @dataclass(frozen=True)
@@ -27,25 +29,52 @@ class Scheduler:
     settings: LoadSheddingSettings
     method: Method
     solve: SolveSettings
+    screen: FrequencySimulator | None = None
+    """Trips every unit of each schedule, so that an hour beyond the limits is scheduled again."""
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         hours = conform(instances, HOUR_COLUMNS).reset_index(drop=True)
         check_hours(self.fleet, hours, self.method.full_reserve)
-        return pd.concat([self._rows(day, self._solve(day)) for day in split_days(hours)])
+        return pd.concat([self._rows(day, *self._screened(day)) for day in split_days(hours)])
 
-    def _solve(self, day: pd.DataFrame) -> Solution:
-        problem = (self.fleet, self.settings.fuel_blocks, day, self.method)
-        # It is quick, so it also runs ahead of HiGHS, which could not say which hour is at fault.
-        solution = solve_by_hours(*problem)
+    def _screened(self, day: pd.DataFrame) -> tuple[Solution, np.ndarray]:
+        """The schedule with the fewest failing hours, and how many commitments each hour lost.
+
+        A failure is a rare coincidence, such as blocks that only just make up for the missing
+        reserve, which the features cannot show. So the hour merely loses that commitment.
+        """
+        on = every_commitment(self.fleet)
+        allowed = np.ones((len(day), len(on)), dtype=bool)
+        kept = solution = self._solve(day, allowed)
         if (hour := solution.unmet_hour) is not None:
             raise InputError(
                 f"row {day.index[hour] + 1}: the {net_demand(day)[hour]:.6g} MW left after "
                 "renewables cannot be met: in every dispatch, the loss of some unit exceeds the "
                 "reserve plus the estimated shedding"
             )
-        return solve_as_milp(*problem, self.solve) if self.settings.solver == "milp" else solution
+        fewest, barred = len(day) + 1, np.zeros(len(day), dtype=int)
+        for left in reversed(range(_SCREENINGS)):
+            if self.screen is None or (outputs := solution.outputs_mw) is None:
+                break
+            labels = self.screen.simulate(outages(self.fleet, outputs, day["demand_mw"].to_numpy()))
+            failing = np.unique(labels.index[~within_limits(self.settings, labels)])
+            if len(failing) < fewest:
+                kept, fewest, barred = solution, len(failing), (~allowed).sum(axis=1)
+            if not (len(failing) and left):
+                break
+            allowed[failing] &= ((outputs[failing, None] > 0) != on).any(axis=2)
+            solution = self._solve(day, allowed)
+        return kept, barred
 
-    def _rows(self, day: pd.DataFrame, solution: Solution) -> pd.DataFrame:
+    def _solve(self, day: pd.DataFrame, allowed: np.ndarray) -> Solution:
+        problem = (self.fleet, self.settings.fuel_blocks, day, self.method)
+        # It is quick, so it also runs ahead of HiGHS, which could not say which hour is at fault.
+        solution = solve_by_hours(*problem, allowed)
+        if self.settings.solver == "milp" and solution.unmet_hour is None:
+            return solve_as_milp(*problem, self.solve, allowed=allowed)
+        return solution
+
+    def _rows(self, day: pd.DataFrame, solution: Solution, barred: np.ndarray) -> pd.DataFrame:
         fleet, surrogate, outputs = self.fleet, self.method.surrogate, solution.outputs_mw
         cost = estimate = np.full(len(day), np.nan)
         if outputs is None:
@@ -60,6 +89,7 @@ class Scheduler:
             cost=cost,
             estimated_shed_mw=estimate,
             gap_percent=solution.gap_percent,
+            barred_commitments=barred,
         )
 
 
@@ -76,15 +106,17 @@ def label_outages(fleet: Fleet, schedule: pd.DataFrame) -> Asking[pd.DataFrame]:
     return labels.set_axis(points.index)
 
 
+def within_limits(settings: LoadSheddingSettings, labels: pd.DataFrame) -> pd.Series:
+    """Whether each outage keeps the frequency limits."""
+    dip, error = (settings.nominal_hz - labels[name] for name in ("nadir_hz", "final_hz"))
+    return (dip <= settings.max_dip_hz) & (error.abs() <= settings.max_final_error_hz)
+
+
 def judged(
     settings: LoadSheddingSettings, schedule: pd.DataFrame, labels: pd.DataFrame
 ) -> pd.DataFrame:
     """Each hour with its outages' total shedding, their lowest frequencies, and the verdict."""
-    acceptable = (
-        answered(labels)
-        & (settings.nominal_hz - labels["nadir_hz"] <= settings.max_dip_hz)
-        & ((labels["final_hz"] - settings.nominal_hz).abs() <= settings.max_final_error_hz)
-    )
+    acceptable = answered(labels) & within_limits(settings, labels)
     by_hour = labels.assign(verified=acceptable, finished=answered(labels)).groupby(level=0)
     finished = by_hour["finished"].all()
     return schedule.assign(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,7 @@ class Comparison:
 
     own: str  # the name of the policy's method
     outcomes: Mapping[float, Mapping[str, Outcome]]
+    schedulers: Mapping[float, Mapping[str, Scheduler]]
     checks: Mapping[str, list[Solution]]  # HiGHS on the published commitments, day by day
 
     @property
@@ -63,21 +65,21 @@ class Comparison:
         return 100 * (reference - self.outcomes[price][name].total) / (reference or 1)
 
 
-def compare(
-    lab: Lab, fleet: Fleet, settings: LoadSheddingSettings, days: pd.DataFrame, trained: Trained
-) -> Comparison:
+def compare(lab: Lab, task: Any, trained: Trained) -> Comparison:
+    fleet, settings, days = task.fleet, task.settings, task.days
     own = _NAMES.get(trained.recipe.model, trained.recipe.model)
-    outcomes, checks = {}, {}
+    outcomes, by_price, checks = {}, {}, {}
     for price, models in _models(lab, fleet, settings, days, own, trained).items():
         methods = {"baseline": Method(), "control": Method(reserve=False)}
         methods |= {name: Method(m.constraint.surrogate, price) for name, m in models.items()}
-        schedulers = {n: Scheduler(fleet, settings, m, lab.study.solve) for n, m in methods.items()}
+        schedulers = {n: task.scheduler(m, lab.study.solve) for n, m in methods.items()}
+        by_price[price] = schedulers
         outcomes[price] = lab.keep(
             f"schedules at {price}", partial(_outcomes, lab, schedulers, days, price)
         )
         if price == settings.price_per_mw and settings.solver == "decomposition":
             checks = lab.keep("checks", partial(_checks, lab, schedulers, outcomes[price]))
-    return Comparison(own, outcomes, checks)
+    return Comparison(own, outcomes, by_price, checks)
 
 
 def _models(

@@ -11,36 +11,42 @@ from orchestrator.task import Findings, Lab, Section, Trained
 
 from ..model.scheduling import split_days
 from ..settings import LoadSheddingSettings
-from ..simulator.frequency import PAPER_FEATURES, FrequencySimulator
+from ..simulator.frequency import PAPER_FEATURES
 from . import figures
 from .comparison import UNREFITTED, Comparison, Outcome, compare
 from .estimation import TITLES, Estimation, estimate
+from .unseen import compare_unseen
 
+_PLAIN = ("baseline", "control")
 _RIVALS = {"baseline": "the baseline", "control": "the control", "tobit": "Tobit"}
 
 
-def findings(
-    lab: Lab,
-    settings: LoadSheddingSettings,
-    simulator: FrequencySimulator,
-    days: pd.DataFrame,
-    trained: Trained,
-) -> Findings:
+def findings(lab: Lab, task: Any, trained: Trained) -> Findings:
+    settings, simulator = task.settings, task.simulator
     estimation = estimate(lab, simulator.fleet, settings)
-    comparison = compare(lab, simulator.fleet, settings, days, trained)
+    comparison = compare(lab, task, trained)
     price, own, published = settings.price_per_mw, comparison.own, comparison.published
-    saving = comparison.saving_percent(price, own)
-    over_control = comparison.saving_percent(price, own, "control")
+    saving, over_control = (comparison.saving_percent(price, own, rival) for rival in _PLAIN)
+    verdict = [_sentence(settings, comparison, each) for each in comparison.outcomes]
+    results: dict[str, Any] = estimation.results()
+    sections = []
+    if lab.certified is not None:
+        unseen = compare_unseen(lab, task, comparison, lab.certified)
+        saving, over_control = (unseen.saving(price, own, rival).percent for rival in _PLAIN)
+        verdict = [unseen.sentence(each, settings.currency) for each in unseen.days]
+        verdict += unseen.screening(price)
+        results["unseen"] = unseen.results()
+        sections.append(unseen.section(settings.currency))
     goal = settings.min_saving_percent
     reached = goal is None or (saving >= goal and over_control > 0)
-    rejected = int((~published[own].hours["verified"]).sum())
-    verdict = [_sentence(settings, comparison, each) for each in comparison.outcomes]
     if not reached:
         verdict.append(f"The target was to save {percent(goal, 6)} and to beat the control.")
-    if rejected:
-        verdict.append(f"In {shown(rejected)} of its hours an outage breaks the frequency limits.")
+    if rejected := int((~published[own].hours["verified"]).sum()):
+        verdict.append(
+            f"In {shown(rejected)} hours of the given days an outage breaks the frequency limits."
+        )
 
-    results: dict[str, Any] = {**estimation.results(), "saving_percent": saving}
+    results["saving_percent"] = saving
     results["schedules"] = {
         f"price_{each:g}": {name: _figures(comparison, found) for name, found in outcomes.items()}
         for each, outcomes in comparison.outcomes.items()
@@ -51,6 +57,7 @@ def findings(
     return Findings(
         results=results,
         sections=[
+            *sections,
             *(_costs(lab.study, settings, comparison, each) for each in comparison.outcomes),
             figures.schedules(simulator.fleet, published),
             figures.worst_outages(simulator, published),
@@ -125,7 +132,7 @@ def _costs(
             model, before, _ = name.partition(UNREFITTED)
             subject = "Before refits, the" if before else "The"
             text.append(f"{subject} {model} model loses to {' and '.join(winners)}.")
-    return Section(f"Costs at {shown(price, 6)} {money}/MW", " ".join(text), table=table)
+    return Section(f"The given days at {shown(price, 6)} {money}/MW", " ".join(text), table=table)
 
 
 def _what_refits_saw(study: Study, settings: LoadSheddingSettings) -> str:

@@ -10,9 +10,10 @@ from orchestrator_tasks.load_shedding.model.milp import solve_as_milp
 from orchestrator_tasks.load_shedding.model.problem import Method
 from orchestrator_tasks.load_shedding.model.scheduling import Scheduler, label_outages
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
+from orchestrator_tasks.load_shedding.simulator.frequency import outages
 from orchestrator_tasks.load_shedding.task import LoadShedding
 
-from benchmarks._frequency_oracle import UNITS
+from benchmarks._frequency_oracle import UNITS, adaptive
 from orchestrator import InputError
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
@@ -134,6 +135,32 @@ def test_an_hour_that_the_estimate_cannot_cover_is_named(island):
     hours = pd.DataFrame({"day": ["a", "b", "b"], "demand_mw": [20, 25, 80], "renewables_mw": 0})
     with pytest.raises(InputError, match=r"row 3: .* exceeds the reserve plus the estimated"):
         scheduler(island, Method(constant(5, 0.0, None), 10)).decide(hours)
+
+
+@pytest.mark.parametrize("solver", ["decomposition", "milp"])
+def test_an_hour_beyond_the_frequency_limits_is_scheduled_again(methods, solver):
+    def decided(**settings):
+        task = LoadShedding(LoadSheddingSettings(solver=solver, **settings))
+        hours = task.scheduler(methods["control"], SolveSettings()).decide(HOURS)
+        points = outages(
+            task.fleet, hours[task.fleet.columns].to_numpy(), HOURS["demand_mw"].values
+        )
+        return hours, points
+
+    def dip_hz(points):
+        return 50 - min(adaptive(point)[1] for point in points.to_numpy())
+
+    plain, before = decided(max_dip_hz=1.55, screen=False)
+    screened, after = decided(max_dip_hz=1.55)
+    assert dip_hz(after) < 1.55 < dip_hz(before)
+    assert screened["barred_commitments"].any() and not plain["barred_commitments"].any()
+    assert screened["cost"].sum() > plain["cost"].sum()
+
+
+def test_limits_that_no_commitment_keeps_leave_the_cheapest_schedule(island, methods):
+    strict = LoadShedding(LoadSheddingSettings(max_dip_hz=0.01))
+    hours = strict.scheduler(methods["control"], SolveSettings()).decide(HOURS)
+    pd.testing.assert_frame_equal(hours, scheduler(island, methods["control"]).decide(HOURS))
 
 
 def test_each_day_is_a_cycle_of_its_own(island, methods):

@@ -5,15 +5,22 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from orchestrator_tasks.load_shedding.model.problem import Method
 from orchestrator_tasks.load_shedding.settings import LoadSheddingSettings
 from orchestrator_tasks.load_shedding.task import LoadShedding
+from scipy.stats import ttest_rel
 
 import orchestrator
 from benchmarks._frequency_oracle import UNITS
+from orchestrator.certifying.schedules import Saving
+from orchestrator.data.seeds import derive_rng
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.training import Recipe, Trained
 from orchestrator.runtime.asking import answer
+from orchestrator.runtime.progress import Silent
 from orchestrator.settings.loading import load_study
+from orchestrator.settings.sections import EngineSettings
+from orchestrator.study.audit import audit
 
 DAYS = pd.DataFrame(
     {
@@ -38,6 +45,7 @@ def summary(tmp_path_factory):
         "learn.trials": 2,
         "refine.rounds": 1,
         "refine.instances": 2,
+        "certify": {"instances": 6, "max_failure_rate": 0.5},
     }
     return orchestrator.run("load-shedding", overrides=overrides, home=place, out=place / "out")
 
@@ -57,6 +65,50 @@ def test_the_results_follow_from_the_published_schedules(island, summary, decisi
         figures = summary.results["schedules"]["price_10"][method]
         assert figures["total_cost"] == pytest.approx(hours["cost"].sum() + 10 * shed)
     assert summary.results["tree_mae_mw"] < summary.results["tobit_mae_mw"] < 1
+
+
+@pytest.fixture(scope="module")
+def unseen(summary):
+    """The certification's days, drawn again."""
+    task = orchestrator.load_policy(summary.output).task
+    return task.draw_instances(6, derive_rng(load_study("load-shedding").seed, "certify", 1))
+
+
+def test_the_saving_and_the_certificate_are_those_of_days_that_no_refit_saw(summary, unseen):
+    policy = orchestrator.load_policy(summary.output)
+    task, study = policy.task, load_study("load-shedding", {"refine.instances": 2})
+    seen = pd.concat([DAYS, *task.refinement(study, None, "refits").drawn_days()])
+    assert not set(pd.concat(unseen)["demand_mw"]) & set(seen["demand_mw"])
+
+    def total(hours):
+        checked = answer(task.verify(hours), lambda points: label_directly(task.simulator, points))
+        assert checked["verified"].all()
+        return checked["cost"].sum() + 10 * checked["shed_mw"].sum()
+
+    ours = sum(total(policy.decide(day)) for day in unseen)
+    baseline = sum(total(task.scheduler(Method(), policy.solve).decide(day)) for day in unseen)
+    assert summary.results["saving_percent"] == pytest.approx(100 * (1 - ours / baseline))
+    assert summary.certificate.failure_rate_bound == pytest.approx(1 - 0.05 ** (1 / 6))
+    assert "the control, which has no model, saves" in summary.verdict
+
+
+def test_a_savings_interval_is_the_paired_t_interval_where_the_rivals_cost_is_steady():
+    costs, rivals = np.random.default_rng(0).normal(97, 2, 20), np.full(20, 100.0)
+    saving = Saving.of(np.r_[costs, np.nan], np.r_[rivals, 1], 0.9)
+    expected = ttest_rel(rivals, costs).confidence_interval(0.9)
+    assert (saving.low_percent, saving.high_percent) == pytest.approx(expected)
+    assert saving.instances == 20
+
+
+def test_an_audit_counts_days_and_names_the_one_outside_the_certified_range(
+    summary, unseen, tmp_path
+):
+    days = [*unseen[:2], DAYS.tail(2).assign(demand_mw=[19, 45])]
+    named = [day.assign(day=f"day {at}") for at, day in enumerate(days)]
+    pd.concat(named).to_csv(tmp_path / "days.csv", index=False)
+    inline = EngineSettings(kind="inline")
+    found = audit(summary.output, tmp_path / "days.csv", tmp_path, inline, Silent())
+    assert (found.instances, found.out_of_range) == (3, 1)
 
 
 def test_an_hours_cost_is_its_fuel_blocks_and_starts(island, decisions):
