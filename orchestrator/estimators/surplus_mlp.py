@@ -2,6 +2,9 @@
 
 A yes or no says on which side of the boundary a row lies, and a surplus also says how far. The
 logit is that surplus, so a margin has its unit.
+
+Several networks err in different places, most of all where rows are few. The least of their
+outputs is itself a ReLU network, which keeps a margin of its own wherever they disagree.
 """
 
 import math
@@ -10,6 +13,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
@@ -37,6 +41,7 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         batch_size: Rows in a step.
         learning_rate: Adam's largest step size. It falls to zero.
         random_state: Seeds the first weights and the order of rows.
+        members: Networks that are trained apart. The lowest of their outputs counts.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         batch_size: int = 256,
         learning_rate: float = 0.004,
         random_state: Any = None,
+        members: int = 1,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.caution = caution
@@ -54,6 +60,7 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self.random_state = random_state
+        self.members = members
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, surplus: Any = None) -> Self:
         """``surplus`` is positive in the second class. Where it is missing, it is ±1."""
@@ -62,6 +69,7 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
             require("hidden_layer_sizes", width, 1, whole=True)
         require("caution", self.caution, 1e-9)
         require("epochs", self.epochs, 1, whole=True)
+        require("members", self.members, 1, whole=True)
         require("batch_size", self.batch_size, 1, whole=True)
         require("learning_rate", self.learning_rate, 1e-9)
         x, y = validate_data(self, X, y, dtype=float)
@@ -81,8 +89,10 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         inputs = np.maximum(x @ into + offsets, 0) @ out
         mean, spread = inputs.mean(axis=0), np.where(inputs.std(axis=0) > 0, inputs.std(axis=0), 1)
         rows = ((inputs - mean) / spread, aims, weights / weights.mean())
-        layers = self._train([len(mean), *hidden, 1], *(part.astype(np.float32) for part in rows))
-        matrices, biases = [layer[:-1] for layer in layers], [layer[-1] for layer in layers]
+        shape, random = [len(mean), *hidden, 1], check_random_state(self.random_state)
+        singles = [part.astype(np.float32) for part in rows]
+        members = [self._train(shape, random, *singles) for _ in range(self.members)]
+        matrices, biases = _least_of(members)
         self.surrogate_ = relu_network(
             [into, out / spread @ matrices[0], *matrices[1:]],
             [offsets, biases[0] - mean / spread @ matrices[0], *biases[1:]],
@@ -105,10 +115,9 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def _train(
-        self, shape: list[int], x: np.ndarray, aims: np.ndarray, weights: np.ndarray
+        self, shape: list[int], random: Any, x: np.ndarray, aims: np.ndarray, weights: np.ndarray
     ) -> list[np.ndarray]:
         """Each layer's matrix, with its biases as the last row."""
-        random = check_random_state(self.random_state)
         sizes = [(into + 1) * out for into, out in pairwise(shape)]
         theta, gradient, mean, variance = np.zeros((4, sum(sizes)), dtype=np.float32)
         network, slopes = (
@@ -153,6 +162,22 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
             slopes[depth][:-1], slopes[depth][-1] = values[depth].T @ error, error.sum(axis=0)
             if depth:
                 error = (error @ network[depth][:-1].T) * (values[depth] > 0)
+
+
+def _least_of(members: list[list[np.ndarray]]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The networks side by side, and then in pairs min(a, b) = a⁺ − (−a)⁺ − (a − b)⁺."""
+    depths = list(zip(*members, strict=True))
+    matrices = [block_diag(*(layer[:-1] for layer in layers)) for layers in depths]
+    matrices[0] = np.hstack([layer[:-1] for layer in depths[0]])
+    biases = [np.concatenate([layer[-1] for layer in layers]) for layers in depths]
+    while (count := len(biases[-1])) > 1:
+        half, each = (count + 1) // 2, np.eye(count)
+        a, b = each[:, :half], each[:, -half:]
+        terms = np.hstack([a, -a, a - b])
+        matrices[-1], biases[-1] = matrices[-1] @ terms, biases[-1] @ terms
+        matrices.append(np.kron([[1], [-1], [-1]], np.eye(half)))
+        biases.append(np.zeros(half))
+    return matrices, biases
 
 
 def _bends(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -95,6 +95,16 @@ def test_a_surplus_is_learnt_in_its_own_unit_and_places_the_boundary_better_than
     assert np.abs(model.decision_function(x) - surplus)[np.abs(surplus) < 0.3].mean() < 0.005
 
 
+def test_several_members_give_the_least_of_their_outputs():
+    x = np.random.default_rng(0).random((200, 2))
+    y, shared = x.sum(axis=1) > 1, np.random.RandomState(0)
+    alone = [SurplusMLPClassifier((5, 4), epochs=3, random_state=shared).fit(x, y) for _ in "abc"]
+    outputs = np.array([model.decision_function(x) for model in alone])
+    together = SurplusMLPClassifier((5, 4), epochs=3, random_state=0, members=3).fit(x, y)
+    np.testing.assert_allclose(together.decision_function(x), outputs.min(axis=0), atol=1e-12)
+    assert len(set(outputs.argmin(axis=0))) == 3
+
+
 def test_caution_overrates_fewer_rows_of_a_noisy_surplus():
     x = np.random.default_rng(0).uniform(-0.3, 0.3, (2000, 2))
     x, surplus = x[:, :1], x.sum(axis=1)
