@@ -5,6 +5,8 @@ partition is linearised once, and the MILP picks one mode for each partition (se
 A round then holds these modes and linearises again at each new plan until the simulator accepts
 it. Cuts that overstate a limit are dropped, both at these plans and where the best plan is tried
 in the other modes. The search ends when the MILP promises nothing cheaper than that plan.
+
+All this takes many simulations, so the first iteration only finds a feasible plan (``opening``).
 """
 
 import math
@@ -16,6 +18,7 @@ from pydantic import Field
 from orchestrator.settings.sections import Settings, SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.mode_model import Cuts, Modes, Request, solve_modes
+from orchestrator.strategies.partitioned.opening import open_search
 from orchestrator.strategies.partitioned.problem import Partitioned
 from orchestrator.strategies.partitioned.slopes import linearise
 from orchestrator.task import Asking, Step, Workers
@@ -58,6 +61,10 @@ class ModeCuts:
         books, cuts = Bookkeeper(self.problem, state.ledger), state.memory.cuts
         modes, every = Modes.of(self.problem), np.arange(self.problem.partitions)
         if not state.iterations:
+            step, margin = self.settings.step, self.settings.margin
+            yield from open_search(self.problem, books, step, margin, self.solve, workers)
+            return books.step(state, state.memory, False)
+        if state.iterations == 1:
             at_rest = np.zeros((len(every), len(modes.binary)))
             cuts = yield from self._add(books, cuts, *_in_every_mode(books, modes, at_rest))
 
@@ -88,7 +95,7 @@ class ModeCuts:
             done = not loosened
         idle = elastic and books.violation > (1 - _CLOSE) * state.ledger.violation
         known = Knowledge(cuts, state.memory.idle_rounds + 1 if idle else 0)
-        done |= state.iterations + 1 >= self.settings.rounds or known.idle_rounds >= _PATIENCE
+        done |= state.iterations >= self.settings.rounds or known.idle_rounds >= _PATIENCE
         return books.step(state, known, done, cuts=len(cuts.offset), milp_cost=promised)
 
     def _correct(
