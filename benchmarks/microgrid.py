@@ -1,7 +1,8 @@
 """The microgrid simulator against pandapower, and the strategies against the best known costs.
 
-python -m benchmarks.microgrid             one day's check, and one tree run (a minute)
-python -m benchmarks.microgrid --seeds 8   also every method in every case
+python -m benchmarks.microgrid                   one day's check, one tree run, and unseen days
+python -m benchmarks.microgrid --seeds 8         also every method in every case
+python -m benchmarks.microgrid --trees complete  the cases in which trees schedule the unseen days
 """
 
 import argparse
@@ -46,7 +47,7 @@ def one_day() -> bool:
 
 def tree_run() -> bool:
     """A whole study with an empty home, so with Ray's start, tracking and the report."""
-    overrides = {"task.strategy": "tree", "task.compare": []}
+    overrides = {"task.strategy": "tree", "task.compare": [], "certify.instances": 0}
     with tempfile.TemporaryDirectory() as home:
         seconds, summary = timed(
             lambda: orchestrator.run("microgrid-complete", overrides=overrides, home=home),
@@ -54,6 +55,30 @@ def tree_run() -> bool:
         )
     print(f"20 rounds of trees: {summary.simulations.new} hours simulated. {summary.verdict}")
     return target("a tree run on Ray, wall seconds", seconds, at_most=180)
+
+
+def unseen_days(case: str, trees: bool) -> bool:
+    """The bundled study's certification, with its rivals on the same days."""
+    rivals = ["sensitivity", "tree"] if trees else ["sensitivity"]
+    overrides = {"engine.kind": "inline", "task.compare": [], "task.unseen.compare": rivals}
+    with tempfile.TemporaryDirectory() as home:
+        seconds, summary = timed(
+            lambda: orchestrator.run(f"microgrid-{case}", overrides=overrides, home=home)
+        )
+    print(f"{case}: {summary.verdict} ({seconds:.0f} CPU s)")
+    found, certificate = summary.results["unseen"], summary.certificate
+    for method, figures in found.items():
+        print(f"  {method}: {figures}")
+    bound, later = 100 * certificate.failure_rate_bound, found["sensitivity"]["days_sooner"]
+    met = [
+        target(f"{case}, unseen days", certificate.instances, at_least=60),
+        target(f"{case}, bound on the % that fail", bound, at_most=5),
+        target(f"{case}, days on which sensitivity is feasible before best", later, at_most=0),
+    ]
+    for rival in rivals:
+        low = found[rival]["policy_saving"]["low_percent"]
+        met.append(target(f"{case}, % saved on {rival}, low end of the interval", low, at_least=0))
+    return all(met)
 
 
 def costs(case: str, seeds: int) -> bool:
@@ -67,10 +92,10 @@ def costs(case: str, seeds: int) -> bool:
             seconds, ledger = timed(lambda strategy=strategy: methods.run_here(day, strategy))
             cost, first = np.inf, None
             if ledger.feasible:
-                cost, first = ledger.cost, ledger.improvements[0].samples
+                cost, first = ledger.cost, ledger.improvements[0]
             gaps.setdefault(method, []).append(100 * (cost / BEST_KNOWN[case] - 1))
             print(
-                f"  {strategy.name}: {cost:.2f}, {first} samples to first feasible, "
+                f"  {strategy.name}: {cost:.2f}, first feasible: {first}, "
                 f"{ledger.simulations} hours simulated, {seconds:.1f} CPU s",
                 flush=True,
             )
@@ -86,8 +111,10 @@ def costs(case: str, seeds: int) -> bool:
 def main(arguments: Sequence[str] = ()) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=0, help="tree runs in each case")
-    seeds = parser.parse_args(arguments).seeds
-    met = [one_day(), tree_run(), *(costs(case, seeds) for case in BEST_KNOWN if seeds)]
+    parser.add_argument("--trees", nargs="*", choices=BEST_KNOWN, default=["operational"])
+    given = parser.parse_args(arguments)
+    met = [one_day(), tree_run(), *(costs(case, given.seeds) for case in BEST_KNOWN if given.seeds)]
+    met += [unseen_days(case, case in given.trees) for case in BEST_KNOWN]
     return int(not all(met))
 
 

@@ -27,3 +27,5 @@ task:
     max_charging_starts: 1
     reserve: true
   seeds: 1                   # the paper repeats the trees 32 times
+  unseen:                    # assumed: factors on the profile, for the certificate's 60 days
+    {load: [0.8, 1.05], pv: [0.2, 2], wind: [0, 6], price: [0.6, 1.6]}

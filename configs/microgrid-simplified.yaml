@@ -11,3 +11,5 @@ task:
     line 2-3 lost: {branches: [2-3]}
   rules:
     idle_storage: [2]
+  unseen:                    # assumed: factors on the profile, for the certificate's 60 days
+    {load: [0.8, 1.05], pv: [0.2, 2], wind: [0, 6], price: [0.6, 1.6]}

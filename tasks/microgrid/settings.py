@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
+from orchestrator.settings.factors import Factors
 from orchestrator.settings.sections import InputFile, Settings, TaskSettings
 from orchestrator.strategies.partitioned import ModeCutSettings, SensitivitySettings, TreeSettings
 from orchestrator.strategies.partitioned.mode_model import MAX_BINARIES
@@ -87,6 +88,20 @@ class Rules(Settings):
     """Units, counted from 1, that stay at 0 MW. Their inverters still support the voltage."""
 
 
+class UnseenSettings(Settings):
+    """The days of the certificate: the profile, with a factor from each of these ranges."""
+
+    load: Factors = (0.8, 1.05)
+    pv: Factors = (0.2, 2.0)
+    wind: Factors = (0.0, 6.0)
+    price: Factors = (0.6, 1.6)
+    """On the mean of the buying and selling price. Their difference stays."""
+    hourly: float = Field(0.03, ge=0, le=0.25)
+    """Each hour's load moves by up to this share more; its weather and price four times as far."""
+    compare: tuple[Method, ...] = ("sensitivity",)
+    """Further methods that schedule these days too."""
+
+
 class MicrogridSettings(TaskSettings):
     kind: str = "microgrid"
     network: NetworkSource = "case33bw"
@@ -134,6 +149,7 @@ class MicrogridSettings(TaskSettings):
     """Further methods that the study runs beside it."""
     seeds: int = Field(1, ge=1, le=1000)
     """Independent runs of `tree`, side by side. The decisions hold the first."""
+    unseen: UnseenSettings = UnseenSettings()
     best: ModeCutSettings = ModeCutSettings()
     sensitivity: SensitivitySettings = SensitivitySettings()
     tree: TreeSettings = TreeSettings()
@@ -154,7 +170,7 @@ class MicrogridSettings(TaskSettings):
         for unit in self.rules.idle_storage:
             if unit > len(self.storage):
                 raise ValueError(f"rules.idle_storage: there is no storage unit {unit}")
-        if "best" in self.methods and len(self.generators) > MAX_BINARIES:
+        if "best" in (*self.methods, *self.unseen.compare) and len(self.generators) > MAX_BINARIES:
             raise ValueError(
                 f"the method `best` tries every commitment, and takes at most {MAX_BINARIES} "
                 f"generators, not {len(self.generators)}; choose `tree` or `sensitivity`"

@@ -1,11 +1,13 @@
 """The microgrid task."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from orchestrator.data.tables import read_table
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.settings.sections import Study
 from orchestrator.task import (
     Asking,
     Decider,
@@ -24,7 +26,7 @@ from .model.day import Day
 from .paper.findings import findings
 from .settings import MicrogridSettings
 from .simulator.feeder import Feeder
-from .simulator.profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile
+from .simulator.profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile, split_days
 
 
 class Microgrid:
@@ -34,8 +36,18 @@ class Microgrid:
     """
 
     Settings: ClassVar[type[TaskSettings]] = MicrogridSettings
-    defaults: ClassVar[dict[str, dict[str, float]]] = {"solve": {"gap": 1e-4, "time_limit_s": 300}}
     instance_columns = REQUIRED
+
+    @staticmethod
+    def defaults(written: Study) -> dict[str, Any]:
+        """Each day is a search, so one's own day, and the slow trees, are certified on request."""
+        task = written.task
+        assert isinstance(task, MicrogridSettings)
+        usual = "unseen" in task.model_fields_set and not task.profile and task.strategy != "tree"
+        return {
+            "solve": {"gap": 1e-4, "time_limit_s": 300},
+            "certify": {"instances": 60 if usual else 0, "max_failure_rate": 0.05},
+        }
 
     def __init__(self, settings: MicrogridSettings) -> None:
         profile = OCTOBER_WEEKDAY
@@ -48,20 +60,31 @@ class Microgrid:
         self.day = Day(Feeder(load_network(settings.network), settings), profile)
         self.simulator = self.day.simulator
 
+    def draw_instances(self, count: int, rng: np.random.Generator) -> list[pd.DataFrame]:
+        return [
+            self.day.profile.varied(self.day.settings.unseen, rng).table() for _ in range(count)
+        ]
+
+    def split_instances(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        return split_days(rows)
+
     def decider(
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
-        return methods.Scheduler(self.day, solve)
+        return methods.Scheduler(self.day, self.day.settings.strategy, solve)
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
         """A schedule is checked under its own day's profile, which the task's simulator lacks."""
         yield from ()
+        return pd.concat(map(self._checked, split_days(decisions)))
+
+    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+        return findings(lab, self)
+
+    def _checked(self, decisions: pd.DataFrame) -> pd.DataFrame:
         day = Day(self.day.feeder, read_profile(decisions, self.day.profile))
         rows = decisions.sort_values("hour")
         plan = rows[list(day.space.names)].to_numpy(dtype=float)
         checked = methods.verified_table(day, plan, label_directly(day.simulator, rows))
         added = checked[checked.columns.difference(decisions.columns, sort=False)]
         return decisions.join(added.set_axis(rows.index))
-
-    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
-        return findings(lab, self.day)

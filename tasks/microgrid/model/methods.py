@@ -13,12 +13,14 @@ from orchestrator.data.tables import conform
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.runtime.engine import Course, InlineEngine
 from orchestrator.strategies.partitioned import Ledger, ModeCuts, PartitionTrees, SensitivityCuts
-from orchestrator.task import SolveSettings, Strategy, answered
+from orchestrator.task import InputError, SolveSettings, Strategy, answered
 
 from ..settings import HOURS, Method
 from ..simulator.limits import LIMITS, TOLERANCE
-from ..simulator.profiles import named_hours, read_profile
+from ..simulator.profiles import named_hours, read_profile, split_days
 from .day import Day
+
+FIRST_FEASIBLE = "simulations_to_first_feasible"
 
 
 def strategy(
@@ -43,12 +45,22 @@ def run_here(day: Day, method: Strategy[Any]) -> Ledger:
 @dataclass(frozen=True)
 class Scheduler:
     usual: Day
+    method: Method
     solve: SolveSettings
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         """The hours in the order given. Without a feasible schedule, ``fails`` tells why."""
-        day = Day(self.usual.feeder, read_profile(instances, self.usual.profile))
-        ledger = run_here(day, strategy(day, day.settings.strategy, self.solve, 0))
+        tables, days = split_days(instances), []
+        for number, table in enumerate(tables):
+            try:
+                days.append(Day(self.usual.feeder, read_profile(table, self.usual.profile)))
+            except InputError as error:
+                rows = f"rows {number * HOURS + 1} to {(number + 1) * HOURS}: "
+                raise InputError(f"{rows * (len(tables) > 1)}{error}") from error
+        return pd.concat(map(self._schedule, days, tables), ignore_index=True)
+
+    def _schedule(self, day: Day, given: pd.DataFrame) -> pd.DataFrame:
+        ledger = run_here(day, strategy(day, self.method, self.solve, 0))
         plan = plan_of(day, ledger)
         table = day.table(plan).assign(status="feasible", fails="")
         if not ledger.feasible:
@@ -59,8 +71,9 @@ class Scheduler:
             )
             table[table.columns.difference(list(day.profile.table()))] = np.nan
             table = table.assign(status="no_solution", fails=failures_by_hour(found))
-        hours = conform(instances, ["hour"])["hour"].to_numpy(dtype=int)
-        return table.iloc[hours].reset_index(drop=True)
+        table["simulations"] = np.bincount([int(row[0]) for row in ledger.rows], minlength=HOURS)
+        table[FIRST_FEASIBLE] = ledger.improvements[0].simulations if ledger.feasible else np.nan
+        return table.iloc[conform(given, ["hour"])["hour"].to_numpy(dtype=int)]
 
 
 def verified_table(day: Day, plan: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The study: the economic schedule, and the strategies side by side."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..model import methods
 from ..model.day import Day
 from ..settings import HOURS
 from . import figures
+from .unseen import compare_unseen
 
 _ORDER = ("economic", "sensitivity", "tree", "best")
 _STATISTICS = {
@@ -25,7 +26,20 @@ _STATISTICS = {
 }
 
 
-def findings(lab: Lab, day: Day) -> Findings:
+def findings(lab: Lab, task: Any) -> Findings:
+    own = _own_day(lab, task.day)
+    if lab.certified is None:
+        return own
+    unseen = compare_unseen(lab, task, lab.certified)
+    return replace(
+        own,
+        results={**own.results, **unseen.results},
+        sections=[*unseen.sections, *own.sections],
+        verdict=f"{unseen.verdict} The rest concerns the study's own day. {own.verdict}".strip(),
+    )
+
+
+def _own_day(lab: Lab, day: Day) -> Findings:
     settings, solve = day.settings, lab.study.solve
     economic: Solved = lab.keep("economic", lambda: lab.map(solve_alone, day, [solve])[0])
     runs = [
@@ -100,6 +114,7 @@ def _result(table: pd.DataFrame, ledger: Ledger) -> dict[str, Any]:
         "samples": ledger.samples,
         "simulations": ledger.simulations,
         "samples_to_first_feasible": ledger.improvements[0].samples if ledger.feasible else None,
+        methods.FIRST_FEASIBLE: ledger.improvements[0].simulations if ledger.feasible else None,
     }
 
 
@@ -161,6 +176,7 @@ def _overview(results: Mapping[str, Mapping[str, Any]]) -> Section:
         "feasible": "Feasible",
         "failing_hours": "Failing hours",
         "simulations": "Hours simulated",
+        methods.FIRST_FEASIBLE: "Until first feasible",
         "samples": "Samples",
         "samples_to_first_feasible": "Samples to first feasible",
     }

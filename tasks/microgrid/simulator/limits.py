@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.labelling.restating import Restatement
 from orchestrator.storage.home import digest
 from orchestrator.task import InputError
 
@@ -49,17 +50,17 @@ class MicrogridSimulator:
 
     @property
     def fingerprint(self) -> str:
-        """Prices, rules and strategies change no label, so they are left out."""
-        settings = self.feeder.settings
-        return digest(
-            VERSION,
-            self.feeder.network.fingerprint,
-            self._factors.tolist(),
-            settings.model_dump(include=_PHYSICS),
-            [unit.model_dump(exclude={"cost_per_mwh"}) for unit in settings.generators],
-            [(unit.bus, unit.power_mw) for unit in settings.storage],
-            [s.model_dump() for s in (*settings.outages.values(), *settings.deviations.values())],
-        )
+        return self._digest(self._factors.tolist())
+
+    @property
+    def restatement(self) -> Restatement:
+        """An hour only stands for its forecasts, so another profile keeps the labels."""
+
+        def points(values: np.ndarray) -> np.ndarray:
+            return np.hstack([self._factors[values[:, 0].astype(int)], values[:, 1:]])
+
+        inputs = ("load_factor", "pv_factor", "wind_factor", *self.inputs[1:])
+        return Restatement(self._digest(list(self.outputs)), inputs, points)
 
     def check(self, points: pd.DataFrame) -> None:
         feeder, values = self.feeder, points[list(self.inputs)].to_numpy(dtype=float)
@@ -118,6 +119,19 @@ class MicrogridSimulator:
     def _factors(self) -> np.ndarray:
         day = self.profile
         return np.column_stack([day.load_factor, day.pv_factor, day.wind_factor])
+
+    def _digest(self, also: object) -> str:
+        """Prices, rules and strategies change no label, so they are left out."""
+        settings = self.feeder.settings
+        return digest(
+            VERSION,
+            self.feeder.network.fingerprint,
+            also,
+            settings.model_dump(include=_PHYSICS),
+            [unit.model_dump(exclude={"cost_per_mwh"}) for unit in settings.generators],
+            [(unit.bus, unit.power_mw) for unit in settings.storage],
+            [s.model_dump() for s in (*settings.outages.values(), *settings.deviations.values())],
+        )
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
         count = len(self.feeder.max_mw)

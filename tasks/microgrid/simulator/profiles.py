@@ -6,14 +6,17 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.samplers import drifting
 from orchestrator.data.tables import conform
 from orchestrator.data.tables.names import loose
 from orchestrator.task import InputError
 
-from ..settings import HOURS
+from ..settings import HOURS, UnseenSettings
 
 REQUIRED = ("hour", "load_factor", "buy_price", "sell_price")
 OPTIONAL = ("pv_factor", "wind_factor")
+
+_UNSTEADY = 4  # times as far as the load, from hour to hour
 
 # Wide enough for any real day. They catch percentages, MW, and numbers that no solver could take.
 _RANGES = {
@@ -37,6 +40,29 @@ class Profile:
 
     def table(self) -> pd.DataFrame:
         return pd.DataFrame({"hour": np.arange(HOURS), **asdict(self)})
+
+    def varied(self, settings: UnseenSettings, rng: np.random.Generator) -> "Profile":
+        """Another day of this shape."""
+        load = drifting(HOURS, settings.load, settings.hourly, rng)
+        pv, wind, price = (
+            drifting(HOURS, level, _UNSTEADY * settings.hourly, rng)
+            for level in (settings.pv, settings.wind, settings.price)
+        )
+        rise = (price - 1) * (self.buy_price + self.sell_price) / 2
+        return Profile(
+            self.load_factor * load,
+            np.minimum(self.pv_factor * pv, 1),
+            np.minimum(self.wind_factor * wind, 1),
+            self.buy_price + rise,
+            self.sell_price + rise,
+        )
+
+
+def split_days(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """Runs of 24 rows. Any other length is left whole, for ``read_profile`` to name the fault."""
+    if len(table) % HOURS or not len(table):
+        return [table]
+    return [table.iloc[first : first + HOURS] for first in range(0, len(table), HOURS)]
 
 
 def read_profile(table: pd.DataFrame, fallback: Profile) -> Profile:

@@ -62,6 +62,9 @@ def test_a_strategy_comes_near_the_best_known_cost(case, method, allowance):
     assert accepted(day, ledger.plan).all()
     assert audit(day, ledger.plan, case) == pytest.approx(ledger.cost)
     assert ledger.cost == pytest.approx(KNOWN[case][1], rel=allowance)
+    if method == "best":
+        rival = methods.run_here(day, methods.strategy(day, "sensitivity", SOLVE, 0))
+        assert ledger.improvements[0].simulations <= rival.improvements[0].simulations
 
 
 def test_the_local_search_is_told_of_exactly_the_rules_that_the_audit_finds_broken():

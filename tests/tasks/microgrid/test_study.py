@@ -1,13 +1,16 @@
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY
+from orchestrator_tasks.microgrid.simulator.limits import MicrogridSimulator
+from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY, read_profile
 
 import orchestrator
+from orchestrator.data.seeds import derive_rng
 from orchestrator.runtime.progress import Silent
 
-QUICK = {"engine.kind": "inline", "task.tree.rounds": 1, "task.seeds": 2}
+QUICK = {"engine.kind": "inline", "task.tree.rounds": 1, "task.seeds": 2, "certify.instances": 0}
 OVERLOADED = OCTOBER_WEEKDAY.table().replace({"load_factor": {0.632: 1.3, 0.566: 1.3}})
 
 
@@ -94,6 +97,26 @@ def test_the_policy_gives_no_set_points_for_an_impossible_day(policy):
     assert (schedule["status"] == "no_solution").all() and not schedule["verified"].any()
     assert schedule["dg_1_mw"].isna().all()
     assert schedule["hour"][schedule["fails"] != ""].tolist() == [9, 19]
+
+
+def test_the_certificate_counts_drawn_days_and_the_impossible_ones_fail(place):
+    changes = {"task.strategy": "sensitivity", "task.compare": [], "certify.instances": 3}
+    summary = run(place, "unseen", {**changes, "task.unseen.load": [0.6, 1.6]})
+    policy = orchestrator.load_policy(summary.output)
+    days = policy.task.draw_instances(3, derive_rng(0, "certify", 1))
+    for column in ("load_factor", "pv_factor", "wind_factor", "buy_price"):
+        assert len({day[column].sum() for day in [*days, OCTOBER_WEEKDAY.table()]}) == 4
+    schedules, costs = policy.decide(pd.concat(days, ignore_index=True)), []
+    for at, day in enumerate(days):
+        hours = schedules.iloc[24 * at : 24 * (at + 1)]
+        if hours["cost"].notna().all():
+            profile = read_profile(day, OCTOBER_WEEKDAY)
+            simulator = MicrogridSimulator(policy.task.day.feeder, profile)
+            assert simulator.simulate(hours)["feasible"].all()
+            costs.append(hours["cost"].sum())
+    found = summary.results["unseen"]["sensitivity"]
+    assert 0 < summary.certificate.unsolved == found["failed_days"] == 3 - len(costs) < 3
+    assert found["mean_cost"] == pytest.approx(np.mean(costs)) and not summary.met
 
 
 def test_a_study_without_a_feasible_schedule_names_the_hours_and_limits(place):
