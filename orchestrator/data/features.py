@@ -58,10 +58,12 @@ class Features:
 
 
 def _affine(weights: np.ndarray, terms: Sequence[Any], offset: float) -> Any:
+    from pyomo.environ import quicksum
+
     used = np.flatnonzero(weights).tolist()
     if len(used) == 1 and weights[used[0]] == 1 and offset == 0:
         return terms[used[0]]
-    return sum((float(weights[i]) * terms[i] for i in used), float(offset))
+    return quicksum((float(weights[i]) * terms[i] for i in used), float(offset))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ from orchestrator.embedding import accepted_boxes
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.solver.matrix import LinearProgram
 
+_MANY_CUTS = 100  # beyond which a cut enters the program only once a solution breaks it
+_CUTS_AT_A_TIME = 10
+
 
 class LeafSearch:
     """``exhaustive`` solves one LP for each leaf, the method that Cremer et al. compare with."""
@@ -34,6 +37,9 @@ class LeafSearch:
         self._lower, self._upper = ((side - offset)[:, ruled] for side in boxes)
         self.has_thin_leaves = thin
         free = np.full(len(self._features), np.inf)
+        at_once = 0 if len(cuts[1]) > _MANY_CUTS else _MANY_CUTS
+        self._waiting = cuts[0][at_once:], cuts[1][at_once:].copy()
+        cuts = cuts[0][:at_once], cuts[1][:at_once]
         self._lp = LinearProgram(
             form.sense * form.cost,
             np.vstack([self._features, form.matrix, cuts[0]]),
@@ -68,7 +74,7 @@ class LeafSearch:
             lower, upper = self._lower[leaves], self._upper[leaves]
             box = lower.min(axis=0), upper.max(axis=0)
             self._lp.bound_rows(self._rows, *box)
-            x = self._lp.solve()
+            x = self._solve()
             if x is None or (cost := self._form.sense * float(self._form.cost @ x)) >= least:
                 continue
             point = np.clip(self._features @ x, *box)
@@ -78,6 +84,17 @@ class LeafSearch:
             else:
                 best, least = x, cost
         return best
+
+    def _solve(self) -> np.ndarray | None:
+        normals, limits = self._waiting
+        while (x := self._lp.solve()) is not None and len(limits):
+            excess = normals @ x - limits
+            if not len(rows := np.flatnonzero(excess > 0)):
+                break
+            rows = rows[np.argsort(-excess[rows])[:_CUTS_AT_A_TIME]]
+            self._lp.add_rows(normals[rows], np.full(len(rows), -np.inf), limits[rows])
+            limits[rows] = np.inf
+        return x
 
 
 def _excluding_groups(misses: np.ndarray) -> Iterator[np.ndarray]:

@@ -11,11 +11,10 @@ from orchestrator.report.numbers import shown
 
 from ..settings import N1Settings
 from ..simulator import N1Simulator, System
-from .exact import INTACT, ExactDispatch, TooLarge
+from .exact import INTACT, ExactDispatch
 
 _EXAMINED = 40  # instances
 _NAMED = 3  # causes
-_MOST_ROWS = 800  # of a program that only explains, which should take no more than seconds
 _FEW_ISLANDS = 3  # outages that split the grid, beyond which all such are better left out
 
 _Conflict = Sequence[tuple[int, int]]
@@ -26,13 +25,10 @@ def blame(simulator: N1Simulator, loads: np.ndarray) -> str:
     exact, examined, causes = _any_dispatch(simulator), loads[:_EXAMINED], Counter[str]()
     fatal = _Fatal(simulator)
     for row in examined:
-        try:
-            if (case := fatal.one(row)) is not None:
-                causes[_cause_alone(simulator, row, case)] += 1
-            elif exact.solve(row) is None:
-                causes[_cause(simulator.system, exact.conflict(row))] += 1
-        except TooLarge:
-            causes["many outages together leave no dispatch"] += 1
+        if (case := fatal.one(row)) is not None:
+            causes[_cause_alone(simulator, row, case)] += 1
+        elif exact.solve(row) is None:
+            causes[_cause(simulator.system, exact.conflict(row))] += 1
     named = [f"in {shown(count)}, {cause}" for cause, count in causes.most_common(_NAMED)]
     return f"Of {shown(len(examined))} examined: {'; '.join(named)}." if named else ""
 
@@ -44,10 +40,7 @@ def require_a_secure_dispatch(
     system, exact = simulator.system, _any_dispatch(simulator)
     loads = loads[np.argsort(loads.sum(axis=1))]
     fatal = _Fatal(simulator)
-    try:
-        if any(exact.solve(row) for row in loads if fatal.one(row) is None):
-            return
-    except TooLarge:  # nothing is proved
+    if any(exact.solve(row) for row in loads if fatal.one(row) is None):
         return
     typical, cases = loads[len(loads) // 2], fatal.all(loads[len(loads) // 2])
     text = f"none of {len(loads)} load draws has a secure dispatch. At a typical one, "
@@ -58,36 +51,34 @@ def require_a_secure_dispatch(
             f"to {shown(most)} MW. Change task.loads or task.generators"
         )
     causes = [_cause_alone(simulator, typical, case) for case in cases[:_NAMED].tolist()]
-    lines, further, enough = _exemptions(simulator, typical, cases, settings)
+    lines, further = _exemptions(simulator, typical, cases, settings)
     named = list(dict.fromkeys(causes + further))[:_NAMED]
     if more := max(len(cases) + len(further) - _NAMED, 0):
         named.append(f"and so on for {shown(more)} more")
-    remedy = "To go on without them" if enough else "To leave out those found so far"
-    raise InputError(f"{text}{'; '.join(named)}. {remedy}, write under task:\n  {lines}")
+    raise InputError(
+        f"{text}{'; '.join(named)}. To go on without them, write under task:\n  {lines}"
+    )
 
 
 def _exemptions(
     simulator: N1Simulator, loads: np.ndarray, hopeless: np.ndarray, settings: N1Settings
-) -> tuple[str, list[str], bool]:
-    """Lines of a study file, the causes that came to light, and whether the lines are enough."""
+) -> tuple[str, list[str]]:
+    """Lines of a study file that give these loads a dispatch, and the causes that came to light."""
     system, exact, causes = simulator.system, _any_dispatch(simulator), []
     islands = system.splits[hopeless].sum() > _FEW_ISLANDS
     exempt = system.outages[hopeless[~(system.splits[hopeless] & islands)]].tolist()
     exact.waive(np.flatnonzero(system.splits & islands).tolist())
-    try:
-        while True:
-            exact.waive(np.flatnonzero(np.isin(system.outages, exempt)).tolist(), exempt)
-            if (enough := exact.solve(loads) is not None) or not (found := exact.conflict(loads)):
-                break
-            causes.append(_cause(system, found))
-            case, branch = found[-1]
-            exempt.append(branch if case == INTACT else int(system.outages[case]))
-    except TooLarge:
-        enough = False
+    while True:
+        exact.waive(np.flatnonzero(np.isin(system.outages, exempt)).tolist(), exempt)
+        if exact.solve(loads) is not None or not (found := exact.conflict(loads)):
+            break
+        causes.append(_cause(system, found))
+        case, branch = found[-1]
+        exempt.append(branch if case == INTACT else int(system.outages[case]))
     names = [*settings.exempt, *(system.branches[branch] for branch in exempt)]
     lines = ["islanding_outages: false"] * bool(islands)
     lines += [f"exempt: [{', '.join(names)}]"] * bool(exempt)
-    return "\n  ".join(lines), causes, enough
+    return "\n  ".join(lines), causes
 
 
 class _Fatal:
@@ -125,15 +116,15 @@ class _Fatal:
         return self._system.min_mw + share * self._span if 0 <= share <= 1 else None
 
 
-def _any_dispatch(simulator: N1Simulator, most_rows: float = _MOST_ROWS) -> ExactDispatch:
+def _any_dispatch(simulator: N1Simulator) -> ExactDispatch:
     """Prices play no part, but different ones spare the simplex its ties."""
     prices = np.linspace(1, 2, len(simulator.system.generators))
     costs = [np.array([[price, 0.0]]) for price in prices]
-    return ExactDispatch(simulator, costs, most_rows=most_rows)
+    return ExactDispatch(simulator, costs)
 
 
 def _cause_alone(simulator: N1Simulator, loads: np.ndarray, case: int) -> str:
-    exact = _any_dispatch(simulator, np.inf)
+    exact = _any_dispatch(simulator)
     exact.waive(set(range(len(simulator.system.outages))) - {case})
     exact.solve(loads)
     return _cause(simulator.system, exact.conflict(loads))

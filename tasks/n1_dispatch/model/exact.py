@@ -6,38 +6,44 @@
 
 and all outputs within their ranges. Few of the branch limits ever bind, so the program holds only
 those that an earlier solution broke. A solution that breaks none is the optimum of the whole.
+
+Only the first outages get a pₖ. Where many bind, the others are held by the rules of ``rules.py``,
+which all share one pair of variables for how far each unit can rise and fall.
 """
 
 from collections.abc import Iterable
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from orchestrator.solver.matrix import LinearProgram
 
-from ..simulator import N1Simulator
+from ..simulator import N1Simulator, outage_rule
 
 _TOLERANCE_MW = 1e-6
+_COPIED = 300  # most columns of all pₖ together
+_AT_A_TIME = 3  # outages, the worst ones, since one cures others
 INTACT = -1
 
 
-class TooLarge(Exception):
-    """The program outgrew ``most_rows`` before it had an answer."""
+class _Limit(NamedTuple):
+    """A row that keeps some branches within their limits in one case."""
+
+    case: int
+    branches: tuple[int, ...]
+    detail: bytes = b""  # tells apart the rules on the same branches
 
 
 class ExactDispatch:
     """With ``outages=False`` it is the economic dispatch of the intact grid."""
 
     def __init__(
-        self,
-        simulator: N1Simulator,
-        costs: list[np.ndarray],
-        outages: bool = True,
-        most_rows: float = np.inf,
+        self, simulator: N1Simulator, costs: list[np.ndarray], outages: bool = True
     ) -> None:
         system, count = simulator.system, len(costs)
         self._simulator, self._system, self._outages = simulator, system, outages
-        self._most_rows = most_rows
         # Columns: the dispatch, the output beyond each kink of a cost curve, then each pₖ.
         owner, kink_mw, rise = _kinks(costs)
         first = np.array([lines[0] for lines in costs])
@@ -52,11 +58,13 @@ class ExactDispatch:
         self._rows, self._columns = len(owner), len(self._prices)
         self._start = {INTACT: 0}  # the first column of each case's dispatch
         self._watched: dict[int, list[int]] = {INTACT: []}  # each case's branches
+        self._reach = 0  # the first column of the units' rises and falls, once a rule needs them
         # The rows whose bounds follow the loads: by_load @ loads + offset ± width.
         self._moving = np.empty(0, dtype=np.int32)
         self._by_load = np.empty((0, len(system.loads)))
         self._offset, self._width = np.empty(0), np.empty(0)
-        self._limit_rows: dict[tuple[int, int], int] = {}  # by case and branch, among the moving
+        self._floor = np.empty(0)  # added to the lower bound: -inf for a rule, which has none
+        self._limit_rows: dict[_Limit, int] = {}  # among the moving
         self._waived_cases: set[int] = set()
         self._unlimited: list[int] = []
         self._add_balance(INTACT)
@@ -67,20 +75,19 @@ class ExactDispatch:
             solution = self._solve(loads, self._width)
             if solution is None:
                 return None
-            broken = self._broken_limits(solution, loads)
-            if not broken:
+            broken = sorted(self._broken_limits(solution, loads), reverse=True)
+            dispatch = self._dispatch(solution, INTACT)
+            added = (
+                case for _, case, branch in broken if self._hold(case, branch, dispatch, loads)
+            )
+            if not list(islice(added, _AT_A_TIME)):
                 cost = float(self._prices @ solution[: len(self._prices)]) + self._fixed_cost
-                return cost, self._dispatch(solution, INTACT)
-            if self._rows > self._most_rows:
-                raise TooLarge
-            # Only the worst few: each outage adds a copy of the dispatch, and one cures others.
-            for _, case, branch in sorted(broken, reverse=True)[:3]:
-                self._watch(case, branch)
+                return cost, dispatch
 
     def conflict(self, loads: np.ndarray) -> list[tuple[int, int]]:
         """After ``solve`` found none: cases and branches whose limits no dispatch keeps together.
 
-        None of them can be left out. There are none if the generators cannot meet the load.
+        No row can be left out. There are none if the generators cannot meet the load.
         """
         width, needed = self._width.copy(), []
         blocks = [[key for key, row in self._limit_rows.items() if np.isfinite(width[row])]]
@@ -93,19 +100,19 @@ class ExactDispatch:
                 blocks += [block[: len(block) // 2], block[len(block) // 2 :]]
             else:
                 needed += block
-        return sorted(needed)
+        return sorted({(limit.case, branch) for limit in needed for branch in limit.branches})
 
     def waive(self, cases: Iterable[int], branches: Iterable[int] = ()) -> None:
         """From now on these outages do not count, and these branches have no limit."""
         self._waived_cases.update(cases)
         self._unlimited = sorted({*self._unlimited, *branches})
-        for (case, branch), row in self._limit_rows.items():
-            if case in self._waived_cases or branch in self._unlimited:
+        for limit, row in self._limit_rows.items():
+            if limit.case in self._waived_cases or set(limit.branches) & set(self._unlimited):
                 self._width[row] = np.inf
 
     def _solve(self, loads: np.ndarray, width: np.ndarray) -> np.ndarray | None:
         centre = self._by_load @ loads + self._offset
-        self._program.bound_rows(self._moving, centre - width, centre + width)
+        self._program.bound_rows(self._moving, centre - width + self._floor, centre + width)
         return self._program.solve()
 
     def _dispatch(self, solution: np.ndarray, case: int) -> np.ndarray:
@@ -132,6 +139,37 @@ class ExactDispatch:
     def _limits(self, case: int) -> np.ndarray:
         return self._system.limit_mw if case == INTACT else self._system.limits_after(case)
 
+    def _hold(self, case: int, branch: int, dispatch: np.ndarray, loads: np.ndarray) -> bool:
+        """Add a row against a case that the dispatch fails. False if there is no new one."""
+        if case in self._start or len(self._start) * len(dispatch) <= _COPIED:
+            self._watch(case, branch)
+            return True
+        system, limits = self._system, self._limits(case)
+        limits[self._unlimited] = np.inf
+        if not (rule := outage_rule(system, case, dispatch, system.flows(dispatch, loads), limits)):
+            return False
+        detail = (np.round(np.r_[rule.weights, rule.gains], 7) + 0.0).tobytes()
+        if (key := _Limit(case, rule.branches, detail)) in self._limit_rows:  # up to rounding
+            return False
+        self._reach = self._reach or self._add_reach()
+        self._limit_rows[key] = len(self._moving)
+        row = np.r_[np.zeros(self._reach), np.minimum(rule.gains, 0), -np.maximum(rule.gains, 0)]
+        row[: len(dispatch)] = rule.weights @ system.by_generator
+        room = rule.limit_mw - rule.weights @ system.offset_mw
+        self._add_row(INTACT, row, -rule.weights @ system.by_load, room, 0.0, -np.inf)
+        return True
+
+    def _add_reach(self) -> int:
+        """p + rise ≤ max and p − fall ≥ min, both up to the redispatch. Gives the first column."""
+        system, first, count = self._system, self._columns, len(self._system.generators)
+        self._program.add_columns(np.zeros(2 * count), np.full(2 * count, system.redispatch_mw))
+        self._columns, self._rows = first + 2 * count, self._rows + 2 * count
+        outputs = sparse.eye_array(count, self._columns)
+        moves = sparse.eye_array(2 * count, self._columns, k=first)
+        ends = np.r_[system.max_mw, -system.min_mw]
+        self._program.add_rows(sparse.vstack([outputs, -outputs]) + moves, ends - np.inf, ends)
+        return first
+
     def _watch(self, case: int, branch: int) -> None:
         system, count = self._system, len(self._system.generators)
         if case not in self._start:
@@ -144,7 +182,7 @@ class ExactDispatch:
             self._rows += count
             self._add_balance(case)
         self._watched[case].append(branch)
-        self._limit_rows[case, branch] = len(self._moving)
+        self._limit_rows[_Limit(case, (branch,))] = len(self._moving)
         self._add_row(
             case,
             self._in_case(case, system.by_generator)[branch],
@@ -159,7 +197,13 @@ class ExactDispatch:
         self._add_row(case, *ones, system.shunt_mw, 0.0)
 
     def _add_row(
-        self, case: int, weights: np.ndarray, by_load: np.ndarray, offset: float, width: float
+        self,
+        case: int,
+        weights: np.ndarray,
+        by_load: np.ndarray,
+        offset: float,
+        width: float,
+        floor: float = 0.0,
     ) -> None:
         """|weights @ the case's dispatch − by_load @ loads − offset| ≤ width."""
         row = np.r_[np.zeros(self._start[case]), weights]
@@ -167,6 +211,7 @@ class ExactDispatch:
         self._moving = np.append(self._moving, np.int32(self._rows))
         self._by_load = np.vstack([self._by_load, by_load])
         self._offset, self._width = np.append(self._offset, offset), np.append(self._width, width)
+        self._floor = np.append(self._floor, floor)
         self._rows += 1
 
 

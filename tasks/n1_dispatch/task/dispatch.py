@@ -1,10 +1,12 @@
 """The N-1 dispatch task."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from orchestrator.strategies.refinement import Refinement
+from orchestrator.strategies.separation import Separation
 from orchestrator.task import (
     Asking,
     Decider,
@@ -14,6 +16,8 @@ from orchestrator.task import (
     LearnedConstraint,
     Problem,
     SolveSettings,
+    Strategy,
+    Study,
     Target,
     TaskSettings,
     Trained,
@@ -24,7 +28,8 @@ from ...network import cost_lines, load_network
 from ..model import ExactDispatch, blame, economic_dispatch, require_a_secure_dispatch
 from ..paper import compare_formulations
 from ..settings import N1Settings
-from ..simulator import N1Simulator, build_system
+from ..simulator import N1Simulator, broken_rule, build_system
+from .defaults import defaults
 from .sampling import draw_loads, training_rows
 
 _TRIAL = 100  # load draws, of which one must have a secure dispatch
@@ -35,13 +40,7 @@ class N1Dispatch:
 
     Settings: ClassVar[type[TaskSettings]] = N1Settings
     target = Target("secure")
-    # The secure region is a polytope, so traced cuts are exact and tiny margins are enough.
-    defaults: ClassVar[dict[str, dict[str, float]]] = {
-        "data": {"samples": 20_000},
-        "refine": {"rounds": 8, "instances": 1000, "margin": 1e-4, "cuts": 64, "neighbours": 5},
-        "margin": {"low": 1e-5, "high": 0.03},
-        "solve": {"batch": 250},
-    }
+    defaults = staticmethod(defaults)
 
     def __init__(self, settings: N1Settings) -> None:
         self.settings = settings
@@ -56,6 +55,8 @@ class N1Dispatch:
     def features(self) -> Features:
         """Generation, loads, and the intact flow on each branch with a limit or an outage."""
         system = self.system
+        if self.settings.rules == "proved":  # they leave a tree no use for the flows
+            return Features.identity(system.columns)
         flows = np.hstack([system.by_generator, system.by_load])
         varies = flows.any(axis=1)
         names = [name.replace("-", "_").replace("/", "_") for name in system.branches]
@@ -78,6 +79,13 @@ class N1Dispatch:
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         self.check()
         return training_rows(self.simulator, self._costs(), self.settings, count, rng)
+
+    def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
+        way = Separation if self.settings.rules == "proved" else Refinement
+        return way(self, study, trained, name)
+
+    def broken_rule(self, point: np.ndarray) -> tuple[np.ndarray, float] | None:
+        return broken_rule(self.simulator, point)
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         loads = draw_loads(self.system, self.settings.loads, count, rng)

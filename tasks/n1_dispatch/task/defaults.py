@@ -1,0 +1,31 @@
+"""The defaults of a study's other sections, which depend on how it gets its rules."""
+
+from typing import Any
+
+from orchestrator.task import Study
+
+# The secure region is a polytope, so rules of either kind are exact and tiny margins are enough.
+_TRACED: dict[str, dict[str, Any]] = {
+    "data": {"samples": 20_000},
+    "refine": {"rounds": 8, "instances": 1000, "margin": 1e-4, "cuts": 64, "neighbours": 5},
+    "margin": {"low": 1e-5, "high": 0.03},
+    "solve": {"batch": 250},
+}
+_PROVED: dict[str, dict[str, Any]] = {
+    "task": {"rules": "proved"},
+    "data": {"samples": 1000},
+    "learn": {"trials": 0},
+    "refine": {"rounds": 12, "instances": 1000, "margin": 1e-5, "cuts": 500},
+    "margin": {"low": 1e-5, "high": 0.03, "trials": 8, "instances": 1000, "retrain": False},
+    "solve": {"batch": 250},
+}
+
+
+def defaults(study: Study) -> dict[str, dict[str, Any]]:
+    """A study that says how to learn from the yes or no gets that, unless it sets ``rules``."""
+    task: Any = study.task
+    if "rules" in task.model_fields_set:
+        return _PROVED if task.rules == "proved" else _TRACED
+    learns = study.learn.model_fields_set & {"model", "params"} or task.timed_instances
+    traces = "cuts" in study.refine.model_fields_set or not study.refine.rounds
+    return _TRACED if learns or traces else _PROVED
