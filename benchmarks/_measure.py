@@ -1,10 +1,13 @@
 """Timing, and the comparison of a figure with its target."""
 
+import json
+import os
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 T = TypeVar("T")
+FIGURES = "BENCHMARK_FIGURES"  # names the file in which the final table's rows gather
 
 
 def timed(
@@ -37,4 +40,8 @@ def target(
     met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
     goal = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
     print(f"{'met   ' if met else 'MISSED'} {name}: {value:.4g} (target: {goal})", flush=True)
+    if path := os.environ.get(FIGURES):
+        with open(path, "a", encoding="utf-8") as figures:
+            row = [name.strip(), f"{value:.4g}", goal, "met" if met else "MISSED"]
+            print(json.dumps(row), file=figures)
     return met
