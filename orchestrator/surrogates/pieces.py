@@ -83,6 +83,19 @@ class Planes:
     def raised(self, margins: np.ndarray) -> "Planes":
         return replace(self, offsets=self.offsets + margins[self.owners])
 
+    def evened(self, rises: np.ndarray, points: np.ndarray) -> "Planes":
+        """Planes that each quantity's rise moves by one distance: that of its highest at its point.
+
+        Otherwise the flattest plane overtakes the rest, and decisions slide along it out of bounds.
+        """
+        steepness, offsets = np.linalg.norm(self.slopes, axis=1), self.offsets.copy()
+        for quantity in np.flatnonzero(rises > 0):
+            if len(own := np.flatnonzero(self.owners == quantity)):
+                highest = own[np.argmax(self.slopes[own] @ points[quantity] + self.offsets[own])]
+                ratios = (steepness[own] + 1e-12) / (steepness[highest] + 1e-12)
+                offsets[own] += rises[quantity] * (np.clip(ratios, 0.5, 2) - 1)
+        return replace(self, offsets=offsets)
+
     def excess(self, points: np.ndarray, quantities: int) -> np.ndarray:
         """A row for each point; −∞ for a quantity without planes."""
         found = np.full((len(points), quantities), -np.inf)
@@ -153,7 +166,10 @@ class LearnedLimits:
         """
         each = enumerate(np.broadcast_to(rejected, len(rows)))
         margins = [self._margins_after(rows.iloc[[row]], bool(no)) for row, no in each]
-        return replace(self, margins=np.max(margins, axis=0))
+        wider = np.max(margins, axis=0)
+        at = self.inputs.scaled(rows)[np.argmax(margins, axis=0)]
+        pieces = (replace(p, planes=p.planes.evened(wider - self.margins, at)) for p in self.pieces)
+        return replace(self, pieces=tuple(pieces), margins=wider)
 
     def _margins_after(self, row: pd.DataFrame, rejected: bool) -> np.ndarray:
         planes, margins = self.excess(self.inputs.scaled(row))[0], self.margins.copy()
