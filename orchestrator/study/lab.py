@@ -50,6 +50,8 @@ class Stage:
 
     run: Run
     note: str = ""
+    hands_on: bool = False
+    """Whether the next stage will ask for the points that this one has started on."""
 
 
 class StudyLab:
@@ -88,7 +90,7 @@ class StudyLab:
             stage = Stage(self.tracker)
             try:
                 yield stage
-                if self._labeller:
+                if self._labeller and not stage.hands_on:
                     self._labeller.withdraw()
             finally:
                 self.tracker = parent

@@ -47,8 +47,8 @@ def plan(study: Study, task: Any) -> Plan:
     if isinstance(task, Differentiates):
         linearising.require_budget(study)
         return Plan(study.budget.simulations or 0, 0, 0, None)
-    inputs = len(task.ranges.names) + len(scenarios_of(task)) - 1
-    return Plan.of(study, inputs, int(answered(task.earlier()).sum()))
+    earlier = int(answered(task.earlier()).sum())
+    return Plan.of(study, len(task.ranges.names), len(scenarios_of(task)), earlier)
 
 
 def candidates(lab: StudyLab) -> Candidates:
@@ -65,13 +65,14 @@ def candidates(lab: StudyLab) -> Candidates:
     risk = rate_to_aim_for(study.certify, _CHANCE)
     for attempt in range(1, study.certify.attempts + 1):
         with lab.stage("calibrate") as stage:
+            lab.ahead(known.pending)
             still = _still(lab, known, risk, f"attempt {attempt}")
             design, draft = _choose(lab, still, attempt)
             if count := min(spending.trial, spending.budget - known.spent) * (attempt == 1):
                 points = lab.keep("trial", partial(still.riskiest, draft, count, lab.rng("trial")))
-                fresh = known.unknown(task, points)
-                known = known.told(lab.label(fresh), "decision", still.emulator, task)
-                known = replace(known, spent=known.spent + len(fresh))
+                known = known.awaiting(known.unknown(task, points), "decision")
+            if len(known.pending):
+                known = lab.ask(known.collect(len(known.pending), still.emulator, task))
                 still = _still(lab, known, risk, "trial", still)
                 if [q.name for q in draft.quantities] != [
                     q.name for q in still.emulator.quantities
@@ -129,6 +130,7 @@ def _learn(lab: StudyLab, spending: Plan, inherited: pd.DataFrame) -> Knowledge:
         rounds = Rounds(task, study, spending, Knowledge(rows, len(inherited)))
         (trace,) = lab.run([rounds])
         known: Knowledge = trace.state
+        stage.hands_on = True
         stage.note = f"{known.spent:,} simulations in {len(trace.history)} rounds"
         if len(inherited):
             stage.note += f", {len(inherited):,} of them from an earlier run"
@@ -210,14 +212,15 @@ def _evidence(
 ) -> LimitsEvidence:
     emulator, rows = still.emulator, known.rows
     kinked = [name.split()[0].lstrip("-") for name in emulator.memory.kinked if "[" not in name]
+    planes_percent, prices = still.beside_emulator(found)
     return LimitsEvidence(
         limits=found.limits,
-        prices=found.prices,
+        prices=prices,
         binding=found.binding,
         errors=still.errors.usual,
         kinked=tuple(dict.fromkeys(kinked)),
         cost=found.cost,
-        planes_percent=still.planes_percent(found.limits),
+        planes_percent=planes_percent,
         unsolved=found.unsolved,
         rounds=known.history,
         spent=known.spent,

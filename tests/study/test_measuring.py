@@ -217,6 +217,15 @@ def test_where_nothing_binds_the_policy_is_the_plain_optimum(tmp_path, home):
     assert (orchestrator.load_policy(summary.output).decide(RADII)[["x", "y"]] == 1).all(axis=None)
 
 
+def test_a_large_budget_overlaps_fitting_and_loses_no_point_that_it_paid_for(tmp_path, home):
+    summary = orchestrator.run(write(tmp_path, budget=400), home=home)
+    counts = summary.simulations
+    assert summary.met and calls(tmp_path) == counts.learning + counts.certification
+    assert f"{counts.learning} " in Path(summary.output, "report.html").read_text()
+    decisions = orchestrator.load_policy(summary.output).decide(RADII)
+    assert counts.learning < 400 and decisions["objective"].to_numpy() == pytest.approx(BEST, 3e-3)
+
+
 def test_one_decision_is_confirmed(tmp_path, home):
     source = "def simulate(x, y):\n    return x * x + y * y"
     path = write(tmp_path, source, 40, accept="r <= 1", instances=None, maximise="3*x + 4*y")

@@ -27,7 +27,7 @@ _OPTIMA = 192
 _PASS = 48  # instances that are decided between two cuts
 _DRAFT, _FINISH = (8, 120), (24, 500)  # passes, and instances of each kind that set the margins
 _MENDINGS, _WORTH_MENDING = 3, 3e-3  # further cuts, while the planes' errors cost such a share
-_FIRST_MARGIN = 5  # usual errors, until the decisions tell better
+_IDLE_SHARE = 0.25  # of the risk; with less, a limit that never binds is not worth making bind
 _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went too far
 
 
@@ -113,7 +113,7 @@ class Still:
         known: np.ndarray,
         seed: int,
     ) -> Self:
-        rng, margins = np.random.default_rng([seed, 0]), _first_margins(emulator, errors)
+        rng, margins = np.random.default_rng([seed, 0]), errors.margins(emulator, known)
         programs = Programs(task.problem(), task.ranges, emulator.quantities, solve)
         count = enough(task, _OPTIMA) if task.instance_columns else 8
         found = best_optima(emulator, programs(stretched(task, count, rng)), margins, known, rng)
@@ -164,7 +164,7 @@ class Still:
             )
             found = self._judge(widened, limits, plain, len(judged) * periods_of(task))
             # One decision in a hole between the planes would set the margin of all the others.
-            for_planes = np.maximum(widened.margins - 3 * _first_margins(emulator, self.errors), 0)
+            for_planes = np.maximum(widened.margins - 3 * self.errors.margins(emulator), 0)
             if not left or found.prices @ for_planes <= _WORTH_MENDING * self.cost_scale:
                 break
             limits = self._cut(limits, made, tolerances)
@@ -185,7 +185,7 @@ class Still:
                     at[branch] = rows[apart.argmin()]
             planes = emulator.tangents(points, at, np.arange(len(at)))
             pieces.append(Piece(box.low, box.high, planes, points.mean(axis=0)))
-        margins = _first_margins(emulator, self.errors)
+        margins = self.errors.margins(emulator, optima.points)
         return LearnedLimits(self.task.ranges, emulator.quantities, tuple(pieces), margins)
 
     def _axes(self) -> Sequence[int]:
@@ -270,11 +270,14 @@ class Still:
         shares = 0.8 * weights / (weights.sum() or 1.0) + 0.2 / (
             3 * max(int(np.count_nonzero(dear)), 1)
         )
+        # Its tail is only assumed, and a margin against it can take all the room there is.
+        far = (excess + self.errors.margins(self.emulator, points)).max(axis=0) < 0
+        shares[far & (dear == 0)] = _IDLE_SHARE
         margins = margins_for(
             self.risk / periods_of(self.task) * shares, made.planes, excess, errors, limits.margins
         )
         # A few decisions far from every label must not take the room of all the others.
-        widest = 4 * _first_margins(self.emulator, self.errors) + 0.15
+        widest = 4 * self.errors.margins(self.emulator) + 0.15
         return replace(limits, margins=np.minimum(margins, widest) * is_limit)
 
     def _judge(
@@ -296,22 +299,25 @@ class Still:
             limits, cost, risk, unsolved, prices.mean(axis=0), (prices > 0).mean(axis=0)
         )
 
-    def planes_percent(self, limits: LearnedLimits) -> float:
-        """What a descent on the emulator, at the same margins, saves on the planes' decisions."""
+    def beside_emulator(self, found: Distilled) -> tuple[float, np.ndarray]:
+        """What a descent on the emulator saves on the planes' decisions, in percent, and the prices
+        as it corrects them: a plane can lie on a limit and yet rise at another rate."""
+        limits = found.limits
         task, rng = self.task, np.random.default_rng([self.seed, 2])
         make = Programs(task.problem(), task.ranges, limits.quantities, self.solve)
         programs = make(task.instances(enough(task, 32), rng))
         made = Decisions.of(limits, programs)
         if not len(made.rows):
-            return np.nan
+            return np.nan, found.prices
         programs, ours = [programs[row] for row in np.unique(made.rows)], made.optima
         best = best_optima(self.emulator, programs, limits.margins, ours.points, rng)
         # The planes of a cost lie below it, so it is taken from the emulator here too.
         under = np.where(self.emulator.is_limit, 0, self.emulator.excess(ours.points) - made.planes)
         saved = (ours.costs + (ours.prices * under).sum(axis=1) - best.costs)[best.feasible]
-        return float(
-            100 * max(saved.sum(), 0) / (np.abs(best.costs[best.feasible]).sum() or np.nan)
-        )
+        percent = 100 * max(saved.sum(), 0) / (np.abs(best.costs[best.feasible]).sum() or np.nan)
+        both = (ours.prices > 0) & (best.prices > 0) & best.feasible[:, None]
+        true, own = (best.prices * both).sum(axis=0), (ours.prices * both).sum(axis=0)
+        return float(percent), found.prices * np.divide(true, own, out=1 + 0 * own, where=own > 0)
 
     def riskiest(self, limits: LearnedLimits, count: int, rng: np.random.Generator) -> np.ndarray:
         """Of the policy's own decisions, half that are likeliest to fail, and half at random."""
@@ -325,7 +331,3 @@ class Still:
         order = np.argsort(-chances)
         rng.shuffle(order[(count + 1) // 2 :])
         return points[order[:count]]
-
-
-def _first_margins(emulator: Emulator, errors: Errors) -> np.ndarray:
-    return (_FIRST_MARGIN * errors.usual + 2e-6) * emulator.is_limit

@@ -16,7 +16,7 @@ from orchestrator.strategies.measuring.margins import (
     Surprises,
     surprised,
 )
-from orchestrator.task import Quantity
+from orchestrator.task import Ahead, Asking, Quantity
 
 SOURCE = "orchestrator_source"  # a column of the rows: "earlier", "design" or "decision"
 
@@ -61,6 +61,24 @@ class Knowledge:
             return fit_emulator(seen, self.memory, self.important, rng)
         numbers = rows[SCENARIO].to_numpy(dtype=int)
         return fit_over_scenarios(seen, names, numbers, self.memory, self.important, rng)
+
+    def awaiting(self, points: pd.DataFrame, source: str) -> "Knowledge":
+        """With these points paid for, after those that are pending."""
+        fresh = points.assign(**{SOURCE: source})
+        queue = pd.concat([self.pending, fresh], ignore_index=True) if len(self.pending) else fresh
+        return replace(self, spent=self.spent + len(fresh), pending=queue)
+
+    def collect(self, count: int, emulator: Emulator | None, task: Any) -> Asking["Knowledge"]:
+        """With the labels of the first pending points. The others are started too."""
+        if len(self.pending):
+            yield Ahead(self.pending)
+        known = replace(self, pending=self.pending.iloc[count:])
+        for source, part in self.pending.iloc[:count].groupby(SOURCE, sort=False):
+            labels = yield part.reset_index(drop=True)
+            known = known.told(
+                labels, str(source), emulator if source == "decision" else None, task
+            )
+        return known
 
     def told(
         self, labels: pd.DataFrame, source: str, emulator: Emulator | None, task: Any

@@ -14,6 +14,8 @@ _FREEDOM = 5  # of Student's t: errors at decisions have heavier tails than a no
 _LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance
 _UNSEEN = 0.5  # the planes err by so much more on some instance that was not tried
 
+MARGIN = 5  # usual errors that a margin comes to, until the decisions tell better
+_FAR = 3  # usual errors; a limit that every optimum keeps by so many is not made to bind
 _HIDDEN = 1.7  # times its usual spread, for a quantity with kinks
 _LEAST_BLUR = 0.04  # of the verdict's scale, so 0.4 as a logit
 _RECENT = 48  # forecasts that count
@@ -52,6 +54,13 @@ class Errors:
     @property
     def usual(self) -> np.ndarray:
         return self.multiples * self.usual_spreads
+
+    def margins(self, emulator: Emulator, optima: np.ndarray | None = None) -> np.ndarray:
+        """A first guess. It is smaller for a limit that is far from all of these points."""
+        counts = np.full(len(self.multiples), float(MARGIN))
+        if optima is not None and len(optima):
+            counts[emulator.excess(optima).max(axis=0) < -_FAR * self.usual] = _FAR / 2
+        return (counts * self.usual + _LEAST_MARGIN) * emulator.is_limit
 
     def at(self, emulator: Emulator, points: np.ndarray) -> np.ndarray:
         """The spread alone is erratic, so a part of the usual one always counts."""

@@ -23,10 +23,7 @@ from orchestrator.strategies.measuring.knowledge import (
     measured,
     scenarios_of,
 )
-from orchestrator.strategies.measuring.margins import (
-    Errors,
-    chance_to_break,
-)
+from orchestrator.strategies.measuring.margins import MARGIN, Errors, chance_to_break
 from orchestrator.strategies.measuring.optima import (
     Optima,
     best_optima,
@@ -38,10 +35,10 @@ from orchestrator.strategies.measuring.optima import (
 from orchestrator.task import Ahead, Asking, Step, Workers
 
 _IMPORTANT = 10
-_LONGEST_LAG = 48
+_LONGEST_LAG = 64
 _FIRST_TRIES = 3  # decisions that every scenario is simulated at
-_MARGIN = 5  # usual errors that a margin comes to, for the estimate of its cost
 _GOOD_ENOUGH_PERCENT = 0.04
+_NEARLY_ENOUGH_PERCENT = 0.2
 _STEADY = 250  # labels, with fewer of which that cost is too erratic to show a standstill
 _SURPRISING = 0.05  # a share of a round beyond its margins, which shows the errors to be larger
 
@@ -56,26 +53,31 @@ class Plan:
     trial: int
     """Points kept for the finished policy's own decisions."""
     fixed_round: int | None
+    scale: int = 0
+    """The budget without the share for further scenarios, which most of them never need."""
 
     def round(self, spent: int) -> int:
         """Multiples of 8 keep 1, 2, 4 or 8 workers busy. They grow, as later labels change less."""
-        return self.fixed_round or (8 * max(round(spent / 48), 1) if self.budget >= 48 else 4)
+        least = 4 if self.budget < 48 else 8 if self.scale < 400 else 24
+        return self.fixed_round or max(8 * round(spent / 48), least)
 
     def lag(self, spent: int) -> int:
         """Points that stay with the workers during a fit. A small budget cannot spare any."""
-        return min(8 * max((self.budget - 160) // 48, 0), spent // 4, _LONGEST_LAG)
+        return min(8 * max((self.scale - 176) // 32, 0), spent // 2, _LONGEST_LAG)
 
     @classmethod
-    def of(cls, study: Study, inputs: int, earlier: int) -> "Plan":
+    def of(cls, study: Study, own_inputs: int, scenarios: int, earlier: int) -> "Plan":
+        inputs = own_inputs + scenarios - 1
         budget, least = study.budget.simulations or 0, max(2 * inputs + 2 - earlier, 0) + 8
         if budget < least:
             raise InputError(
                 f"{study.name}: budget.simulations: {budget} is too small for {inputs} simulated "
                 f"inputs. It takes at least {least}, and about {max(15 * inputs, 60)} to do well."
             )
-        design = max(min(max(budget // 6, 2 * inputs + 2), 10 * inputs + 160) - earlier, 0)
-        trial = min(8 * max(round(budget / 112), 1), (budget - design) // 3)
-        return cls(budget, design, trial, study.budget.round)
+        scale = budget * own_inputs // inputs
+        design = max(min(max(scale // 6, 2 * inputs + 2), 10 * inputs + 160) - earlier, 0)
+        trial = min(8 * max(round(scale / 112), 1), (budget - design) // 3)
+        return cls(budget, design, trial, study.budget.round, scale)
 
 
 @dataclass(frozen=True)
@@ -115,23 +117,16 @@ class Rounds:
         }
         if proposal and self._settled([*state.history, metrics]):
             points = points[:0]
-        fresh = state.unknown(task, points).assign(**{SOURCE: source})
-        spent = state.spent + len(fresh)
+        fresh = state.unknown(task, points)
         done = not len(fresh) or (len(fresh) >= left and proposal is not None)
-        queue = (
-            pd.concat([state.pending, fresh], ignore_index=True) if len(state.pending) else fresh
-        )
-        due = len(queue) - (0 if done else min(plan.lag(spent), len(queue) - 1))
-        state = replace(state, spent=spent, pending=queue.iloc[due:])
-        if len(queue):
-            yield Ahead(queue)
-        for kind, part in queue.iloc[:due].groupby(SOURCE, sort=False):
-            labels = yield part.reset_index(drop=True)
-            emulator = proposal.emulator if proposal and kind == "decision" else None
-            if emulator:
-                metrics["failure_rate"] = _beyond_margins(task, emulator, state, labels)
-            state = state.told(labels, str(kind), emulator, task)
+        before = state.awaiting(fresh, source)
+        # The last round's points stay with the workers too, while the planes are drafted.
+        due = max(len(before.pending) - plan.lag(before.spent), int(not done))
+        state = yield from before.collect(due, proposal and proposal.emulator, task)
         if proposal:
+            labels = state.rows.iloc[len(before.rows) :]
+            if len(labels := labels[labels[SOURCE] == "decision"]):
+                metrics["failure_rate"] = _beyond_margins(task, proposal.emulator, before, labels)
             optima, history = np.vstack([proposal.optima, state.known(task)])[:200], state.history
             state = replace(state, memory=proposal.emulator.memory, history=(*history, metrics))
             state = replace(state, important=proposal.important, optima=optima)
@@ -177,7 +172,7 @@ class Rounds:
 def _beyond_margins(task: Any, emulator: Emulator, state: Knowledge, labels: pd.DataFrame) -> float:
     """The share of points at which a limit broke by more than its margin would have covered."""
     points, excess = task.ranges.scaled(labels), measured(task, emulator, labels)
-    safe = emulator.excess(points) + _MARGIN * Errors.of(emulator, state.surprises).at(
+    safe = emulator.excess(points) + MARGIN * Errors.of(emulator, state.surprises).at(
         emulator, points
     )
     kinds = np.array([quantity.kind for quantity in emulator.quantities], dtype=str)
@@ -220,12 +215,16 @@ def _propose(rounds: Rounds, order: tuple[Knowledge, int]) -> _Proposal:
     points = np.reshape(_placed([fresh[row] for row in rows], moved), (-1, moved.shape[1]))
 
     good = found.take(found.feasible if found.feasible.any() else np.isfinite(found.costs))
-    stakes, ranks = _stakes(emulator, errors, good)
+    stakes, others = _stakes(emulator, errors, good)
     metrics = {"unsolved_share": float(1 - found.feasible.mean())}
     if usual.feasible.any() and (scale := np.abs(good.costs).sum()):
+        if 100 * stakes.sum() / scale < _NEARLY_ENOUGH_PERCENT:
+            crowding = _crowding(emulator, errors, same, usual, good)
+            stakes += np.minimum(crowding * len(good.costs), _NEARLY_ENOUGH_PERCENT / 100 * scale)
         metrics["estimated_cost"] = float(usual.costs[usual.feasible].mean() * periods)
         metrics["uncertainty_percent"] = float(100 * stakes.sum() / scale)
 
+    ranks = stakes / (stakes.sum() or 1.0) + others
     excess = emulator.excess(points) * emulator.is_limit
     worth = errors.at(emulator, points) / (errors.usual + 1e-12) * ranks
     worth /= 1 + (excess / (10 * errors.usual + 1e-3)) ** 2
@@ -244,13 +243,22 @@ def _propose(rounds: Rounds, order: tuple[Knowledge, int]) -> _Proposal:
 
 
 def _stakes(emulator: Emulator, errors: Errors, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
-    """For each quantity: what its errors cost these optima, and how much it needs a good model."""
+    """For each quantity: what its errors cost these optima, and its further claim to labels."""
     doubt, binds = errors.at(emulator, optima.points), optima.prices > 0
-    stakes = (optima.prices * doubt * np.where(emulator.is_limit, _MARGIN, 1)).sum(axis=0)
+    stakes = (optima.prices * doubt * np.where(emulator.is_limit, MARGIN, 1)).sum(axis=0)
     # A limit counts too if it may bind, for all that is known, and if it binds at little cost.
     near = chance_to_break(emulator.excess(optima.points), doubt).sum(axis=0) * emulator.is_limit
     others = (0.3 * near * ~binds.any(axis=0) + 0.02 * binds.sum(axis=0)) / max(len(doubt), 1)
-    return stakes, stakes / (stakes.sum() or 1.0) + others
+    return stakes, others
+
+
+def _crowding(
+    emulator: Emulator, errors: Errors, programs: Sequence[Program], own: Optima, optima: Optima
+) -> np.ndarray:
+    """What a decision pays for limits that are so ill known as to bind by their margins alone."""
+    margins = errors.margins(emulator, optima.points) * ~(optima.prices > 0).any(axis=0)
+    found = descend(emulator, programs, margins, np.nan_to_num(own.points))
+    return found.prices.mean(axis=0) * margins
 
 
 def _over_scenarios(
