@@ -50,13 +50,13 @@ class BoxSettings(Settings):
     cover: Literal["any", "leaf"] = "any"
     """`leaf` counts a tree only if one leaf holds the whole box, as the paper does."""
     margin: float = Field(0.2, ge=0, lt=0.5)
-    """The first round's vote margin."""
+    """The first round's margin: of a forest's vote, or of a network's surplus."""
     samples: int = Field(500, ge=1, le=10_000_000)
     """Designs checked in each round. The certificate draws its own."""
     refit: bool = True
-    """Whether a failed round also trains the forest again, with the round's designs."""
+    """Whether a failed round also trains the model again, with the round's designs."""
     work: PositiveFloat = 4.0
-    """For one search, in units of about a second of one core."""
+    """For one search of a forest, in units of about a second of one core."""
 
 
 class PaperSettings(Settings):
@@ -76,8 +76,10 @@ class LvdcSettings(TaskSettings):
     gain_margin_db: float = Field(6.0, ge=0, le=100)
     """A design is stable with at least this gain margin and this phase margin."""
     phase_margin_deg: float = Field(45.0, ge=0, le=180)
+    learn_surplus: bool = False
+    """Whether the labels say by how much a design passes, for a network to learn."""
     reserve_db: NonNegativeFloat = 0.0
-    """The forest learns margins this much wider, so that its small errors are harmless."""
+    """The model learns margins this much wider, so that its small errors are harmless."""
     reserve_deg: NonNegativeFloat = 0.0
     ranges: dict[str, tuple[PositiveFloat, PositiveFloat]] = Field(default={})
     """Changes to the paper's ranges, as in `k_ac: [0.5, 1.5]`."""
@@ -88,8 +90,10 @@ class LvdcSettings(TaskSettings):
     """A design is checked at every pair of this many levels of the two loads, from 0 to full."""
     sampling: Literal["linear", "log"] = "linear"
     """The scale on which the Latin hypercube, and the start designs, are even."""
-    training_loads: Literal["full", "sampled"] = "full"
-    """The loads of the training rows. Full load is nearly always the worst; the paper samples."""
+    log_share: float = Field(0.0, ge=0, le=1)
+    """Of the training rows' values, drawn on the log scale. Margins turn fastest at small ones."""
+    training_loads: Literal["full", "ends", "sampled"] = "full"
+    """`ends` takes the worse of no load and full load, the usual worst. The paper samples."""
     norm: Literal[1, 2, "inf", "changes"] = 1
     """What a decision minimises: a norm of the changes as shares of each range, or their number."""
     weights: dict[str, NonNegativeFloat] = Field(default={})
@@ -97,7 +101,7 @@ class LvdcSettings(TaskSettings):
     keep: tuple[str, ...] = ()
     """Parameters that a decision may not change, such as the lengths of the cables."""
     decision_work: PositiveFloat = 2.0
-    """For one decision, as in `boxes.work`. Beyond it the best design so far is taken."""
+    """For one decision by a forest, as in `boxes.work`. Then the best so far is taken."""
     start: dict[str, PositiveFloat] = Field(default={})
     """The design for the report's example. By default an unstable one is drawn."""
     boxes: BoxSettings = BoxSettings()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.data.samplers import latin_hypercube, scale
-from orchestrator.surrogates import Trees
+from orchestrator.surrogates import Network, Trees
 from orchestrator.task import (
     Asking,
     Decider,
@@ -21,9 +21,12 @@ from orchestrator.task import (
     Trained,
 )
 
-from .model.designs import Designs, NearestDesign
+from .model.designs import Designs
+from .model.nearest import NearestDesign
 from .paper.findings import findings
 from .settings import LOADS, LvdcSettings
+
+_NETWORKS = {"members": 4, "epochs": 30, "batch_size": 512, "learning_rate": 0.006}
 
 
 class Lvdc:
@@ -33,10 +36,16 @@ class Lvdc:
     """
 
     Settings: ClassVar[type[TaskSettings]] = LvdcSettings
-    defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "learn": {"model": "forest", "false_accept_weight": 3.0},
-        "margin": {"retrain": False},
-    }
+
+    @staticmethod
+    def defaults(study: Any) -> dict[str, dict[str, Any]]:
+        """Networks learn the surplus, unless the study names another model or sizes a forest."""
+        given, learn = study.learn, {"model": "forest", "false_accept_weight": 3.0}
+        named = given.model if "model" in given.model_fields_set else "surplus_mlp"
+        sized = {"n_estimators", "max_depth", "min_samples_leaf"} & set(given.params)
+        if study.task.learn_surplus and named == "surplus_mlp" and not sized:
+            learn |= {"model": named, "params": _NETWORKS}
+        return {"learn": learn, "margin": {"retrain": False}}
 
     def __init__(self, settings: LvdcSettings) -> None:
         self.settings, self.designs = settings, Designs(settings)
@@ -47,9 +56,17 @@ class Lvdc:
 
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         unit = latin_hypercube(count, len(self.instance_columns) + len(LOADS), rng)
-        points = self.designs.points(self._scaled(unit[:, : -len(LOADS)]))
-        if self.settings.training_loads == "sampled":
-            points[list(LOADS)] = unit[:, -len(LOADS) :] * self.settings.max_load_w
+        shares, settings = unit[:, : -len(LOADS)], self.settings
+        values = self._scaled(shares)
+        if settings.log_share:
+            logs = rng.random(shares.shape) < settings.log_share
+            values[logs] = scale(shares, *self.designs.bounds, log=True)[logs]
+        points = self.designs.points(values)
+        if settings.training_loads == "ends":
+            ends = np.outer([settings.max_load_w, 0], np.ones(len(LOADS)))
+            return (yield from self.designs.worst(points, ends))
+        if settings.training_loads == "sampled":
+            points[list(LOADS)] = unit[:, -len(LOADS) :] * settings.max_load_w
         return (yield points)
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -59,8 +76,8 @@ class Lvdc:
     def decider(
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
-        if constraint is None or not isinstance(constraint.surrogate, Trees):
-            raise InputError("learn.model: an LVDC study needs a tree, a forest or boosted trees")
+        if constraint is None or not isinstance(constraint.surrogate, Trees | Network):
+            raise InputError("learn.model: an LVDC study needs trees or a network")
         return NearestDesign(self.designs, constraint, margin, solve, self.settings.norm)
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:

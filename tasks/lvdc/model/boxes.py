@@ -11,13 +11,18 @@ from orchestrator.data.seeds import derive_rng
 from orchestrator.regions.arguments import pose
 from orchestrator.regions.geometry import CUBE, VOLUME
 from orchestrator.settings.sections import Study
+from orchestrator.solver.result import Status
 from orchestrator.strategies.region_queries import searched
+from orchestrator.surrogates import Network
 from orchestrator.task import Asking, Step, Trained, Workers, answered
 
 from .designs import Designs
+from .surplus import LearnedSurplus
+from .swelling import swell
 
 SHAPES = {"cube": CUBE, "box": VOLUME}
 _SAFE_CHANCE = 0.9  # a round's sample must promise the certificate this surely
+_RISK = 0.1  # of the certificate's rate: the share of a box that a network may reject
 _RAISE = 0.3  # of the way from the margin to the largest
 
 
@@ -31,7 +36,7 @@ class Sampled:
     violations: int
     unchecked: int
     growing: int
-    """Designs that keep the margins and still have a growing mode, at their worst loads."""
+    """The violations that keep both margins at their worst loads, and have a growing mode."""
 
     @property
     def failures(self) -> int:
@@ -45,7 +50,7 @@ def sample_box(
     inside = rng.uniform(box.lower, box.upper, (count, len(box.lower)))
     rows = yield from designs.check(designs.points(inside))
     verified, finished = rows["verified"].to_numpy(), answered(rows)
-    growing = int(np.count_nonzero(designs.simulator.growing_modes(rows[verified])))
+    growing = int(np.sum(rows["stable"][finished & ~verified]))
     failures = int(np.sum(finished & ~verified)), int(np.sum(~finished))
     return Sampled(box, margin, count, *failures, growing), rows[finished].drop(columns="verified")
 
@@ -81,9 +86,7 @@ class BoxRefinement:
         trained, margin = state.refitted or self.trained, state.margin
         state = replace(state, rounds=state.rounds + 1)
         last = state.rounds >= settings.rounds
-        forest = regions.prepare(trained.constraint.surrogate, True)
-        query = pose(forest, SHAPES[self.shape], self.designs.bounds, None, settings.cover, margin)
-        box = searched(query, workers, settings.work)
+        box = self._largest(trained, margin, workers)
         if box.value is None:  # too strict: go back halfway
             lower = (margin + (state.sampled.margin if state.sampled else 0.0)) / 2
             return Step(replace(state, margin=lower), {"margin": margin}, done=last)
@@ -109,3 +112,22 @@ class BoxRefinement:
             state = replace(state, refitted=workers.map(Trained.refit, trained, [rows])[0])
         margin += _RAISE * max(trained.constraint.max_margin - margin, 0.0)
         return Step(replace(state, margin=margin), metrics, done=False)
+
+    def _largest(self, trained: Trained, margin: float, workers: Workers) -> regions.Result:
+        model, bounds = trained.constraint.surrogate, self.designs.bounds
+        if isinstance(model, Network):
+            return workers.map(_swollen, self, [LearnedSurplus.of(model, bounds, margin)])[0]
+        settings, forest = self.designs.settings.boxes, regions.prepare(model, True)
+        query = pose(forest, SHAPES[self.shape], bounds, None, settings.cover, margin)
+        return searched(query, workers, settings.work)
+
+
+def _swollen(strategy: BoxRefinement, surplus: LearnedSurplus) -> regions.Result:
+    (low, high), cube = strategy.designs.bounds, strategy.shape == "cube"
+    study, rng = strategy.study, derive_rng(strategy.study.seed, strategy.name)
+    shares = swell(surplus, len(low), cube, _RISK * study.certify.max_failure_rate, rng)
+    if shares is None:
+        return regions.Result(Status.NO_SOLUTION, None, None)
+    sides, (lower, upper) = shares[1] - shares[0], np.minimum(low + shares * (high - low), high)
+    value = float(sides.min() / 2 if cube else sides.prod())
+    return regions.Result(Status.FEASIBLE, value, None, (lower + upper) / 2, lower, upper)

@@ -1,20 +1,20 @@
-"""The space of designs: drawing them, moving them into the accepted set, and checking them."""
+"""The space of designs: their ranges, and their check across the loads."""
 
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orchestrator import regions
 from orchestrator.data.features import OUTCOME
-from orchestrator.task import Asking, InputError, LearnedConstraint, SolveSettings, answered
+from orchestrator.task import Asking, answered
 
 from ..settings import LOADS, LvdcSettings
 from ..simulator.impedance import Constants
 from ..simulator.stability import LvdcSimulator
+
+_MEASURED = ("gain_margin_db", "phase_margin_deg", "growing_modes")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Designs:
         settings = self.settings
         constants = Constants(**settings.circuit.model_dump())
         required = (settings.gain_margin_db, settings.phase_margin_deg)
-        return LvdcSimulator(constants, *required, settings.reserve_db, settings.reserve_deg)
+        reserves = (settings.reserve_db, settings.reserve_deg)
+        return LvdcSimulator(constants, *required, *reserves, settings.learn_surplus)
 
     @property
     def names(self) -> list[str]:
@@ -44,73 +45,32 @@ class Designs:
         return frame[list(self.simulator.inputs)]
 
     def check(self, designs: pd.DataFrame) -> Asking[pd.DataFrame]:
-        """Each design's labels at its worst loads, ``verified`` if it is stable at all loads."""
-        settings, inputs = self.settings, list(self.simulator.inputs)
-        levels = np.linspace(0, settings.max_load_w, settings.load_levels)[::-1]
+        """Each design's labels at its worst loads.
+
+        It is ``verified`` if it keeps both margins, and has no growing mode, at all loads.
+        """
+        levels = np.linspace(0, self.settings.max_load_w, self.settings.load_levels)[::-1]
         loads = np.array(list(itertools.product(levels, repeat=len(LOADS))))
-        points = designs[inputs].iloc[np.arange(len(designs)).repeat(len(loads))]
-        points = points.reset_index(drop=True)
+        rows = yield from self.worst(designs, loads)
+        return rows.assign(verified=self._surplus(rows) >= 0)
+
+    def worst(self, designs: pd.DataFrame, loads: np.ndarray) -> Asking[pd.DataFrame]:
+        """Each design's labels at the worst of some pairs of loads."""
+        points = designs[list(self.simulator.inputs)].reset_index(drop=True)
+        points = points.loc[points.index.repeat(len(loads))].reset_index(drop=True)
         points[list(LOADS)] = np.tile(loads, (len(designs), 1))
         labels = yield points
-        # Either margin's surplus, in units of about the usual requirement.
-        gain = (labels["gain_margin_db"].to_numpy(float, na_value=0) - settings.gain_margin_db) / 6
-        phase = labels["phase_margin_deg"].to_numpy(float, na_value=0) - settings.phase_margin_deg
-        surplus = np.where(answered(labels), np.minimum(gain, phase / 45), -np.inf)
-        worst = surplus.reshape(len(designs), -1).argmin(axis=1)
-        worst += len(loads) * np.arange(len(designs))
-        rows = labels.iloc[worst].reset_index(drop=True)
-        rows[OUTCOME] = rows.get(OUTCOME, "ok")
-        return rows.assign(verified=surplus[worst] >= 0)
+        if "growing_modes" not in labels:  # the paper's labels have only the margins
+            labels = labels.assign(growing_modes=self.simulator.growing_modes(points))
+        worst = self._surplus(labels).reshape(len(designs), len(loads)).argmin(axis=1)
+        rows = labels.iloc[worst + len(loads) * np.arange(len(designs))].reset_index(drop=True)
+        return rows if OUTCOME in rows else rows.assign(**{OUTCOME: "ok"})
 
     def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
         """Across the load range. The loads and margins of a row become those of its worst case."""
         worst = yield from self.check(decisions)
-        worst["growing_modes"] = self.simulator.growing_modes(worst)
         return decisions.assign(**worst.set_axis(decisions.index))
 
-
-@dataclass(frozen=True)
-class NearestDesign:
-    """Decides by a region query, with no MILP."""
-
-    designs: Designs
-    constraint: LearnedConstraint
-    margin: float
-    solve: SolveSettings
-    norm: Any
-
-    def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
-        designs, (low, high) = self.designs, self.designs.bounds
-        settings, names = designs.settings, designs.names
-        starts = instances[names].to_numpy(dtype=float)
-        for row, at in np.argwhere(~((low <= starts) & (starts <= high))):
-            raise InputError(
-                f"row {row + 1}: {names[at]} is {starts[row, at]:.10g}, outside the range of "
-                f"{low[at]:g} to {high[at]:g} on which the forest was trained"
-            )
-        forest = regions.prepare(self.constraint.surrogate, True)
-        options: dict[str, Any] = {
-            "bounds": (low, high),
-            "margin": self.margin,
-            "fixed": [names.index(name) for name in settings.keep],
-            "weights": [settings.weights.get(name, 1.0) for name in names],
-            "time_limit": self.solve.time_limit_s,
-            "work_limit": settings.decision_work,
-        }
-        results = [
-            regions.adjust(forest, start, **options)
-            if self.norm == "changes"
-            else regions.closest(forest, start, self.norm, **options)
-            for start in starts
-        ]
-        none = np.full(len(names), np.nan)
-        found = np.array([none if r.point is None else r.point for r in results])
-        decisions = designs.points(found)
-        decisions.loc[[not result.solved for result in results]] = np.nan
-        decisions[[f"start_{name}" for name in names]] = starts
-        return decisions.assign(
-            status=[str(result.status) for result in results],
-            cost=np.array([result.value for result in results], dtype=float),
-            bound=np.array([result.bound for result in results], dtype=float),
-            changes=np.where(np.isnan(found[:, 0]), np.nan, (found != starts).sum(axis=1)),
-        )
+    def _surplus(self, labels: pd.DataFrame) -> np.ndarray:
+        measured = (labels[name].to_numpy(float, na_value=0) for name in _MEASURED)
+        return np.where(answered(labels), self.simulator.surplus(*measured), -np.inf)

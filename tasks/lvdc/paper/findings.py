@@ -8,16 +8,24 @@ import pandas as pd
 
 from orchestrator import regions
 from orchestrator.report.numbers import bound_percent, shown
+from orchestrator.settings.sections import LearnSettings
 from orchestrator.surrogates import Trees
 from orchestrator.task import Findings, Lab, Section, Trained, decided
 
 from ..model.boxes import SHAPES, BoxRefinement, BoxState, sample_box
-from ..model.designs import Designs, NearestDesign
+from ..model.designs import Designs
+from ..model.nearest import NearestDesign
 from . import figures
 from .queries import compare_back_ends, paper_answers
 
 _SIZES = {"cube": "half_side", "box": "volume"}
 _EXAMPLES = {"closest": 1, "adjust": "changes"}
+_SMALL_FOREST = LearnSettings(
+    model="forest",
+    trials=0,
+    params={"n_estimators": 30, "max_depth": 20, "min_samples_leaf": 11, "criterion": "entropy"},
+)
+_FOREST_ROWS = 20_000
 
 
 @dataclass
@@ -29,8 +37,7 @@ class _Notes:
 
 
 def findings(lab: Lab, designs: Designs, trained: Trained, margin: float) -> Findings:
-    notes, trees = _Notes(), trained.constraint.surrogate
-    assert isinstance(trees, Trees)
+    notes, trees = _Notes(), _forest(lab, trained)
     start = _start(designs, trained)
     boxes = _certified_boxes(lab, designs, trained, notes)
     adjusted = _example(lab, designs, trained, margin, start, notes)
@@ -47,8 +54,18 @@ def findings(lab: Lab, designs: Designs, trained: Trained, margin: float) -> Fin
     return Findings(notes.results, notes.sections, met=notes.met, verdict=" ".join(notes.verdict))
 
 
+def _forest(lab: Lab, trained: Trained) -> Trees:
+    """The paper's method needs one, so a study that decides by a network trains a small one too."""
+    trees = trained.constraint.surrogate
+    if not isinstance(trees, Trees):
+        rows, features = trained.train.head(_FOREST_ROWS), trained.constraint.features
+        trees = lab.learn("forest", rows, features, _SMALL_FOREST).constraint.surrogate
+    assert isinstance(trees, Trees)
+    return trees
+
+
 def _start(designs: Designs, trained: Trained) -> np.ndarray:
-    """The given design, or the first test row that both the simulator and the forest reject."""
+    """The given design, or the first test row that both the simulator and the model reject."""
     if given := designs.settings.start:
         return np.array([given[name] for name in designs.names])
     rows, constraint = trained.test, trained.constraint
@@ -68,7 +85,7 @@ def _certified_boxes(
         sampled, certificate = state.sampled, state.certificate
         if sampled is None:
             notes.met = False
-            notes.verdict.append(f"The forest accepts no {shape}; lower task.boxes.margin.")
+            notes.verdict.append(f"The model accepts no {shape}; lower task.boxes.margin.")
             continue
         box = boxes[shape] = sampled.box
         notes.results[shape] = {
@@ -92,15 +109,15 @@ def _certified_boxes(
             )
         if sampled.growing:
             notes.verdict.append(
-                f"{shown(sampled.growing)} of its designs keep both margins but have a growing "
+                f"{shown(sampled.growing)} of the failures keep both margins but have a growing "
                 "mode."
             )
     if rows:
         text = (
             "Designs were drawn evenly from each shape and checked across the load range, so the "
             "certificate bounds the share that is unstable; it does not speak of the corners. "
-            "The proved bound is on the size of what the forest accepts at this margin. The last "
-            "column counts designs that keep both margins and still have a pole on the right."
+            "A forest also gives a proved bound on the size of what it accepts at this margin. The "
+            "last column counts the failures that keep both margins but have a pole on the right."
         )
         notes.sections.append(Section("Stable cube and box", text, table=pd.DataFrame(rows)))
     return boxes

@@ -19,6 +19,8 @@ from numba import njit
 
 LARGEST_GAIN_MARGIN_DB = 100.0
 _SWEEP_HZ = np.logspace(0, 5, 2000)
+_WHOLE_AXIS = np.append(0.0, np.logspace(-2, 12, 3200))  # in rad/s
+_SMOOTH = 0.3  # the tangent of the largest turn in one step
 _compiled = njit(cache=True, error_model="numpy", nogil=True)
 
 
@@ -39,7 +41,7 @@ def margins(rows: np.ndarray, constants: Constants) -> tuple[np.ndarray, np.ndar
 
 def growing_modes(rows: np.ndarray, constants: Constants) -> np.ndarray:
     """How many poles each row's closed loop has in the right half-plane."""
-    return _growing_modes(np.ascontiguousarray(rows, dtype=float), constants)
+    return _growing_modes(np.ascontiguousarray(rows, dtype=float), constants, _WHOLE_AXIS)
 
 
 @njit(cache=True, error_model="numpy", inline="always")
@@ -49,73 +51,106 @@ def _over(top: complex, bottom: complex) -> complex:
 
 
 @njit(cache=True, error_model="numpy", inline="always")
-def _source(row: np.ndarray, i: int, c: Constants, omega: float) -> tuple[complex, complex]:
+def _delayed(angle: float) -> complex:
+    """exp(−j·angle) to 1e-13, by a series that the compiler can run on several angles at once."""
+    x = (angle - 2 * math.pi * np.rint(angle * (0.5 / math.pi))) / 8
+    u = x * x
+    cos = 1 + u * (-1 / 2 + u * (1 / 24 + u * (-1 / 720 + u * (1 / 40320 - u * (1 / 3628800)))))
+    sin = 1 + u * (-1 / 6 + u * (1 / 120 + u * (-1 / 5040 + u * (1 / 362880 - u * (1 / 39916800)))))
+    eighth = complex(cos, -x * sin)
+    quarter = eighth * eighth
+    half = quarter * quarter
+    return half * half
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def _source(one: tuple[float, ...], c: Constants, omega: float) -> tuple[complex, complex]:
     """The admittance behind the cable, as a numerator and a denominator without poles."""
-    s, delay = 1j * omega, omega * row[8 + i] * c.sample_time_s
-    lag = 1 + s * (row[i] * row[2 + i])
-    low_pass = 1 + s * (1 / (2 * math.pi * row[6 + i]))
-    droop = row[4 + i] / c.droop_ohm * complex(math.cos(delay), -math.sin(delay))
-    top = s * row[i] * low_pass + droop * lag
-    return top, lag * low_pass + top * row[10 + i] * (c.cable_ohm_per_m + s * c.cable_h_per_m)
+    farad, esr, k, fc, n, length = one
+    lag = complex(1, omega * (farad * esr))
+    low_pass = complex(1, omega * (1 / (2 * math.pi * fc)))
+    droop = k / c.droop_ohm * _delayed(omega * (n * c.sample_time_s))
+    top = complex(0, omega * farad) * low_pass + droop * lag
+    return top, lag * low_pass + top * _cable(length, c, omega)
 
 
 @njit(cache=True, error_model="numpy", inline="always")
-def _load(row: np.ndarray, i: int, c: Constants, omega: float) -> tuple[complex, complex]:
-    s = 1j * omega
-    lag = 1 + s * (c.load_capacitance_f * c.load_esr_ohm)
-    top = s * c.load_capacitance_f - row[14 + i] / c.bus_v**2 * lag
-    return top, lag + top * row[12 + i] * (c.cable_ohm_per_m + s * c.cable_h_per_m)
+def _load(length: float, watt: float, c: Constants, omega: float) -> tuple[complex, complex]:
+    lag = complex(1, omega * (c.load_capacitance_f * c.load_esr_ohm))
+    top = complex(0, omega * c.load_capacitance_f) - watt / (c.bus_v * c.bus_v) * lag
+    return top, lag + top * _cable(length, c, omega)
 
 
 @njit(cache=True, error_model="numpy", inline="always")
-def _loop(row: np.ndarray, c: Constants, omega: float) -> tuple[complex, complex]:
-    """T's numerator and denominator. Their sum is the closed loop's characteristic function."""
-    (a, b), (p, q) = _source(row, 0, c, omega), _source(row, 1, c, omega)
-    (e, f), (u, v) = _load(row, 0, c, omega), _load(row, 1, c, omega)
-    return (e * v + u * f) * (b * q), (a * q + p * b) * (f * v)
+def _cable(length: float, c: Constants, omega: float) -> complex:
+    return complex(length * c.cable_ohm_per_m, omega * (length * c.cable_h_per_m))
+
+
+@_compiled
+def _loop(r: np.ndarray, c: Constants, omegas: np.ndarray, closed: bool, out: np.ndarray) -> None:
+    """Write T, or if ``closed`` the characteristic function: T's numerator plus its denominator."""
+    ac, pv = (r[0], r[2], r[4], r[6], r[8], r[10]), (r[1], r[3], r[5], r[7], r[9], r[11])
+    length1, length2, watt1, watt2 = r[12], r[13], r[14], r[15]
+    for k in range(len(omegas)):
+        omega = omegas[k]
+        (a, b), (p, q) = _source(ac, c, omega), _source(pv, c, omega)
+        (e, f), (u, v) = _load(length1, watt1, c, omega), _load(length2, watt2, c, omega)
+        top, bottom = (e * v + u * f) * (b * q), (a * q + p * b) * (f * v)
+        out[k] = top + bottom if closed else _over(top, bottom)
 
 
 @_compiled
 def _margins(rows: np.ndarray, c: Constants, sweep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gain = np.full(len(rows), LARGEST_GAIN_MARGIN_DB)
-    phase = np.full(len(rows), 180.0)
+    phase, curve = np.full(len(rows), 180.0), np.empty(len(sweep), np.complex128)
     for i in range(len(rows)):
-        row, before = rows[i], 0j
-        for k in range(len(sweep)):
-            top, bottom = _loop(row, c, sweep[k])
-            now = _over(top, bottom)
-            if k and (before.imag < 0) != (now.imag < 0):
+        _loop(rows[i], c, sweep, False, curve)
+        for k in range(1, len(sweep)):
+            before, now = curve[k - 1], curve[k]
+            if (before.imag < 0) != (now.imag < 0):
                 crossing = before + (now - before) * (before.imag / (before.imag - now.imag))
                 if crossing.real < 0:
                     gain[i] = min(gain[i], -20 * math.log10(-crossing.real))
-            if k and (before.real**2 + before.imag**2 < 1) != (now.real**2 + now.imag**2 < 1):
+            if (before.real**2 + before.imag**2 < 1) != (now.real**2 + now.imag**2 < 1):
                 crossing = before + (now - before) * ((1 - abs(before)) / (abs(now) - abs(before)))
                 angle = math.degrees(math.atan2(crossing.imag, crossing.real))
                 phase[i] = min(phase[i], 180 - abs(angle))
-            before = now
     return gain, phase
 
 
 @_compiled
-def _growing_modes(rows: np.ndarray, c: Constants) -> np.ndarray:
+def _growing_modes(rows: np.ndarray, c: Constants, axis: np.ndarray) -> np.ndarray:
     """The argument principle, with steps that shrink at a resonance.
 
     The characteristic function has degree 9 and delays only in its lower terms, so its phase
     turns by (9 - 2·Z)·90° from zero to infinite frequency, with Z zeros on the right.
     """
-    counts = np.zeros(len(rows), dtype=np.int64)
+    counts, curve = np.zeros(len(rows), dtype=np.int64), np.empty(len(axis), np.complex128)
     for i in range(len(rows)):
-        top, bottom = _loop(rows[i], c, 0.0)
-        before, omega, step, turned = top + bottom, 0.0, 1e-2, 0.0
-        while omega < 1e12:
-            ahead = omega + step * max(omega, 1.0)
-            top, bottom = _loop(rows[i], c, ahead)
-            ratio = (top + bottom) / before
-            turn = math.atan2(ratio.imag, ratio.real)
-            if abs(turn) > 0.3 and step > 1e-10:
-                step /= 2
+        _loop(rows[i], c, axis, True, curve)
+        turned = 0.0
+        for k in range(1, len(axis)):
+            ratio = curve[k] * curve[k - 1].conjugate()
+            if abs(ratio.imag) < _SMOOTH * ratio.real:
+                slope = ratio.imag / ratio.real
+                turned += slope - slope**3 / 3
             else:
-                before, omega, turned = top + bottom, ahead, turned + turn
-                step = min(2 * step, 1e-2)
+                turned += _turn(rows[i], c, axis[k - 1], axis[k], curve[k - 1])
         counts[i] = round(4.5 - turned / math.pi)
     return counts
+
+
+@_compiled
+def _turn(row: np.ndarray, c: Constants, omega: float, end: float, before: complex) -> float:
+    """Of the characteristic function's phase, across a resonance."""
+    ahead, value, step, turned = np.empty(1), np.empty(1, np.complex128), (end - omega) / 2, 0.0
+    while omega < end:
+        ahead[0] = min(omega + step, end)
+        _loop(row, c, ahead, True, value)
+        ratio = value[0] * before.conjugate()
+        turn = math.atan2(ratio.imag, ratio.real)
+        if abs(turn) > _SMOOTH and step > 1e-10 * end:
+            step /= 2
+        else:
+            before, omega, turned, step = value[0], ahead[0], turned + turn, 2 * step
+    return turned
