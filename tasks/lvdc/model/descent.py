@@ -2,6 +2,7 @@
 
 All is in shares of each range. Scans along each parameter find the valleys, and sequential linear
 programming descends into the best few. A move limit halves when its parameter turns back.
+Most of the mean change comes from a few hard starts, so these then hop to other valleys.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,9 @@ import numpy as np
 _PLACES = np.union1d(np.linspace(0, 1, 13), 0.11 * 0.65 ** np.arange(7))  # small values matter most
 _POWERS = {1: 50.0, 2: 1.0, "inf": 0.0}  # a move grows with this power of the parameter's effect
 _DRAWS = 2000
+_HOPS = (0.05, 0.12, 0.2, 0.3, 0.4, 0.5)  # a start hops once for each that its change exceeds
+_JUMPS = 400  # random designs, of which a hop descends from the most promising
+_CLIFF = 0.05  # a step that loses this much surplus is taken back
 _SPARE = 2e-4  # of the surplus, so that a step's curvature seldom makes it fail
 
 
@@ -48,6 +52,8 @@ class Descent:
                 found[lacking] = self.descend(open_, np.array([self._valleys(s) for s in open_]))
                 for row in np.flatnonzero(np.isnan(found[:, 0])):
                     found[row] = self.descend(starts[row, None], self._afar(starts[row])[None])[0]
+                for hop in range(len(_HOPS)):
+                    self._hop(starts, found, hop)
         return found
 
     def descend(self, starts: np.ndarray, guesses: np.ndarray) -> np.ndarray:
@@ -55,8 +61,8 @@ class Descent:
         points, origins = np.concatenate(guesses), starts.repeat(guesses.shape[1], axis=0)
         best, least = np.full(points.shape, np.nan), np.full(len(points), np.inf)
         reach, moves = np.tile(0.08 * self.free, (len(points), 1)), np.zeros(points.shape)
+        values, slopes = self.surplus.slopes(points)
         for left in reversed(range(self.steps)):
-            values, slopes = self.surplus.slopes(points)
             costs = self.cost(points - origins)
             better = (values >= 0) & (costs < least)
             best[better], least[better] = points[better], costs[better]
@@ -66,9 +72,24 @@ class Descent:
             ahead = self._cheapest(origins, slopes, needed, box)
             growth = 1.1 if 2 * left > self.steps else 0.8
             reach = np.where((ahead - points) * moves < 0, 0.5 * room, growth * reach)
-            points, moves = ahead, ahead - points
+            reached, steeper = self.surplus.slopes(ahead)
+            fell = reached < np.minimum(values, 0) - _CLIFF
+            moves, reach[fell] = ahead - points, 0.4 * room[fell]
+            points[~fell], values[~fell], slopes[~fell] = (
+                part[~fell] for part in (ahead, reached, steeper)
+            )
         chosen = least.reshape(len(starts), -1).argmin(axis=1)
         return best.reshape(guesses.shape)[np.arange(len(starts)), chosen]
+
+    def beyond(self, starts: np.ndarray, found: np.ndarray, distance: float) -> np.ndarray:
+        """Each design a little further along its way, if the surplus rises there.
+
+        A margin can jump. A learned one has a steep slope there, on which a surplus is no distance.
+        """
+        moves = found - starts
+        ahead = found + distance * moves / (np.abs(moves).sum(axis=1, keepdims=True) + 1e-300)
+        ahead = ahead.clip(0, 1)
+        return np.where((self.surplus.at(ahead) > self.surplus.at(found))[:, None], ahead, found)
 
     def _scan(self, point: np.ndarray) -> np.ndarray:
         """Free parameters × places × parameters."""
@@ -92,6 +113,35 @@ class Descent:
         points = np.where(moved, rng.random(moved.shape), start)
         lack = np.maximum(-self.surplus.at(points), 0)
         return points[np.lexsort((self.cost(points - start), lack))[: self.valleys]]
+
+    def _hop(self, starts: np.ndarray, found: np.ndarray, hop: int) -> None:
+        costs = self.cost(found - starts)
+        rows = np.flatnonzero(costs > _HOPS[hop] * self.weights.mean())
+        if len(rows):
+            guesses = np.array([self._jumps(starts[row], found[row], hop) for row in rows])
+            ahead = self.descend(starts[rows], guesses)
+            better = self.cost(ahead - starts[rows]) < costs[rows]
+            found[rows[better]] = ahead[better]
+
+    def _jumps(self, start: np.ndarray, best: np.ndarray, seed: int) -> np.ndarray:
+        """The best design, and promising ones that lie apart. Each keeps a part of the best one's
+        change, and moves up to three parameters, by a step or by a factor."""
+        rng, shape, each = np.random.default_rng(seed), (_JUMPS, len(start)), (_JUMPS, 1)
+        kept = rng.random(shape) < rng.uniform(-1, 1, each)
+        moved = (rng.random(shape) - self.free).argsort().argsort() < rng.integers(1, 4, each)
+        stepped = start + np.abs(best - start).sum() * rng.uniform(-1, 1, shape) * rng.random(each)
+        scaled = (start + 0.005) * np.exp(rng.normal(0, 1.2, shape)) - 0.005
+        places = np.where(rng.random(shape) < 0.5, stepped, scaled).clip(0, 1)
+        points = np.vstack([best, np.where(moved & self.free, places, np.where(kept, best, start))])
+        costs = self.cost(points - start) / self.cost(best - start)
+        points, costs = points[costs < 1.2], costs[costs < 1.2]
+        promise = costs + 8 * np.maximum(-self.surplus.at(points), 0)
+        chosen, sizes = [0], np.abs(points - start).sum(axis=1)
+        for _ in range(self.valleys):
+            near = np.abs(points - points[chosen[-1]]).sum(axis=1) < 0.3 * sizes[chosen[-1]] + 0.01
+            promise[near] = np.inf
+            chosen.append(int(promise.argmin()))
+        return points[chosen]
 
     def _cheapest(
         self,

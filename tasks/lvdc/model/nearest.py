@@ -15,6 +15,8 @@ from .descent import Descent
 from .designs import Designs
 from .surplus import LearnedSurplus
 
+_FURTHER = 0.2  # in shares of the ranges, for a margin of 1
+
 
 @dataclass(frozen=True)
 class NearestDesign:
@@ -76,7 +78,8 @@ class NearestDesign:
         """A local search proves nothing, so only a design that costs nothing is optimal."""
         low, high = self.designs.bounds
         shares = (starts - low) / (high - low)
-        moves = descent.nearest(shares) - shares
+        found = descent.nearest(shares)
+        moves = descent.beyond(shares, found, _FURTHER * self.margin) - shares
         points = np.clip(starts + moves * (high - low), low, high)
         missing = Status.NO_SOLUTION if descent.free.any() else Status.INFEASIBLE
         return [
