@@ -72,7 +72,7 @@ def main() -> int:
             folder = orchestrator.run("small-signal-case14", overrides=SHORTENED, home=home).output
         policy = orchestrator.load_policy(folder)
     task = policy.task
-    quick = SmallSignalSimulator(task.system, task.settings.min_damping, verdict_only=True)
+    quick = SmallSignalSimulator(task.system, task.settings.min_damping, "verdict")
     with threadpool_limits(1):
         return 0 if all([*labelling(task, quick), *solving(policy, quick)]) else 1
 

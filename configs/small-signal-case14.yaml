@@ -28,13 +28,4 @@ task:
     small:
       {rating_mva: 25, ra: 0.0014, starting_time_s: 10.12, ka: 20, kf: 0.001, te_s: 0.7,
        xd: [1.25, 0.232, 0.12], td_s: [4.75, 0.06], xq: [1.22, 0.715, 0.12], tq_s: [1.5, 0.21]}
-data:    {samples: 4000}
-learn:
-  model: pruned_mlp
-  trials: 6
-  folds: 3
-  size_penalty: 0.002
-  params: {layers: 2, sparsity: 0.7, alpha: 0.003, learning_rate: 0.02, epochs: 400}
-refine:  {rounds: 14, instances: 150, max_added: 60}
-margin:  {trials: 4, instances: 400, cost_tolerance_percent: 0.1}
-certify: {instances: 1000, max_failure_rate: 0.01, confidence: 0.95, attempts: 2}
+# It runs on a budget of simulations. `--set learn.model=pruned_mlp` trains the paper's classifier.

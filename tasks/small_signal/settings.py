@@ -10,6 +10,7 @@ from ..network import NetworkSource
 
 # YAML reads a bus number as an integer, and `--set` or JSON as text.
 Name = Annotated[str, BeforeValidator(str)]
+Outputs = Literal["margins", "all", "verdict"]
 
 
 class MachineSettings(Settings):
@@ -72,6 +73,20 @@ class GeneratorSettings(Settings):
     max_mvar: float | None = None
 
 
+class ClearanceSettings(Settings):
+    """On a budget, by how much each limit is tightened before it is learnt.
+
+    It covers the rare corners between the planes, which no decision met while the margins were set.
+    """
+
+    static_mw: float = Field(0.05, ge=0)
+    """As a distance between dispatches, whatever the limit's own unit."""
+    slow_damping: float = Field(0.002, ge=0, lt=1)
+    """For the modes up to 1 Hz, which can lose that much within 0.1 MW."""
+    fast_damping: float = Field(0.0003, ge=0, lt=1)
+    """For the others, and for `min_damping` where the bands are not told apart."""
+
+
 class PriceSettings(Settings):
     """An instance is a price for each generator, drawn evenly from this range."""
 
@@ -131,10 +146,12 @@ class SmallSignalSettings(TaskSettings):
     """Kinds of machine, by any name."""
     generators: dict[Name, GeneratorSettings]
     """Every generator of the case, by bus number."""
-    outputs: Literal["all", "verdict"] = "all"
-    """`verdict` leaves out `min_damping`, and skips the eigenvalues that cannot change `secure`."""
+    outputs: Outputs = "all"
+    """`margins`, the default on a budget, adds each case's headrooms and damping ratios. `verdict`
+    leaves out `min_damping`, and skips the eigenvalues that cannot change `secure`."""
     narrowing: bool = True
     """Whether each MILP is first confined to a box that provably holds its optimum."""
+    clearance: ClearanceSettings = ClearanceSettings()
     prices: PriceSettings = PriceSettings()
     losses: LossSettings = LossSettings()
     sampling: SamplingSettings = SamplingSettings()

@@ -1,30 +1,43 @@
 """The small-signal dispatch task."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.checks import simulated
 from orchestrator.data.samplers import scale
+from orchestrator.deciding.pieces import simulated_costs
 from orchestrator.settings.sections import Study
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.surrogates import Network
 from orchestrator.task import (
     Asking,
+    Constraint,
+    Decider,
     Features,
     Findings,
+    Inputs,
     Lab,
     LearnedConstraint,
+    Measured,
+    Problem,
+    Quantity,
     SolveSettings,
     Strategy,
     Target,
     TaskSettings,
     Trained,
+    problem_decider,
 )
 
 from ..network import load_network
+from .defaults import defaults
+from .model.limits import NO_CLEARANCE, margin_limits
 from .model.losses import LossDecider
 from .model.milp import DispatchMilp
+from .model.problem import dispatch_problem
 from .model.refinement import NetworkRefinement
 from .paper.comparison import SAMPLED, compare
 from .paper.findings import findings
@@ -38,20 +51,13 @@ class SmallSignal:
 
     Settings: ClassVar[type[TaskSettings]] = SmallSignalSettings
     target = Target("secure")
-    defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "learn": {"model": "pruned_mlp"},
-        "refine": {"margin": 1.5, "neighbours": 15},
-        # A refit during calibration would start from scratch, and lose the refinement's training.
-        "margin": {"low": 2.0, "high": 4.0, "retrain": False},
-        "solve": {"gap": 1e-5},
-    }
+    defaults = staticmethod(defaults)
 
     def __init__(self, settings: SmallSignalSettings) -> None:
         self.settings = settings
         self.system = System(load_network(settings.network), settings)
-        self.simulator = SmallSignalSimulator(
-            self.system, settings.min_damping, settings.outputs == "verdict"
-        )
+        self.simulator = SmallSignalSimulator(self.system, settings.min_damping, settings.outputs)
+        self.ranges = Inputs(self.system.inputs, *self.system.bounds_mw)
 
     @property
     def instance_columns(self) -> tuple[str, ...]:
@@ -78,20 +84,41 @@ class SmallSignal:
         draws = rng.uniform(prices.low, prices.high, (count, len(columns)))
         return pd.DataFrame(draws, columns=columns)
 
+    def problem(self) -> Problem:
+        return dispatch_problem(self.system)
+
+    def limits(self, columns: Sequence[str]) -> list[Quantity]:
+        return margin_limits(self.simulator, self.settings.clearance)
+
+    def rejected(self, labels: pd.DataFrame) -> np.ndarray:
+        """Where no margin explains why a dispatch is not secure."""
+        limits = margin_limits(self.simulator, NO_CLEARANCE)
+        broken = [limit.excess(labels[limit.column].to_numpy(float)) > 0 for limit in limits]
+        return ~self.target.accepted(labels) & ~np.any(broken, axis=0)
+
+    def earlier(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=list(self.system.inputs), dtype=float)
+
     def decider(
-        self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
-    ) -> LossDecider:
-        if constraint is None:
-            raise TypeError("a dispatch is decided under a learned constraint, and none was given")
+        self, constraint: Constraint | None, margin: float, solve: SolveSettings
+    ) -> Decider:
+        if not isinstance(constraint, LearnedConstraint):
+            return problem_decider(self.problem(), constraint, margin, solve)
         milp = DispatchMilp(self.system, constraint, margin, solve, self.settings.narrowing)
         return LossDecider(milp, self.settings.losses)
+
+    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+        checked = yield from simulated(self, decisions)
+        if "predicted_slack_mw" not in checked:
+            return checked
+        return checked.assign(cost=simulated_costs(self.problem(), checked))
 
     def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
         if study.refine.cuts or not isinstance(trained.constraint.surrogate, Network):
             return Refinement(self, study, trained, name)
         return NetworkRefinement(self, study, trained, name)
 
-    def findings(self, lab: Lab, trained: Trained | None, margin: float) -> Findings:
+    def findings(self, lab: Lab, trained: Trained | Measured | None, margin: float) -> Findings:
         if trained is None or not self.settings.comparison.instances:
             return Findings()
         return findings(compare(lab, self, trained, margin), trained, margin)

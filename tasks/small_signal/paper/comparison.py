@@ -8,14 +8,15 @@ import pandas as pd
 
 from orchestrator.certifying.checks import verify
 from orchestrator.learning.training import Recipe
-from orchestrator.task import Lab, Trained
+from orchestrator.task import Lab, Measured, Trained
 
 from ..model.losses import LossIteration
 from .optima import Optima
 
 SAMPLED = "sampled"  # a column that is 1 in the rows that are older than the refinement
 
-# The values of `method`.
+# The values of `method`. The policy's is NETWORK on a budget too, as programs select its rows so.
+BARE_LIMITS = "without_margins"
 NETWORK, SWEEP, PLAIN = "network", "network_sweep", "plain_network"
 BASELINES = INTACT_OPTIMUM, N1_OPTIMUM, BEST_SECURE = "intact_optimum", "n1_optimum", "best_secure"
 
@@ -31,9 +32,23 @@ class Attempt:
     cpu_s: float
 
 
-def compare(lab: Lab, task: Any, trained: Trained, margin: float) -> list[Attempt]:
+def compare(lab: Lab, task: Any, trained: Trained | Measured, margin: float) -> list[Attempt]:
     """Nothing that is found here goes back into the surrogate or the margin."""
-    settings, draws = task.settings.comparison, price_draws(task)
+    draws = price_draws(task)
+    if isinstance(trained, Measured):
+        attempts = [
+            Attempt(method, at, lab.decide(trained.constraint, at, draws), np.nan)
+            for method, at in ((NETWORK, margin), (BARE_LIMITS, 0.0))
+        ]
+    else:
+        attempts = _networks(lab, task, trained, margin, draws)
+    return attempts + lab.keep("baselines", lambda: _baselines(lab, task, trained.train, draws))
+
+
+def _networks(
+    lab: Lab, task: Any, trained: Trained, margin: float, draws: pd.DataFrame
+) -> list[Attempt]:
+    settings = task.settings.comparison
     margins = sorted(set(settings.margins))
     plans = [(NETWORK, margin, trained.constraint)]
     plans += [(SWEEP, other, trained.constraint) for other in margins if other != margin]
@@ -54,7 +69,7 @@ def compare(lab: Lab, task: Any, trained: Trained, margin: float) -> list[Attemp
     for (method, at, _), trace in zip(plans, lab.run(strategies), strict=True):
         assert trace.state.decisions is not None
         attempts.append(Attempt(method, at, trace.state.decisions, trace.state.cpu_s))
-    return attempts + lab.keep("baselines", lambda: _baselines(lab, task, trained, draws))
+    return attempts
 
 
 def price_draws(task: Any) -> pd.DataFrame:
@@ -70,9 +85,11 @@ def price_draws(task: Any) -> pd.DataFrame:
     )
 
 
-def _baselines(lab: Lab, task: Any, trained: Trained, draws: pd.DataFrame) -> list[Attempt]:
+def _baselines(lab: Lab, task: Any, rows: pd.DataFrame, draws: pd.DataFrame) -> list[Attempt]:
     system, inputs = task.system, list(task.system.inputs)
-    secure = trained.train[task.target.accepted(trained.train)]
+    secure = rows[task.target.accepted(rows)]
+    if not len(secure):
+        return []
     starts, slack_mw = secure[inputs].to_numpy(float), secure["slack_mw"].to_numpy(float)
     optima, prices = Optima(system, task.settings.min_damping, starts, slack_mw), draws.to_numpy()
     found = np.array(lab.map(Optima.find, optima, list(prices)))

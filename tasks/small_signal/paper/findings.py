@@ -9,12 +9,12 @@ from orchestrator.plots import BLUE, GREEN, INK, RED, new_figure
 from orchestrator.report.exhibits import mark_margin, tabled
 from orchestrator.report.numbers import percent, shown
 from orchestrator.surrogates import Network
-from orchestrator.task import Findings, Section, Trained, decided
+from orchestrator.task import Findings, Measured, Section, Trained, decided
 
 from ..model.losses import DIVERGED, UNSETTLED
 from ..model.networks import logits
 from .comparison import (
-    BASELINES,
+    BARE_LIMITS,
     BEST_SECURE,
     INTACT_OPTIMUM,
     N1_OPTIMUM,
@@ -30,19 +30,24 @@ _TITLES = {
     BEST_SECURE: "Best secure dispatch found",
     PLAIN: "Before refinement",
     SWEEP: "Network",
-    NETWORK: "Network, tuned",
+    BARE_LIMITS: "Learned limits, without margins",
+    NETWORK: "The policy",
 }
 
 
-def findings(attempts: list[Attempt], trained: Trained, margin: float) -> Findings:
-    best = next(a.decisions["cost"] for a in attempts if a.method == BEST_SECURE)
+def findings(attempts: list[Attempt], trained: Trained | Measured, margin: float) -> Findings:
+    best = next((a.decisions["cost"] for a in attempts if a.method == BEST_SECURE), None)
+    if best is None:
+        return Findings(verdict="No simulated dispatch was secure, so nothing is compared.")
     rows = pd.DataFrame([_figures(attempt, best) for attempt in attempts])
     rows = rows.iloc[np.lexsort([rows["margin"], rows["method"].map(list(_TITLES).index)])]
     ours = rows[rows["method"] == NETWORK].iloc[0]
-    sections = [_table(rows, len(best)), _against_margin(rows, margin)]
-    if isinstance(trained.constraint.surrogate, Network):
-        highest = max(rows["margin"].max(), 1.0)
-        sections.append(_classification(trained, trained.constraint.surrogate, highest, margin))
+    sections = [_table(rows, len(best))]
+    if isinstance(trained, Trained):
+        sections.append(_against_margin(rows, margin))
+        if isinstance(network := trained.constraint.surrogate, Network):
+            highest = max(rows["margin"].max(), 1.0)
+            sections.append(_classification(trained, network, highest, margin))
     draws, secure = shown(len(best)), shown(ours["secure"])
     verdict = f"Of the {draws} compared price draws, {secure} have a secure decision"
     if np.isfinite(ours["gap_percent"]):
@@ -72,7 +77,7 @@ def _figures(attempt: Attempt, best: pd.Series) -> dict[str, Any]:
         "secure_percent": 100 * rows["verified"].mean(),
         "undecided": int((~made).sum()),
     }
-    if attempt.method in BASELINES:
+    if "loss_rounds" not in rows:
         return figures
     return figures | {
         "loss_rounds": rows["loss_rounds"].mean(),
@@ -101,15 +106,19 @@ def _table(rows: pd.DataFrame, draws: int) -> Section:
         "loss_rounds": "Loss rounds",
         "decision_cpu_s": "CPU time (s)",
     }
+    titles = {name: title for name, title in titles.items() if name in rows}
     table = tabled(rows.assign(method=rows["method"].map(_TITLES)).round(3), titles)
     text = (
         f"Table I of Venzke et al., on {shown(draws)} price draws that nothing was tuned on. The "
         "first three rows are local searches on the simulator's equations, so not proved global. "
         "The others come from the MILP with no security check, and the simulator judges them "
-        "afterwards. Costs use the slack's simulated output and cover the draws with a decision. "
-        f"Over all rows, the losses did not settle in {shown(rows[UNSETTLED].sum())} decisions, "
-        f"and the intact power flow diverged in {shown(rows[DIVERGED].sum())}."
+        "afterwards. Costs use the slack's simulated output and cover the draws with a decision."
     )
+    if UNSETTLED in rows:
+        text += (
+            f" Over all rows, the losses did not settle in {shown(rows[UNSETTLED].sum())} "
+            f"decisions, and the intact power flow diverged in {shown(rows[DIVERGED].sum())}."
+        )
     return Section("What security costs", text, table=table)
 
 

@@ -5,6 +5,9 @@ import numpy as np
 from .machines import STATES, linearise
 from .system import Flows, System
 
+BANDS = ("slow", "fast")
+
+_BAND_EDGE_HZ = 1.0  # inter-area and exciter modes lie below it, and local ones above
 _BLOCK_BYTES = 2**21  # of state matrices at a time, so that they stay in the processor's cache
 
 
@@ -41,12 +44,24 @@ def state_matrices(system: System, flows: Flows) -> np.ndarray:
 
 def least_damping(system: System, flows: Flows) -> np.ndarray:
     """The least −Re λ / |λ| for each power flow, all of which must have converged."""
-    damping = np.empty(len(flows.case))
+    return damping_by_band(system, flows).min(axis=1)
+
+
+def damping_by_band(system: System, flows: Flows) -> np.ndarray:
+    """The same among the modes of each of ``BANDS``, and 1 where it has none.
+
+    A slow mode can lose its damping within a few MW, while a fast one is the least damped until
+    then. Apart, both are smooth near the limit.
+    """
+    damping = np.empty((len(flows.case), len(BANDS)))
     size = max(1, _BLOCK_BYTES // (8 * (STATES * len(system.machines)) ** 2))
     for start in range(0, len(damping), size):
         block = slice(start, start + size)
         modes = np.linalg.eigvals(state_matrices(system, flows[block]))
-        damping[block] = (-modes.real / np.maximum(np.abs(modes), 1e-300)).min(axis=1)
+        ratios = -modes.real / np.maximum(np.abs(modes), 1e-300)
+        fast = np.abs(modes.imag) > 2 * np.pi * _BAND_EDGE_HZ
+        for band, members in enumerate((~fast, fast)):
+            damping[block, band] = ratios.min(axis=1, where=members, initial=1.0)
     return damping
 
 

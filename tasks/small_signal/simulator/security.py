@@ -2,19 +2,22 @@
 
 import hashlib
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.errors import InputError
 
-from .modes import least_damping
+from ..settings import Outputs
+from .modes import BANDS, damping_by_band, least_damping
 from .system import Flows, System
 
 _VERSION = 1
 TOLERANCE = 1e-6  # of each limit's own unit
 _ROUNDING_MW = 0.005  # of a figure written with two decimals
 _BUSES_AT_ONCE = 100_000  # over all power flows of a batch; bounds the memory
+_REACH = 1.5  # a limit gets a column if so many times its linear change would break it
 _OUTPUTS = {
     "secure": bool,
     "static_ok": bool,
@@ -34,9 +37,10 @@ class SmallSignalSimulator:
     If one of the power flows diverges, the three flags are false and the numbers are NaN.
     """
 
-    def __init__(self, system: System, min_damping: float, verdict_only: bool = False) -> None:
-        self.system, self.min_damping, self.verdict_only = system, min_damping, verdict_only
-        self._steepness = _steepness(system)
+    def __init__(self, system: System, min_damping: float, detail: Outputs = "all") -> None:
+        self.system, self.min_damping, self.verdict_only = system, min_damping, detail == "verdict"
+        self._steepness, self._within_reach = _survey(system)
+        self._margins = self._margin_names() if detail == "margins" else []
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -44,7 +48,8 @@ class SmallSignalSimulator:
 
     @property
     def outputs(self) -> Mapping[str, type]:
-        return {k: v for k, v in _OUTPUTS.items() if k != "min_damping" or not self.verdict_only}
+        whole = {k: v for k, v in _OUTPUTS.items() if k != "min_damping" or not self.verdict_only}
+        return whole | dict.fromkeys(self._margins, float)
 
     @property
     def fingerprint(self) -> str:
@@ -87,26 +92,40 @@ class SmallSignalSimulator:
         static_margin = least(headroom / self._steepness)
         converged = ~np.isnan(static_margin)
         static_ok = (static_margin >= 0) & self._in_range(dispatches).all(axis=1)
-        damping = np.full(count, np.nan)
+        damping = np.full((count, len(system.cases) * len(BANDS)), np.nan)
         if self.verdict_only:
             secure = self._damped(flows, position, static_ok)
         else:
-            found = least_damping(system, flows[position[converged].ravel()])
-            damping[converged] = found.reshape(-1, len(system.cases)).min(axis=1)
-            secure = static_ok & (damping >= self.min_damping)
+            found = damping_by_band(system, flows[position[converged].ravel()])
+            damping[converged] = found.reshape(-1, damping.shape[1])
+            secure = static_ok & (least(damping) >= self.min_damping)
         slack = np.where(converged, flows.output_mva[position[:, 0], 0].real, np.nan)
         mvar = flows.output_mva.imag
+        margins = np.hstack([headroom[:, self._within_reach], damping])
+        margins[~converged] = np.nan
         return {
             "secure": secure,
             "static_ok": static_ok,
-            "min_damping": damping,
+            "min_damping": least(damping),
             "slack_mw": slack,
             "losses_mw": slack + dispatches.sum(axis=1) - system.load_mw,
             "q_margin_mvar": least(np.minimum(mvar - system.mvar[0], system.mvar[1] - mvar)),
             "max_loading_pct": -100 * least(-flows.branch_mva / system.limit_mva),
             "static_margin_mw": static_margin,
             "converged": converged,
+            **dict(zip(self._margins, margins.T, strict=False)),
         }
+
+    @property
+    def headroom_per_mw(self) -> dict[str, float]:
+        """For each headroom that is returned, about how much a MW of dispatch changes it."""
+        return dict(zip(self._margins, self._steepness[self._within_reach].tolist(), strict=False))
+
+    def _margin_names(self) -> list[str]:
+        cases, limits = self.system.case_names, self.system.limit_names
+        static = [f"headroom[{limit} {case}]" for case in cases for limit in limits]
+        modes = [f"damping[{band} {case}]" for case in cases for band in BANDS]
+        return [*compress(static, self._within_reach), *modes]
 
     def _damped(self, flows: Flows, position: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """Which of the candidates pass every case. One that fails a case meets no further ones."""
@@ -123,12 +142,17 @@ class SmallSignalSimulator:
         return (dispatches >= low - _ROUNDING_MW) & (dispatches <= high + _ROUNDING_MW)
 
 
-def _steepness(system: System) -> np.ndarray:
-    """By how much a MW changes each headroom of each case, around the middle of the ranges."""
+def _survey(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """For each headroom of each case: how much a MW changes it, and whether it might run out.
+
+    Both are judged around the middle of the ranges. A limit that breaks after all still makes a
+    dispatch insecure, and is then learnt as a yes or no.
+    """
     middle, steps = system.bounds_mw.mean(axis=0), np.ptp(system.bounds_mw, axis=0) / 4
     points = np.vstack([middle, middle + np.diag(steps), middle - np.diag(steps)])
     headroom = system.headroom(system.solve(points, system.cases)).reshape(len(points), -1)
     headroom[np.isinf(headroom)] = 0
     changes = np.abs(headroom[1:] - headroom[0]).reshape(2, len(steps), -1).max(axis=0)
     slopes = changes / np.where(steps > 0, steps, 1)[:, None]
-    return np.nan_to_num(np.linalg.norm(slopes, axis=0), nan=1.0) + 1e-12
+    clear = headroom[0] + TOLERANCE > _REACH * 2 * changes.sum(axis=0)
+    return np.nan_to_num(np.linalg.norm(slopes, axis=0), nan=1.0) + 1e-12, ~clear

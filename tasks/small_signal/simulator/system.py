@@ -82,6 +82,24 @@ class System:
     def cases(self) -> np.ndarray:
         return np.arange(len(self.outages))
 
+    @property
+    def case_names(self) -> list[str]:
+        branches = self.flow.network.branches
+        return ["intact", *(f"without {branches.name[at]}" for at in self.outages[1:])]
+
+    @property
+    def limit_names(self) -> list[str]:
+        """Of the columns of ``headroom``."""
+        network, units = self.flow.network, [f"gen_{name}" for name in self.names]
+        buses = [f"bus_{number}" for number in network.buses.number]
+        names = [
+            f"{owner}_{side}_{unit}"
+            for owners, unit in ((units[:1], "mw"), (units, "mvar"), (buses, "pu"))
+            for side in ("min", "max")
+            for owner in owners
+        ]
+        return [*names, *(f"branch_{name}_mva" for name in network.branches.name)]
+
     def solve(self, dispatches: np.ndarray, cases: np.ndarray) -> Flows:
         """Each of the cases for the first dispatch, then each for the second, and so on."""
         buses = self.flow.network.buses
