@@ -4,6 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ def target(
     goal = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
     print(f"{'met   ' if met else 'MISSED'} {name}: {value:.4g} (target: {goal})", flush=True)
     if path := os.environ.get(FIGURES):
-        with open(path, "a", encoding="utf-8") as figures:
+        with Path(path).open("a", encoding="utf-8") as figures:
             row = [name.strip(), f"{value:.4g}", goal, "met" if met else "MISSED"]
             print(json.dumps(row), file=figures)
     return met

@@ -16,8 +16,11 @@ import yaml
 
 import orchestrator
 from benchmarks._measure import target
+from orchestrator.certifying.certificate import failures_allowed
+from orchestrator.settings.sections import CertifySettings
 
 _MOST_BUSES = 300
+_ALLOWED = failures_allowed(CertifySettings())
 
 
 def settled(task: dict[str, Any], home: str) -> bool:
@@ -32,8 +35,8 @@ def settled(task: dict[str, Any], home: str) -> bool:
         return task | lines != task and settled(task | lines, home)
     rules, certificate = summary.surrogate["cuts"], summary.certificate
     print(f"{name} ({time.process_time() - start:.0f} s, {rules} rules) {summary.verdict}")
-    bound = certificate.feasible_failure_rate_bound or certificate.failure_rate_bound
-    return target(f"{name}: bound where a dispatch exists, %", 100 * bound, at_most=1)
+    own = certificate.failures - certificate.infeasible
+    return target(f"{name}: failures where a dispatch exists", own, at_most=_ALLOWED)
 
 
 def main(wanted: list[str]) -> int:

@@ -115,6 +115,12 @@ def leaf_search(
         return None
     names = list(problem.variables)
     columns = [names.index(column) for column in constraint.features.columns]
+    hinges = constraint.cuts.hinges
+    normals, on_hinges = np.hsplit(constraint.cuts.normals, [len(columns)])
+    if len(used := np.flatnonzero(on_hinges.any(axis=0))):
+        rows, signs = np.array(columns)[hinges.at[used]], hinges.signs[used]
+        knees = hinges.knees[used] - form.readout_offset[rows]
+        form = form.with_hinges(signs[:, None] * form.readout[rows], -signs * knees)
     readout, readout_offset = form.readout[columns], form.readout_offset[columns]
     matrix = constraint.features.matrix @ readout
     offset = constraint.features.matrix @ readout_offset + constraint.features.offset
@@ -127,13 +133,14 @@ def leaf_search(
     boxes = accepted_boxes(constraint.surrogate, True, low, high, margin, ranges)
     if boxes is None:
         return None
-    normals = constraint.cuts.normals
+    weights = normals @ readout
+    weights[:, weights.shape[1] - len(used) :] = on_hinges[:, used]
     # In shares of each range, the LP's tolerance is small beside the gap at a split.
     return LeafSearch(
         form,
         (matrix / ranges[:, None], offset / ranges),
         (boxes[0] / ranges, boxes[1] / ranges),
-        (normals @ readout, constraint.cut_limits(margin) - normals @ readout_offset),
+        (weights, constraint.cut_limits(margin) - normals @ readout_offset),
         exhaustive,
         bool(np.any((np.maximum(boxes[0], low) >= np.minimum(boxes[1], high)) & (low < high))),
     )

@@ -1,8 +1,8 @@
 """A Pyomo problem as matrices, for solvers that bypass Pyomo."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -28,6 +28,21 @@ class LinearForm:
     readout_offset: np.ndarray
     given: np.ndarray
     """The position in x of each instance column."""
+
+    def with_hinges(self, slopes: np.ndarray, offsets: np.ndarray) -> Self:
+        """With further variables, at no cost, that are at least 0 and ``slopes @ x + offsets``."""
+        count, (low, high) = len(offsets), self.bounds
+        zeros, wider = np.zeros(count), ((0, 0), (0, count))
+        with np.errstate(invalid="ignore"):
+            most = np.where(slopes == 0, 0, np.maximum(slopes * low, slopes * high)).sum(axis=1)
+        return replace(
+            self,
+            cost=np.r_[self.cost, zeros],
+            matrix=np.vstack([np.pad(self.matrix, wider), np.hstack([slopes, -np.eye(count)])]),
+            rows=(np.r_[self.rows[0], zeros - np.inf], np.r_[self.rows[1], -offsets]),
+            bounds=(np.r_[low, zeros], np.r_[high, np.maximum(most + offsets, 0)]),
+            readout=np.pad(self.readout, wider),
+        )
 
 
 def linear_form(problem: Problem) -> LinearForm | None:

@@ -1,7 +1,7 @@
 """A learned constraint: a surrogate, what it reads, and the oblique rules ahead of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,28 @@ _FIRST_TIGHTENING = 1 / 256  # of the largest margin; each further step doubles 
 
 
 @dataclass(frozen=True)
+class Hinges:
+    """Terms ``max(0, signs · (columns[at] − knees))``.
+
+    >>> Hinges(np.array([1, 1]), np.array([1, -1]), np.array([5, 9])).values(np.array([[0, 7]]))
+    array([[2, 2]])
+    """
+
+    at: np.ndarray
+    signs: np.ndarray
+    knees: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.at)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.maximum(self.signs * (points[:, self.at] - self.knees), 0)
+
+
+NO_HINGES = Hinges(np.empty(0, dtype=int), np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True)
 class Cuts:
     """Rules ``normals @ columns <= limits``, each scaled to a range of 1 on the training rows.
 
@@ -24,20 +46,30 @@ class Cuts:
 
     normals: np.ndarray
     limits: np.ndarray
+    hinges: Hinges = NO_HINGES
+    """These follow the columns in ``normals``. No weight on them is negative, so a rule stays
+    convex and needs no binary, and one with n of them stands for 2ⁿ flat ones."""
 
     @classmethod
-    def none(cls, columns: int) -> Self:
-        return cls(np.empty((0, columns)), np.empty(0))
+    def none(cls, columns: int, hinges: Hinges = NO_HINGES) -> Self:
+        return cls(np.empty((0, columns + len(hinges))), np.empty(0), hinges)
 
     def __len__(self) -> int:
         return len(self.limits)
 
     def slack(self, points: np.ndarray) -> np.ndarray:
         """How far each point is inside its nearest rule; negative outside."""
-        return np.min(self.limits - points @ self.normals.T, axis=1, initial=np.inf)
+        return np.min(self.limits - self.sides(points), axis=1, initial=np.inf)
+
+    def sides(self, points: np.ndarray) -> np.ndarray:
+        """The left-hand side of each rule at each point."""
+        terms = np.hstack([points, self.hinges.values(points)]) if len(self.hinges) else points
+        return terms @ self.normals.T
 
     def join(self, other: "Cuts") -> "Cuts":
-        return Cuts(np.vstack([self.normals, other.normals]), np.append(self.limits, other.limits))
+        """Both have the same hinges."""
+        normals = np.vstack([self.normals, other.normals])
+        return replace(self, normals=normals, limits=np.append(self.limits, other.limits))
 
 
 @dataclass(frozen=True)
@@ -92,6 +124,12 @@ class LearnedConstraint:
             scale=self.ranges,
         )
         terms = [variables[column] for column in self.features.columns]
+        if len(hinges := self.cuts.hinges):
+            block.hinge = pyo.VarList(domain=pyo.NonNegativeReals)
+            block.knees = pyo.ConstraintList()
+            for at, sign, knee in zip(hinges.at, hinges.signs, hinges.knees, strict=True):
+                terms.append(block.hinge.add())
+                block.knees.add(terms[-1] >= float(sign) * (terms[at] - float(knee)))
         block.cuts = pyo.ConstraintList()
         for normal, limit in zip(self.cuts.normals, self.cut_limits(margin), strict=True):
             side = pyo.quicksum(w * term for w, term in zip(normal.tolist(), terms, strict=True))

@@ -18,7 +18,7 @@ from orchestrator.data.periods import folded, unfolded
 from orchestrator.data.tables import conform
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
-from orchestrator.learning.constraint import Cuts, LearnedConstraint
+from orchestrator.learning.constraint import NO_HINGES, Cuts, Hinges, LearnedConstraint
 from orchestrator.publishing.checking import check_rows, checked
 from orchestrator.settings.files import copier, dump_with_files
 from orchestrator.settings.registry import build_task, task_class
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from orchestrator.publishing.limits import Limits
     from orchestrator.publishing.to_linopy import AddedLimits
 
-POLICY_FORMAT = 2  # adds learned limits; a policy without them is still written in format 1
+POLICY_FORMAT = 3  # 2 added learned limits and 3 hinges; a policy takes the oldest that holds it
 MANIFEST = "policy.json"
 
 _RANGE_ALLOWANCE = 0.02  # a fresh draw can fall just outside the extremes of a finite sample
@@ -200,7 +200,7 @@ class Policy:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
         folder.mkdir(parents=True, exist_ok=True)
         manifest = {
-            "format": POLICY_FORMAT if isinstance(self.constraint, LearnedLimits) else 1,
+            "format": _format_of(self.constraint),
             "version": __version__,
             "study": self.study,
             "task": dump_with_files(self.settings, copier(folder)),
@@ -247,6 +247,12 @@ _OUR_COLUMNS = (
 )
 
 
+def _format_of(constraint: Constraint | None) -> int:
+    if isinstance(constraint, LearnedLimits):
+        return 2
+    return 3 if constraint and len(constraint.cuts.hinges) else 1
+
+
 def _save_constraint(constraint: Constraint, folder: Path) -> dict[str, Any]:
     if isinstance(constraint, LearnedLimits):
         return save_limits(constraint, folder / "limits.npz")
@@ -260,6 +266,7 @@ def _save_constraint(constraint: Constraint, folder: Path) -> dict[str, Any]:
         high=constraint.high,
         normals=constraint.cuts.normals,
         limits=constraint.cuts.limits,
+        **asdict(constraint.cuts.hinges),
     )
     return {
         "columns": features.columns,
@@ -274,12 +281,14 @@ def _load_constraint(entry: Mapping[str, Any], folder: Path) -> Constraint:
         return load_limits(entry, folder / "limits.npz")
     columns, names = tuple(entry["columns"]), tuple(entry["features"])
     with np.load(folder / "constraint.npz", allow_pickle=False) as arrays:
+        hinged = "knees" in arrays
+        hinges = Hinges(arrays["at"], arrays["signs"], arrays["knees"]) if hinged else NO_HINGES
         return LearnedConstraint(
             features=Features(columns, names, arrays["matrix"], arrays["offset"]),
             target=Target(**entry["target"]),
             surrogate=surrogates.load(folder / "surrogate.npz"),
             low=arrays["low"],
             high=arrays["high"],
-            cuts=Cuts(arrays["normals"], arrays["limits"]),
+            cuts=Cuts(arrays["normals"], arrays["limits"], hinges),
             max_margin=entry["max_margin"],
         )

@@ -1,4 +1,4 @@
-"""Refinement for a convex region, whose simulator proves each rejection with a linear rule.
+"""Refinement for a convex region, whose simulator proves each rejection with a convex rule.
 
 This is Benders' method, with rules that all instances share: decide, check, add the rule that a
 failed decision breaks, and decide again. No rule rejects an acceptable point, so a decision that
@@ -21,6 +21,7 @@ from orchestrator.settings.sections import Study
 from orchestrator.task import Asking, Step, Workers, decided
 
 _PASSES = 40  # over one round's instances
+_OPENING = (16, 64, 250)  # instances of the first rounds
 _SETTLED = 0.1  # of the target, below which a round's rejected decisions end the refinement
 
 
@@ -32,7 +33,7 @@ class Separated:
 
 @dataclass(frozen=True)
 class Separation:
-    """The task has ``broken_rule(point)``: the normal and limit of such a rule, or None."""
+    """The task has ``hinges``, and ``broken_rules(point)``, which gives ``Cuts`` on them."""
 
     task: Any
     study: Study
@@ -48,7 +49,11 @@ class Separation:
             rejected = trained.train[~self.task.target.accepted(trained.train)]
             trained = trained.refit(cuts=self._explained(trained, rejected, workers, np.inf))
         rng = derive_rng(study.seed, self.name, state.rounds)
-        instances, tallies = self.task.instances(study.refine.instances, rng), []
+        # A few instances reveal the common rules, and a whole round is for the rare ones.
+        count, last = study.refine.instances, rounds >= study.refine.rounds
+        opening = rounds <= len(_OPENING) and _OPENING[state.rounds] < count and not last
+        instances = self.task.instances(_OPENING[state.rounds] if opening else count, rng)
+        tallies = []
         most = len(trained.constraint.cuts) + study.refine.cuts
         for _ in range(_PASSES):
             constraint, margin = trained.constraint, study.refine.margin
@@ -58,37 +63,36 @@ class Separation:
             failed = decided(checked) & answered(checked) & ~checked["verified"].to_numpy(bool)
             cuts = self._explained(trained, checked[failed], workers, most)
             trained = replace(trained, constraint=replace(constraint, cuts=cuts))
-            if len(cuts) in (len(constraint.cuts), most):
+            if len(cuts) == len(constraint.cuts) or len(cuts) >= most:
                 break
             instances = instances[failed]
         fresh = tallies[0]
         settled = fresh.violations <= _SETTLED * study.certify.max_failure_rate * fresh.instances
         metrics = fresh.metrics() | {"passes": len(tallies), "cuts": len(trained.constraint.cuts)}
-        done = settled or rounds >= study.refine.rounds
+        done = last or (settled and not opening)
         return Step(Separated(trained, rounds), metrics, done=done)
 
     def _explained(
         self, trained: Trained, rejected: pd.DataFrame, workers: Workers, most: float
     ) -> Cuts:
-        """The rules so far, and new ones against these rows, up to ``most`` in all."""
+        """The rules so far, and new ones against these rows, until there are ``most``."""
         cuts, columns = trained.constraint.cuts, list(trained.constraint.features.columns)
+        cuts = cuts if len(cuts) else Cuts.none(len(columns), self.task.hinges)
         if not len(rejected):
             return cuts
         points, known = (part[columns].to_numpy(dtype=float) for part in (rejected, trained.train))
         job = points[cuts.slack(points) >= 0], most - len(cuts)
         (found,) = workers.map(_rules, self.task, [job])
-        ranges = np.ptp(known @ found.normals.T, axis=0)
+        ranges = np.ptp(found.sides(known), axis=0)
         ranges[ranges < 1e-6] = 1.0
-        return cuts.join(Cuts(found.normals / ranges[:, None], found.limits / ranges))
+        return cuts.join(Cuts(found.normals / ranges[:, None], found.limits / ranges, cuts.hinges))
 
 
 def _rules(task: Any, job: tuple[np.ndarray, float]) -> Cuts:
-    """A rule for each point that the rules of the earlier ones let through."""
+    """Rules for each point that the rules of the earlier ones let through."""
     points, most = job
-    cuts = Cuts.none(points.shape[1])
+    cuts = Cuts.none(points.shape[1], task.hinges)
     while len(points) and len(cuts) < most:
-        rule, points = task.broken_rule(points[0]), points[1:]
-        if rule is not None:
-            cut = Cuts(rule[0][None], np.array([rule[1]]))
-            cuts, points = cuts.join(cut), points[cut.slack(points) >= 0]
+        found, points = task.broken_rules(points[0]), points[1:]
+        cuts, points = cuts.join(found), points[found.slack(points) >= 0]
     return cuts

@@ -44,4 +44,6 @@ def _refining(study: Study, task: Any) -> int:
     each = refine.instances * (2 if refine.cuts else 1)
     each += min(refine.max_added, refine.instances) * refine.neighbours
     each += refine.cuts * _LABELS_FOR_A_CUT * len(task.simulator.inputs)
+    if getattr(task, "proves_rules", False):  # it simulates nothing but decisions
+        each = refine.instances
     return refine.rounds * each + (margin.trials * margin.instances if margin.value is None else 0)

@@ -47,8 +47,8 @@ class N1Settings(TaskSettings):
     from a lightly loaded dispatch towards cheap and random ones, within the intact limits.
     `auto` takes `uniform` where a trial of it gives enough of both classes."""
     rules: Literal["traced", "proved"] = "traced"
-    """Where the policy's rules come from. `traced` finds them from the simulator's yes or no, beside
-    a learner. `proved` takes from the simulator the rule that each insecure dispatch breaks, and is
-    the default of a study file that says nothing on how to learn."""
+    """Where the policy's rules come from. `traced` finds them from the simulator's yes or no,
+    beside a learner. `proved` takes from the simulator the rule that each insecure dispatch breaks,
+    and is the default of a study file that says nothing on how to learn."""
     timed_instances: int = Field(0, ge=0, le=100_000)
     """Instances on which to time one MILP against one LP for each accepted leaf of the tree."""

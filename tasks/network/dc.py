@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -57,15 +58,23 @@ class DcFactors:
         """The flows for injections by bus, or for each row of them."""
         return self._flows(injection_mw[..., self._free].T).T + self.offset_mw
 
-    def ptdf(self, branches: np.ndarray, buses: np.ndarray) -> np.ndarray:
+    def ptdf(
+        self, branches: np.ndarray, buses: np.ndarray, order: Literal["C", "F"] = "C"
+    ) -> np.ndarray:
         """These branches by these buses: the flow for each MW that a bus sends to the slack."""
-        factors = np.empty((len(branches), len(buses)))
+        factors = np.empty((len(branches), len(buses)), order=order)
         for first in range(0, len(branches), _BLOCK):
             chosen = self._weighted[branches[first : first + _BLOCK]]
             rows = np.zeros((chosen.shape[0], len(self.network.buses)))
             rows[:, self._free] = self._lu.solve(chosen.T.toarray()).T
             factors[first : first + _BLOCK] = _cleaned(rows[:, buses])
         return factors
+
+    def weighted_ptdf(self, weights: np.ndarray) -> np.ndarray:
+        """``weights @ ptdf`` for all branches and buses, by one solve."""
+        row = np.zeros(len(self.network.buses))
+        row[self._free] = self._lu.solve(self._weighted.T @ weights)
+        return _cleaned(row)
 
     def outage_factors(self, outages: np.ndarray) -> np.ndarray:
         """Outages by branches, as ``outage_factors`` gives them."""

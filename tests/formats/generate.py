@@ -2,7 +2,7 @@
 
 Run it once when a format changes, with the new folder's name and any overrides of the study as
 arguments. Format 2 has ``budget.simulations=24``. Keep the old folders: they stand
-for what users have on their disks.
+for what users have on their disks. The name ``hinges`` stores only a policy, of format 3.
 """
 
 import os
@@ -17,6 +17,7 @@ import orchestrator
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import Record, _write
 from tests.service.toy import write_toy
+from tests.tasks.network.cases import SMALL, written
 
 
 def generate(target, *overrides):
@@ -48,5 +49,19 @@ def generate(target, *overrides):
         shutil.copytree(folder, target)
 
 
-if __name__ == "__main__":
+def generate_hinges(target):
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        task = {"kind": "n1_dispatch", "network": written(folder, SMALL), "redispatch_mw": 10}
+        task |= {"loads": {"low": 0.6, "high": 0.75}, "branch_limits_mw": {"10-20/1": 12}}
+        certify = {"instances": 30, "max_failure_rate": 0.1}
+        study = {"name": "small", "task": task, "certify": certify, "engine": {"kind": "inline"}}
+        out = Path(orchestrator.run(study, home=folder / "home").output)
+        shutil.copytree(out / "policy", target / "out/policy")
+        shutil.copy(out / "decisions.parquet", target / "out")
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["hinges"]:
+    generate_hinges(Path(__file__).with_name("hinges"))
+elif __name__ == "__main__":
     generate(Path(__file__).with_name(sys.argv[1] if sys.argv[1:] else "format-1"), *sys.argv[2:])

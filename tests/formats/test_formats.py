@@ -38,10 +38,13 @@ def test_each_current_format_is_stored():
         "home/home.json": HOME_FORMAT,
         "home/schedules/*.json": RECORD_FORMAT,
         "home/tracking/journals/*/events.jsonl": JOURNAL_FORMAT,
-        "out/policy/policy.json": POLICY_FORMAT,
     }.items():
         first = [json.JSONDecoder().raw_decode(path.read_text())[0] for path in found(pattern)]
         assert current in {document["format"] for document in first}, pattern
+    policies = Path(__file__).parent.glob("*/out/policy/policy.json")
+    assert {json.loads(path.read_text())["format"] for path in policies} == {
+        *range(1, POLICY_FORMAT + 1)
+    }
     shards = found("home/labels/*/*.parquet")
     assert LABEL_FORMAT in {int(pq.read_schema(s).metadata[b"orchestrator.format"]) for s in shards}
 
@@ -51,6 +54,15 @@ def test_the_policy_repeats_its_certified_decisions(stored):
     decisions = orchestrator.load_policy(stored / "out").decide(certified[["load"]], verify=True)
     pd.testing.assert_frame_equal(decisions[["x", "y", "cost"]], certified[["x", "y", "cost"]])
     assert decisions["verified"].all()
+
+
+def test_a_policy_with_hinges_repeats_its_certified_decisions():
+    out = Path(__file__).with_name("hinges") / "out"
+    certified, policy = pd.read_parquet(out / "decisions.parquet"), orchestrator.load_policy(out)
+    decisions = policy.decide(certified[list(policy.instance_columns)], verify=True)
+    assert decisions["cost"].to_numpy() == pytest.approx(certified["cost"].to_numpy())
+    assert decisions["verified"].all() and decisions["simulations"].eq(1).all()
+    assert policy.constraint.cuts.normals[:, len(policy.task.simulator.inputs) :].any()
 
 
 def test_the_labels_are_found_and_not_simulated_again(stored):

@@ -9,7 +9,9 @@ from ...network import LoadSettings
 from ..simulator import System
 
 
-def economic_dispatch(system: System, costs: list[np.ndarray], factors: LoadSettings) -> Problem:
+def economic_dispatch(
+    system: System, costs: list[np.ndarray], factors: LoadSettings, intact_limits: bool = True
+) -> Problem:
     ends = np.outer([factors.low, factors.high], system.nominal_mw)
     low, high = np.r_[system.min_mw, ends.min(axis=0)], np.r_[system.max_mw, ends.max(axis=0)]
     bounds = dict(zip(system.columns, zip(low.tolist(), high.tolist(), strict=True), strict=True))
@@ -21,14 +23,15 @@ def economic_dispatch(system: System, costs: list[np.ndarray], factors: LoadSett
     outputs = [model.mw[column] for column in system.generators]
     model.balance = pyo.Constraint(expr=sum(outputs) == sum(loads.values()) + system.shunt_mw)
 
-    matrix = np.hstack([system.by_generator, system.by_load])
-    flows = Features(system.columns, system.branches, matrix, system.offset_mw)
     model.intact = pyo.ConstraintList()
-    for flow, row, limit in zip(
-        flows.expressions(variables), matrix, system.limit_mw.tolist(), strict=True
-    ):
-        if np.isfinite(limit) and row.any():
-            model.intact.add((-limit, flow, limit))
+    if intact_limits:
+        matrix = np.hstack([system.by_generator, system.by_load.dense()])
+        flows = Features(system.columns, system.branches, matrix, system.offset_mw)
+        for flow, row, limit in zip(
+            flows.expressions(variables), matrix, system.limit_mw.tolist(), strict=True
+        ):
+            if np.isfinite(limit) and row.any():
+                model.intact.add((-limit, flow, limit))
 
     model.curved_cost, model.pieces = pyo.VarList(), pyo.ConstraintList()
     terms = []

@@ -25,6 +25,7 @@ from ..simulator import N1Simulator, outage_rule
 _TOLERANCE_MW = 1e-6
 _COPIED = 300  # most columns of all pₖ together
 _AT_A_TIME = 3  # outages, the worst ones, since one cures others
+_RULES_AT_A_TIME = 12  # a rule costs little beside the search for the outages that fail
 INTACT = -1
 
 
@@ -76,11 +77,14 @@ class ExactDispatch:
             if solution is None:
                 return None
             broken = sorted(self._broken_limits(solution, loads), reverse=True)
+            if self._reach:  # each branch's worst outage comes first
+                worst = {branch: case for _, case, branch in reversed(broken)}
+                broken.sort(key=lambda limit: worst[limit[2]] != limit[1])
             dispatch = self._dispatch(solution, INTACT)
             added = (
                 case for _, case, branch in broken if self._hold(case, branch, dispatch, loads)
             )
-            if not list(islice(added, _AT_A_TIME)):
+            if not list(islice(added, _RULES_AT_A_TIME if self._reach else _AT_A_TIME)):
                 cost = float(self._prices @ solution[: len(self._prices)]) + self._fixed_cost
                 return cost, dispatch
 
@@ -156,7 +160,7 @@ class ExactDispatch:
         row = np.r_[np.zeros(self._reach), np.minimum(rule.gains, 0), -np.maximum(rule.gains, 0)]
         row[: len(dispatch)] = rule.weights @ system.by_generator
         room = rule.limit_mw - rule.weights @ system.offset_mw
-        self._add_row(INTACT, row, -rule.weights @ system.by_load, room, 0.0, -np.inf)
+        self._add_row(INTACT, row, -system.by_load.weighted(rule.weights), room, 0.0, -np.inf)
         return True
 
     def _add_reach(self) -> int:
@@ -183,11 +187,13 @@ class ExactDispatch:
             self._add_balance(case)
         self._watched[case].append(branch)
         self._limit_rows[_Limit(case, (branch,))] = len(self._moving)
+        weights = np.eye(1, len(system.branches), branch)[0]
+        weights = weights if case == INTACT else system.weights_before(case, weights)
         self._add_row(
             case,
-            self._in_case(case, system.by_generator)[branch],
-            -self._in_case(case, system.by_load)[branch],
-            -self._in_case(case, system.offset_mw)[branch],
+            weights @ system.by_generator,
+            -system.by_load.weighted(weights),
+            -weights @ system.offset_mw,
             self._limits(case)[branch],
         )
 

@@ -1,4 +1,4 @@
-"""The outage factors of a dispatch problem, held a block at a time."""
+"""The load and outage factors of a dispatch problem, of which at most a block is in memory."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,6 +7,46 @@ import numpy as np
 from ...network import DcFactors
 
 _BLOCK_ENTRIES = 2**21  # 16 MB
+
+
+class LoadFactors:
+    """Kept branches by loads: the flow for each MW that a load draws from the slack bus.
+
+    ``matrix`` is None where it would exceed a block. The sparse LU then gives each product.
+    """
+
+    def __init__(self, flow: DcFactors, kept: np.ndarray, buses: np.ndarray) -> None:
+        self._flow, self._kept, self._buses = flow, kept, buses
+        self.matrix = -flow.ptdf(kept, buses) if len(kept) * len(buses) <= _BLOCK_ENTRIES else None
+
+    def dense(self) -> np.ndarray:
+        return -self._flow.ptdf(self._kept, self._buses) if self.matrix is None else self.matrix
+
+    def flows(self, loads: np.ndarray) -> np.ndarray:
+        """For one row of loads, or for each."""
+        if self.matrix is not None:
+            return loads @ self.matrix.T
+        flow, rows = self._flow, np.atleast_2d(loads)
+        flows, injection = np.empty((len(rows), len(self._kept))), np.zeros(len(flow.network.buses))
+        for at, row in enumerate(rows):  # singly, so that no rounding depends on the batch
+            injection[self._buses] = -row
+            flows[at] = (flow.flows_mw(injection) - flow.offset_mw)[self._kept]
+        return flows if loads.ndim > 1 else flows[0]
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """What each load adds to a weighted sum of the flows."""
+        if self.matrix is not None:
+            return weights @ self.matrix
+        every = np.zeros(len(self._flow.network.branches))
+        every[self._kept] = weights
+        return -self._flow.weighted_ptdf(every)[self._buses]
+
+    def columns(self) -> Iterator[np.ndarray]:
+        """Each load's factors in turn."""
+        if self.matrix is not None:
+            return iter(self.matrix.T)
+        loads = np.arange(len(self._buses))
+        return (self.flows(1.0 * (loads == load)) for load in loads)
 
 
 class OutageFactors:

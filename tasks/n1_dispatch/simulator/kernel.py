@@ -32,6 +32,7 @@ def judge(
     """Verdicts by row and case: the intact grid, then each outage.
 
     Unless ``every_outage``, a row's cases after its first failure are skipped, and read SURVIVES.
+    Where the grid has no factors for the loads, ``loads`` holds the flows that they cause.
     """
     generator_rows, load_rows, offset, limit, outages, factors, min_mw, max_mw, reach = grid
     verdicts = np.full((len(outputs), 1 + len(outages)), SURVIVES, dtype=np.int8)
@@ -41,7 +42,10 @@ def judge(
         # Plain loops, since the rounding of a matrix product depends on the size of the batch.
         intact[:] = offset
         _add_flows(intact, generator_rows, outputs[row])
-        _add_flows(intact, load_rows, loads[row])
+        if len(load_rows):
+            _add_flows(intact, load_rows, loads[row])
+        else:
+            intact += loads[row]
         if _overloads(intact, limits):
             verdicts[row, 0] = FAILS
             if not every_outage:

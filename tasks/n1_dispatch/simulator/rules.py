@@ -1,13 +1,13 @@
-"""The linear rule that an insecure dispatch breaks, and that every secure one keeps.
+"""The convex rule that an insecure dispatch breaks, and that every secure one keeps.
 
 After an outage, let f(p, loads) + S d be the flows under a redispatch d. For any weights w on the
 branches and any number λ, since Σ d = 0, a dispatch that survives has
 
     w·f(p, loads) + Σ min over dᵢ of (Sᵀw − λ)ᵢ dᵢ  ≤  |w|·limits.
 
-Each dᵢ ends at ± the redispatch, or where its unit reaches an end of its range. Either choice gives
-a valid rule that is linear in p. The weights are the prices of the program that minimises the worst
-overload, which makes it the rule that this dispatch breaks by most.
+Each dᵢ ends at ± the redispatch, less a hinge in pᵢ where the unit is nearer than that to the end
+of its range. The weights are the prices of the program that minimises the worst overload, which
+makes it the rule that this dispatch breaks by most.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from orchestrator.learning.constraint import Cuts, Hinges
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session
 
@@ -22,6 +23,7 @@ from .security import N1Simulator
 from .system import System
 
 _ROWS_AT_A_TIME = 10
+_RULES_AT_A_TIME = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,35 +49,51 @@ def outage_rule(
         return None
     gains = _net_of_balance(weights @ slopes, low, high)
     limit_mw = float(np.abs(weights[used]) @ limits[used])
-    weights[system.outages[case]] += weights @ system.factors[case]
-    return Rule(weights, gains, limit_mw, tuple(used.tolist()))
+    return Rule(system.weights_before(case, weights), gains, limit_mw, tuple(used.tolist()))
 
 
-def broken_rule(simulator: N1Simulator, point: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """``normal @ point <= limit``, in MW. None unless the point fails in an outage or overloads."""
-    system = simulator.system
+def hinges(system: System) -> Hinges:
+    """What each unit lacks of a full rise, then of a full fall, if it has room for one at all."""
+    reach = system.redispatch_mw
+    units = np.flatnonzero((system.max_mw - system.min_mw > reach) & (reach > 0))
+    knees = np.r_[system.max_mw[units] - reach, system.min_mw[units] + reach]
+    return Hinges(np.tile(units, 2), np.repeat([1.0, -1.0], len(units)), knees)
+
+
+def broken_rules(simulator: N1Simulator, point: np.ndarray) -> Cuts:
+    """The rules of the point's worst overloads, intact and after outages, in MW."""
+    system, bent = simulator.system, hinges(simulator.system)
     outputs, loads = np.split(point, [len(system.generators)])
-    failed = simulator.failures(outputs[None], loads[None], simulator.tolerance_mw)[0]
-    flows, rule = system.flows(outputs, loads), None
-    if cases := np.flatnonzero(failed[1:]).tolist():
-        case = max(
-            cases, key=lambda k: np.max(abs(system.after(k, flows)) - system.limits_after(k))
-        )
-        rule = outage_rule(system, case, outputs, flows, system.limits_after(case))
-    elif failed[0]:
-        worst = int(np.argmax(np.abs(flows) - system.limit_mw))
-        weights = np.sign(flows) * (np.arange(len(flows)) == worst)
-        rule = Rule(weights, np.zeros(len(outputs)), system.limit_mw[worst], (worst,))
-    if rule is None:
-        return None
+    flows, rules = system.flows(outputs, loads), list[Rule | None]()
+    excess = np.abs(flows) - system.limit_mw - simulator.tolerance_mw
+    for branch in np.argsort(-excess)[: min(_RULES_AT_A_TIME, (excess > 0).sum())].tolist():
+        weights = np.sign(flows) * (np.arange(len(flows)) == branch)
+        rules.append(Rule(weights, np.zeros(len(outputs)), system.limit_mw[branch], (branch,)))
+    if not rules:
+        failed = simulator.failures(outputs[None], loads[None], simulator.tolerance_mw)[0, 1:]
+        worst: dict[int, tuple[float, int]] = {}  # for each branch, the outage that loads it most
+        for case in np.flatnonzero(failed).tolist():
+            excess = np.abs(system.after(case, flows)) - system.limits_after(case)
+            branch = int(excess.argmax())
+            worst[branch] = max(worst.get(branch, (-np.inf, case)), (excess[branch], case))
+        for _, case in sorted(worst.values(), reverse=True)[:_RULES_AT_A_TIME]:
+            rules.append(outage_rule(system, case, outputs, flows, system.limits_after(case)))
+    cuts = Cuts.none(len(point), bent)
+    for cut in (_as_cut(system, rule, bent) for rule in rules if rule):
+        cuts = cuts.join(cut) if cut.slack(point[None])[0] < 0 else cuts
+    return cuts
+
+
+def _as_cut(system: System, rule: Rule, bent: Hinges) -> Cuts:
     end = np.where(rule.gains > 0, system.min_mw, system.max_mw)
-    stopped = np.abs(end - outputs) < system.redispatch_mw
-    relief = np.where(stopped, rule.gains * end, -np.abs(rule.gains) * system.redispatch_mw).sum()
-    by_output = rule.weights @ system.by_generator - rule.gains * stopped
-    normal = np.r_[by_output, rule.weights @ system.by_load]
+    narrow = system.max_mw - system.min_mw <= system.redispatch_mw  # it always reaches its end
+    relief = np.where(narrow, rule.gains * end, -np.abs(rule.gains) * system.redispatch_mw).sum()
+    by_output = rule.weights @ system.by_generator - rule.gains * narrow
+    by_hinge = np.maximum(-bent.signs * rule.gains[bent.at], 0)
+    normal = np.r_[by_output, system.by_load.weighted(rule.weights), by_hinge]
     normal[np.abs(normal) < 1e-12] = 0.0
-    limit = float(rule.limit_mw - relief - rule.weights @ system.offset_mw)
-    return (normal, limit) if normal @ point > limit else None
+    limit = rule.limit_mw - relief - rule.weights @ system.offset_mw
+    return Cuts(normal[None], np.array([limit]), bent)
 
 
 def _weights(

@@ -24,9 +24,10 @@ class N1Simulator:
     def __init__(self, system: System, tolerance_mw: float) -> None:
         self.system = system
         self.tolerance_mw = tolerance_mw
+        by_load = system.by_load.matrix
         self._intact = (
             np.ascontiguousarray(system.by_generator.T),
-            np.ascontiguousarray(system.by_load.T),
+            np.empty((0, 0)) if by_load is None else np.ascontiguousarray(by_load.T),
             system.offset_mw,
             system.limit_mw,
         )
@@ -46,7 +47,9 @@ class N1Simulator:
         head = (_VERSION, self.inputs, self.tolerance_mw, self.system.shunt_mw)
         digest = hashlib.sha256(repr(head).encode())
         factors = (rows for _, rows in self.system.factors.blocks())
-        for part in chain[Any](self._intact, [self.system.outages], factors, self._moves):
+        by_generator, _, *rest = self._intact
+        intact = chain(by_generator, self.system.by_load.columns(), rest)
+        for part in chain[Any](intact, [self.system.outages], factors, self._moves):
             # Rounded, since the last bits of a factorisation differ between machines.
             digest.update((np.round(part, 8) + 0.0).tobytes())
         return digest.hexdigest()
@@ -118,6 +121,8 @@ class N1Simulator:
         outages = self.system.outages
         verdicts = np.full((len(outputs), 1 + len(outages)), SURVIVES, dtype=np.int8)
         rows: slice | np.ndarray = slice(None)
+        if self.system.by_load.matrix is None:
+            loads = self.system.by_load.flows(loads)
         for block, factors in self.system.factors.blocks():
             grid = (*self._intact, outages[block], factors, *self._moves)
             found = judge(outputs[rows], loads[rows], grid, tolerance_mw, every_outage)

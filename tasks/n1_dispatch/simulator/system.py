@@ -1,6 +1,7 @@
 """A network and the study's settings, reduced to the arrays of the dispatch problem."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -8,12 +9,12 @@ from orchestrator.errors import InputError
 
 from ...network import Cost, DcFactors, Network, Polynomial
 from ..settings import N1Settings
-from .factors import OutageFactors
+from .factors import LoadFactors, OutageFactors
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Branch flows are ``by_generator @ outputs + by_load @ loads + offset_mw``.
+    """Branch flows are ``by_generator @ outputs + by_load.flows(loads) + offset_mw``.
 
     It holds only the branches that have a limit or can be lost. An outage that splits the grid
     moves no flow: instead the redispatch must bring the lost branch's flow to zero, which is the
@@ -30,7 +31,7 @@ class System:
     branches: tuple[str, ...]
     limit_mw: np.ndarray
     by_generator: np.ndarray
-    by_load: np.ndarray
+    by_load: LoadFactors
     offset_mw: np.ndarray
     outages: np.ndarray
     splits: np.ndarray
@@ -50,7 +51,7 @@ class System:
 
     def load_flows(self, loads: np.ndarray) -> np.ndarray:
         """The flows if the slack bus supplied everything."""
-        return loads @ self.by_load.T + self.offset_mw
+        return self.by_load.flows(loads) + self.offset_mw
 
     def flows(self, outputs: np.ndarray, loads: np.ndarray) -> np.ndarray:
         return outputs @ self.by_generator.T + self.load_flows(loads)
@@ -58,6 +59,12 @@ class System:
     def after(self, outage: int, flows: np.ndarray) -> np.ndarray:
         """What flows, or their sensitivities, with a row for each branch, become in an outage."""
         return flows + np.multiply.outer(self.factors[outage], flows[self.outages[outage]])
+
+    def weights_before(self, outage: int, weights: np.ndarray) -> np.ndarray:
+        """Weights on the intact flows that give the same sum as these do after an outage."""
+        before = weights.copy()
+        before[self.outages[outage]] += weights @ self.factors[outage]
+        return before
 
     def limits_after(self, outage: int) -> np.ndarray:
         limits = self.limit_mw.copy()
@@ -85,6 +92,9 @@ def build_system(network: Network, settings: N1Settings) -> System:
     low, high, costs = _generator_rules(network, settings)
     # The slack's units come last, so that a case has the same columns in either file format.
     order = np.argsort(network.buses.slack[network.generators.bus], kind="stable")
+    by_load = LoadFactors(flow, kept, loaded)
+    # The kernel reads by generator, and on a large grid must not need a copy for that.
+    layout: Literal["C", "F"] = "F" if by_load.matrix is None else "C"
     return System(
         generators=tuple(f"gen_{name}_mw" for name in network.generators.name[order]),
         min_mw=low[order],
@@ -95,8 +105,8 @@ def build_system(network: Network, settings: N1Settings) -> System:
         shunt_mw=flow.shunt_mw,
         branches=tuple(network.branches.name[kept]),
         limit_mw=limit[kept],
-        by_generator=flow.ptdf(kept, network.generators.bus[order]),
-        by_load=-flow.ptdf(kept, loaded),
+        by_generator=flow.ptdf(kept, network.generators.bus[order], layout),
+        by_load=by_load,
         offset_mw=flow.offset_mw[kept],
         outages=np.searchsorted(kept, outages[counted]),
         splits=splits[counted],

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.learning.constraint import Cuts
 from orchestrator.strategies.refinement import Refinement
 from orchestrator.strategies.separation import Separation
 from orchestrator.task import (
@@ -28,10 +29,11 @@ from ...network import cost_lines, load_network
 from ..model import ExactDispatch, blame, economic_dispatch, require_a_secure_dispatch
 from ..paper import compare_formulations
 from ..settings import N1Settings
-from ..simulator import N1Simulator, broken_rule, build_system
+from ..simulator import N1Simulator, broken_rules, build_system, hinges
 from .defaults import defaults
 from .sampling import draw_loads, training_rows
 
+_MOST_FACTORS = 20_000  # of intact limits that are written out
 _TRIAL = 100  # load draws, of which one must have a secure dispatch
 
 
@@ -46,6 +48,8 @@ class N1Dispatch:
         self.settings = settings
         self.system = build_system(load_network(settings.network), settings)
         self.simulator = N1Simulator(self.system, settings.tolerance_mw)
+        self.hinges, self.proves_rules = hinges(self.system), settings.rules == "proved"
+        self._checked = False
 
     @property
     def instance_columns(self) -> tuple[str, ...]:
@@ -55,9 +59,9 @@ class N1Dispatch:
     def features(self) -> Features:
         """Generation, loads, and the intact flow on each branch with a limit or an outage."""
         system = self.system
-        if self.settings.rules == "proved":  # they leave a tree no use for the flows
+        if self.proves_rules:  # they leave a tree no use for the flows
             return Features.identity(system.columns)
-        flows = np.hstack([system.by_generator, system.by_load])
+        flows = np.hstack([system.by_generator, system.by_load.dense()])
         varies = flows.any(axis=1)
         names = [name.replace("-", "_").replace("/", "_") for name in system.branches]
         return Features(
@@ -70,7 +74,9 @@ class N1Dispatch:
     def check(self) -> None:
         """Raise InputError, with the outages to exempt, if no load draw has a secure dispatch."""
         loads = draw_loads(self.system, self.settings.loads, _TRIAL, np.random.default_rng(0))
-        require_a_secure_dispatch(self.simulator, loads, self.settings)
+        if not self._checked:
+            require_a_secure_dispatch(self.simulator, loads, self.settings)
+        self._checked = True
 
     def blame(self, instances: pd.DataFrame) -> str:
         """The outages and branches that leave these instances without a secure dispatch."""
@@ -81,11 +87,11 @@ class N1Dispatch:
         return training_rows(self.simulator, self._costs(), self.settings, count, rng)
 
     def refinement(self, study: Study, trained: Trained, name: str) -> Strategy[Any]:
-        way = Separation if self.settings.rules == "proved" else Refinement
+        way = Separation if self.proves_rules else Refinement
         return way(self, study, trained, name)
 
-    def broken_rule(self, point: np.ndarray) -> tuple[np.ndarray, float] | None:
-        return broken_rule(self.simulator, point)
+    def broken_rules(self, point: np.ndarray) -> Cuts:
+        return broken_rules(self.simulator, point)
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         loads = draw_loads(self.system, self.settings.loads, count, rng)
@@ -112,7 +118,10 @@ class N1Dispatch:
         return compare_formulations(lab, self, trained.constraint, margin, instances)
 
     def problem(self) -> Problem:
-        return economic_dispatch(self.system, self._costs(), self.settings.loads)
+        # Of a large grid's intact limits, proved rules bring in the few that ever bind.
+        small = len(self.system.branches) * len(self.system.columns) <= _MOST_FACTORS
+        intact = small or not self.proves_rules
+        return economic_dispatch(self.system, self._costs(), self.settings.loads, intact)
 
     def _costs(self) -> list[np.ndarray]:
         system, segments = self.system, self.settings.cost_segments
