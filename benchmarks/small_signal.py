@@ -1,7 +1,7 @@
-"""Labelling against LAPACK alone, and the dispatch MILP against the paper's.
+"""The bundled study on three seeds; labelling against LAPACK; the MILP against the paper's.
 
-``python -m benchmarks.small_signal [OUTPUT_FOLDER]`` times the policy in that folder. Without one
-it first runs the bundled study up to its refinement, which takes a few minutes.
+``python -m benchmarks.small_signal [OUTPUT_FOLDER]`` times the network in that folder. Without one
+it first trains the study's classifier, which takes a few minutes.
 """
 
 import sys
@@ -20,7 +20,27 @@ from orchestrator.learning.training import Recipe
 from orchestrator.runtime.asking import answer
 
 LABELS, PAPER_ROWS, SOLVES = 100, 13_500, 9
+SEEDS = (301, 302, 303)  # no setting was chosen on these
 SHORTENED = {"margin.value": 3, "certify.instances": 0, "task.comparison.instances": 0}
+
+
+def study(seed: int) -> list[bool]:
+    """In one process and from an empty home, so its CPU time is the wall time of one idle core."""
+    overrides = {"seed": seed, "engine.kind": "inline"}
+    with tempfile.TemporaryDirectory() as home:
+        seconds, summary = timed(
+            lambda: orchestrator.run("small-signal-case14", overrides=overrides, home=home)
+        )
+    certificate, ours = summary.certificate, summary.results["network"]
+    print(f"Seed {seed}, attempt {certificate.attempt}: {summary.verdict}")
+    print(f"  {summary.surrogate}; without margins: {summary.results['without_margins']}")
+    bound = 100 * certificate.failure_rate_bound
+    return [
+        target(f"seed {seed}, bound on the % that fail", bound, at_most=0.3),
+        target(f"seed {seed}, secure of the compared dispatches", ours["secure"], at_least=125),
+        target(f"seed {seed}, % above the best known cost", ours["gap_percent"], at_most=0.3),
+        target(f"seed {seed}, CPU seconds", seconds, at_most=300),
+    ]
 
 
 def labelling(task, quick) -> list[bool]:
@@ -74,7 +94,9 @@ def main() -> int:
     task = policy.task
     quick = SmallSignalSimulator(task.system, task.settings.min_damping, "verdict")
     with threadpool_limits(1):
-        return 0 if all([*labelling(task, quick), *solving(policy, quick)]) else 1
+        met = [*labelling(task, quick), *solving(policy, quick)]
+        met += [each for seed in SEEDS for each in study(seed)]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

@@ -30,10 +30,13 @@ def test_a_dispatch_that_fails_with_all_its_margins_kept_is_a_rejection(task, la
 
 
 def test_the_clearance_is_a_distance_in_mw_whatever_the_limits_unit(build):
-    task = build("task.clearance={static_mw: 2, slow_damping: 0.01, fast_damping: 0.001}")
+    clearance = "{static_mw: 2, upper_mw: 0, slow_damping: 0.01, fast_damping: 0.001}"
+    task = build(f"task.clearance={clearance}")
     bounds = {limit.column: limit.bound for limit in task.limits(list(task.simulator.outputs))}
     assert bounds["damping[slow without 4-7]"] == pytest.approx(0.04)
     assert bounds["damping[fast without 2-3]"] == pytest.approx(0.031)
+    assert bounds["headroom[gen_2_max_mvar without 1-2]"] == 0
+    assert bounds["headroom[branch_1-5_mva without 1-2]"] == 0
     # Each of four generators takes about a MW off the slack for each of its own.
     assert bounds["headroom[gen_1_min_mw intact]"] == pytest.approx(2 * 4**0.5, rel=0.1)
 
