@@ -1,7 +1,9 @@
 """Build plus solve: `embed` against OMLT on the same HiGHS, and against PySCIPOpt-ML on SCIP.
 
 Times are CPU seconds. A peer that is stopped at its limit counts with the time that it used, so
-the ratios understate our lead there.
+the ratios understate our lead there. Imports are not timed, and nor is loading our compiled search.
+
+    python -m benchmarks.embedding [forest boosting network]
 """
 
 import sys
@@ -23,9 +25,16 @@ from sklearn.neural_network import MLPClassifier
 from threadpoolctl import threadpool_limits
 
 from benchmarks._measure import target, timed
+from orchestrator.solver.branching import load_kernel
 
 GRID_DATA = Path(__file__).parents[2] / "shared" / "data" / "electrical_grid_stability.csv"
 LIMITS_S = {"embed": 300.0, "OMLT": 40.0, "SCIP-ML": 8.0}
+_LEADS = [
+    ("OMLT", "tree ensembles", False, 3),
+    ("OMLT", "networks", True, 1),
+    ("SCIP-ML", "tree ensembles", False, 1),
+    ("SCIP-ML", "networks", True, 3),
+]
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,9 @@ def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray, range]]:
 
 
 def main() -> int:
+    if unknown := set(sys.argv[1:]) - {name.split()[0] for name, _, _ in models()}:
+        print(f"No model {', '.join(sorted(unknown))}\n{__doc__}", file=sys.stderr)
+        return 2
     if not (find_spec("omlt") and find_spec("pyscipopt_ml")):
         print("The peers are missing: pip install 'grid-orchestrator[bench]'", file=sys.stderr)
         return 1
@@ -73,6 +85,7 @@ def main() -> int:
 
     warnings.simplefilter("ignore", ConvergenceWarning)
     threadpool_limits(1)
+    load_kernel()
     tools = {"embed": with_embed, "OMLT": with_omlt, "SCIP-ML": with_scip}
     results: list[tuple[bool, dict[str, Outcome]]] = []
     print(
@@ -88,6 +101,8 @@ def main() -> int:
                 "nearest": Query(start=rng.choice(x[model.predict(x) == 0])),
                 "cheapest": Query(prices=-rng.uniform(0.5, 1.5, x.shape[1])),
             }
+            if sys.argv[1:] and name.split()[0] not in sys.argv[1:]:
+                continue  # only now, so that the others keep their queries
             for kind, query in queries.items():
                 row = {}
                 for tool, answer in tools.items():
@@ -113,8 +128,6 @@ def verdicts(results: list[tuple[bool, dict[str, Outcome]]]) -> list[bool]:
         print(
             f"{tool}: {len(found)} points of {len(rows)}, {proved} proved, {wrong} against predict"
         )
-    trees, networks = speed_up("SCIP-ML", False), speed_up("SCIP-ML", True)
-    print(f"Speed-up over PySCIPOpt-ML: ensembles {trees:.3g}, networks {networks:.3g}")
     beaten = sum(
         any(o.agrees and o.cost < row["embed"].cost - 2e-3 for o in row.values())
         for row in rows
@@ -124,8 +137,11 @@ def verdicts(results: list[tuple[bool, dict[str, Outcome]]]) -> list[bool]:
         target("queries without a point that predict confirms",
                sum(not row["embed"].agrees for row in rows), at_most=0),
         target("queries where a peer found a better point", beaten, at_most=0),
-        target("speed-up over OMLT, tree ensembles", speed_up("OMLT", False), at_least=3),
-        target("speed-up over OMLT, networks", speed_up("OMLT", True), at_least=1),
+        *(
+            target(f"speed-up over {peer}, {family}", speed_up(peer, networks), at_least=least)
+            for peer, family, networks, least in _LEADS
+            if any(is_network == networks for is_network, _ in results)
+        ),
     ]  # fmt: skip
 
 

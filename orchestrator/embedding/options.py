@@ -1,6 +1,7 @@
-"""The HiGHS options that were fastest on models made mostly of one embedded surrogate."""
+"""The solver options that were fastest on models made mostly of one embedded surrogate."""
 
 from orchestrator.embedding.formulations import Promise
+from orchestrator.solver.highs import OWN_SEARCH
 from orchestrator.surrogates import Network, Trees
 
 _NETWORK = {"mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False}
@@ -16,12 +17,13 @@ _ENSEMBLE = {
 # solution when time runs out.
 _SMALL_ENSEMBLE = {**_ENSEMBLE, "mip_heuristic_run_rins": False, "mip_heuristic_run_rens": False}
 _FEW_BINARIES = 1000
+_FEW_NEURONS = 5  # not worth loading the compiled search for
 
 
 def solver_options(promise: Promise, binaries: int) -> dict[str, bool | int]:
     surrogate = promise.surrogate
     if isinstance(surrogate, Network):
-        return dict(_NETWORK)
+        return {**_NETWORK, OWN_SEARCH: True} if binaries > _FEW_NEURONS else dict(_NETWORK)
     if not isinstance(surrogate, Trees) or surrogate.single:
         return {}
     small = promise.formulation != "shared" and binaries <= _FEW_BINARIES

@@ -1,4 +1,7 @@
-"""HiGHS on a MILP in matrix form: scaled, checked, on one thread, and with a firm deadline."""
+"""HiGHS on a MILP in matrix form: scaled, checked, on one thread, and with a firm deadline.
+
+With the option ``OWN_SEARCH``, a small program goes to ``branching`` first, under the same checks.
+"""
 
 import math
 import threading
@@ -16,6 +19,7 @@ from orchestrator.solver.result import Status
 from orchestrator.solver.scaling import Rescaled, rescale
 from orchestrator.solver.sizes import magnitude
 
+OWN_SEARCH = "own_search"
 _MODEL = highspy.HighsModelStatus
 _GRACE_S = 2.0  # HiGHS looks at its clock only now and then; this long after the limit we leave it
 _POLISH_S = 2.0  # granted past the deadline, so that a solution found in time is not lost
@@ -123,6 +127,30 @@ def _branched(
 
 
 def _once(scaled: Rescaled, deadline: float, options: Mapping[str, Any]) -> Answer:
+    rest = {name: value for name, value in options.items() if name != OWN_SEARCH}
+    own = _by_branching(scaled, deadline, rest) if options.get(OWN_SEARCH) else None
+    if own is None:
+        return _by_highs(scaled, deadline, rest)
+    if own.status in (Status.OPTIMAL, Status.INFEASIBLE) or time.monotonic() >= deadline:
+        return own
+    other, cost = _by_highs(scaled, deadline, rest), scaled.original.cost
+    if own.x is None or other.status == Status.UNBOUNDED:
+        return other
+    proved = other.status == Status.OPTIMAL
+    return other if other.x is not None and (proved or cost @ other.x < cost @ own.x) else own
+
+
+def _by_branching(scaled: Rescaled, deadline: float, options: Mapping[str, Any]) -> Answer | None:
+    from orchestrator.solver import branching  # loads numba
+
+    if not branching.suits(scaled.milp):
+        return None
+    status, x, bound = branching.search(scaled.milp, deadline, options.get("mip_rel_gap", 0.0))
+    limit = float(bound * scaled.cost_unit) if math.isfinite(bound) else None
+    return Answer(status, None if x is None else scaled.restored(x), limit)
+
+
+def _by_highs(scaled: Rescaled, deadline: float, options: Mapping[str, Any]) -> Answer:
     milp = scaled.original
     highs = _loaded(scaled.milp, {**_OPTIONS, **options})
     status, x, bound = _run_until(highs, deadline, bool(milp.integer.any()))

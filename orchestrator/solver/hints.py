@@ -41,7 +41,7 @@ class Hints:
 
     partitions: list[Partition]
     binaries: int
-    options: Mapping[str, Any]  # for HiGHS, measured on models made of this formulation
+    options: Mapping[str, Any]  # for `highs.run`, measured on models made of this formulation
 
 
 def hinted(translation: Translation, hints: Sequence[Hints]) -> tuple[Milp, dict[str, Any]]:

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from orchestrator.errors import InputError
-from orchestrator.solver.highs import Answer, polish, run
+from orchestrator.solver.highs import OWN_SEARCH, Answer, polish, run
 from orchestrator.solver.hints import hinted
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.result import Result, Status
@@ -85,6 +85,10 @@ class Solver:
             raise InputError(f"time_limit must be 0 or more seconds, not {time_limit}")
         if not gap >= 0:
             raise InputError(f"gap must be 0 or more, not {gap}")
+        if any(block.hints.options.get(OWN_SEARCH) for block in self._blocks_with("hints")):
+            from orchestrator.solver.branching import load_kernel
+
+            load_kernel()  # outside the time limit
         start = time.monotonic()
         deadline = math.inf if time_limit is None else start + time_limit
         trials = [b.policy_limits.trial(b, verify) for b in self._blocks_with("policy_limits")]
@@ -175,7 +179,7 @@ def _search(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
     failed = answer.status == Status.NO_SOLUTION and time.monotonic() < deadline
     if not failed and not (answer.status == Status.INFEASIBLE and milp.integer.any()):
         return answer
-    now, plain = time.monotonic(), {**options, "presolve": "off"}
+    now, plain = time.monotonic(), {**options, "presolve": "off", OWN_SEARCH: False}
     if failed:
         return run(milp, deadline, plain)
     patience = min(deadline, now + max(5.0, 3 * (now - start)))
