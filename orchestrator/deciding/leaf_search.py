@@ -37,7 +37,8 @@ class LeafSearch:
         self._lower, self._upper = ((side - offset)[:, ruled] for side in boxes)
         self.has_thin_leaves = thin
         free = np.full(len(self._features), np.inf)
-        at_once = 0 if len(cuts[1]) > _MANY_CUTS else _MANY_CUTS
+        endless = np.delete(cuts[0] * ~np.isfinite(form.bounds).all(axis=0), form.given, axis=1)
+        at_once = 0 if len(cuts[1]) > _MANY_CUTS and not endless.any() else len(cuts[1])
         self._waiting = cuts[0][at_once:], cuts[1][at_once:].copy()
         cuts = cuts[0][:at_once], cuts[1][:at_once]
         self._lp = LinearProgram(
