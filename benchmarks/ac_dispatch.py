@@ -70,7 +70,7 @@ def measure(wanted: str, home: str) -> list[bool]:
         task |= yaml.safe_load(str(error).partition("under task:")[2])
         start, summary = time.process_time(), orchestrator.run(study, home=home)
     print(f"{wanted}, {summary.surrogate['planes']} planes: {summary.verdict}")
-    met = [summary.met, target("CPU seconds", time.process_time() - start, at_most=600)]
+    met = [summary.met, target(f"{wanted}: CPU seconds", time.process_time() - start, at_most=600)]
 
     policy, case = orchestrator.load_policy(summary.output), peer_case(path)
     instances = policy.task.instances(200, np.random.default_rng(0))
@@ -78,19 +78,24 @@ def measure(wanted: str, home: str) -> list[bool]:
     cases = [None, *policy.task.system.outages]
     rows = decisions.head(3 if outages else _CONFIRMED).iterrows()
     confirmed = [all(holds(case, row, outage) for outage in cases) for _, row in rows]
-    met.append(target(f"confirmed of {len(confirmed)}", sum(confirmed), at_least=len(confirmed)))
+    met.append(target(f"{wanted}: confirmed by PYPOWER", sum(confirmed), at_least=len(confirmed)))
     nominal = policy.task.landmarks().tail(1)
     decision = policy.decide(nominal, verify=True).iloc[0]
     above = 100 * (decision["cost"] / _PUBLISHED[name] - 1)
     alone, _ = timed(lambda: policy.decide(nominal), repeat=3)
-    print(f"A decision: {seconds * 5:.1f} ms in a batch, {1000 * alone:.0f} ms alone")
+    loaded = [orchestrator.load_policy(summary.output) for _ in range(3)]
+    first, _ = timed(lambda: loaded.pop().decide(nominal), repeat=3)
+    print(
+        f"A decision: {seconds * 5:.1f} ms in a batch, {1000 * alone:.0f} ms alone, "
+        f"{1000 * first:.0f} ms as a policy's first"
+    )
     print(f"At nominal load: {above:.3f} % above the published optimum")
-    met.append(target("checks until it is verified", decision["simulations"], at_most=1))
+    met.append(target(f"{wanted}: checks until verified", decision["simulations"], at_most=1))
     if not outages:
-        peer, result = timed(lambda: runopf(copy.deepcopy(case), _QUIET))
+        peer, result = timed(lambda: runopf(copy.deepcopy(case), _QUIET), repeat=3)
         print(f"runopf: {1000 * peer:.0f} ms, cost {result['f']:.1f}, success {result['success']}")
-        met.append(target("above the optimum, %", above, at_most=0.5))
-        met.append(target("faster than runopf", peer / (seconds / 200), at_least=10))
+        met.append(target(f"{wanted}: above the optimum, %", above, at_most=0.5))
+        met.append(target(f"{wanted}: one call faster than runopf", peer / alone, at_least=10))
     return met
 
 

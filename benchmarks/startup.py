@@ -1,6 +1,7 @@
 """The CPU time of ``orchestrator decide`` for one row, from a folder and by alias.
 
-``python -m benchmarks.startup [STUDY]`` takes by default a small study on a budget.
+``python -m benchmarks.startup [STUDY ...]`` takes by default a small study on a budget, and
+``n1-case39``.
 """
 
 import compileall
@@ -16,7 +17,7 @@ import pandas as pd
 import orchestrator
 from benchmarks._measure import least_in_turns, target, timed
 
-STUDY = Path(__file__).with_name("problems") / "noisy.yaml"
+STUDIES = (Path(__file__).with_name("problems") / "noisy.yaml", "n1-case39")
 
 
 def cpu_s(*arguments: object) -> float:
@@ -27,13 +28,11 @@ def cpu_s(*arguments: object) -> float:
     )[0]
 
 
-def main() -> int:
-    for package in (orchestrator, orchestrator_tasks):  # as an installation does
-        compileall.compile_dir(package.__path__[0], quiet=1)
+def measure(study: Path | str) -> list[bool]:
     with tempfile.TemporaryDirectory() as place:
         home, row = Path(place), Path(place, "row.csv")
         quick = {"engine.kind": "inline", "certify.instances": 100, "certify.max_failure_rate": 0.2}
-        summary = orchestrator.run(next(iter(sys.argv[1:]), STUDY), overrides=quick, home=home)
+        summary = orchestrator.run(study, overrides=quick, home=home)
         columns = list(orchestrator.load_policy(summary.output).instance_columns)
         decisions = pd.read_parquet(Path(summary.output, "decisions.parquet"), columns=columns)
         decisions.head(1).to_csv(row, index=False)
@@ -44,8 +43,17 @@ def main() -> int:
             lambda: cpu_s("-c", "import pandas"),
         )
     print(f"Importing pandas alone takes {floor_s:.2f} s.")
-    met = target("one row from a folder, CPU s", folder_s, at_most=1.5)
-    return 0 if target("one row by alias, CPU s", alias_s, at_most=3) and met else 1
+    return [
+        target(f"{summary.study}: one row from a folder, CPU s", folder_s, at_most=1.5),
+        target(f"{summary.study}: one row by alias, CPU s", alias_s, at_most=3),
+    ]
+
+
+def main() -> int:
+    for package in (orchestrator, orchestrator_tasks):  # as an installation does
+        compileall.compile_dir(package.__path__[0], quiet=1)
+    met = [each for study in sys.argv[1:] or STUDIES for each in measure(study)]
+    return int(not all(met))
 
 
 if __name__ == "__main__":

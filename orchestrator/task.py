@@ -20,7 +20,8 @@ A task may have ``check()``, which raises InputError for a study that cannot suc
 ``blame(instances)``, which says why instances have no decision.
 
 A task's class may have ``defaults`` for a study's other sections: a mapping, or a function from the
-study as it was written to such a mapping.
+study as it was written to such a mapping. With ``store(settings, folder)`` it adds files of its own
+to a policy, and ``restored(settings, folder)`` builds the task from those.
 """
 
 from collections.abc import Callable, Sequence

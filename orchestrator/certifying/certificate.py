@@ -5,8 +5,6 @@ from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Self
 
-from scipy.special import betaincinv
-
 from orchestrator.settings.sections import CertifySettings
 
 
@@ -16,6 +14,8 @@ def failure_rate_bound(failures: int, trials: int, confidence: float) -> float:
     >>> round(failure_rate_bound(4, 1000, 0.95), 4)
     0.0091
     """
+    from scipy.special import betaincinv  # slow to import, and deciding never needs it
+
     if failures >= trials:
         return 1.0
     return float(betaincinv(failures + 1, trials - failures, confidence))

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 
 def latin_hypercube(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
@@ -42,6 +41,8 @@ def correlated_kumaraswamy(
     The load model of Cremer et al., "Sample-Derived Disjunctive Rules for Secure Power System
     Operation". A shared factor gives the correlation: z = √ρ z₀ + √(1 − ρ) zᵢ.
     """
+    from scipy.special import ndtr  # slow to import, and deciding never needs it
+
     normal = rng.standard_normal((count, dimensions + 1))
     z = math.sqrt(correlation) * normal[:, :1] + math.sqrt(1 - correlation) * normal[:, 1:]
     return np.asarray((1 - ndtr(-z) ** (1 / b)) ** (1 / a))

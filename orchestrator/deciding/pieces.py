@@ -65,13 +65,17 @@ class LimitsDecider:
                             name = in_period(quantity.column, period, problem.periods)
                             outputs[name][row] = quantity.value(np.array(excess))
                     break
+        given = [name for name in problem.variables if name in problem.given]
+        is_given = np.array([name in problem.given for name in problem.variables], dtype=bool)
+        free = [
+            item.bounds for name, item in problem.variables.items() if name not in problem.given
+        ]
+        low, high = np.array(free, dtype=float).reshape(-1, 2).T  # NaN where there is no bound
+        inputs = values[:, :-2]
+        made = inputs[:, ~is_given]
+        inputs[:, ~is_given] = np.where(made < low, low, np.where(made > high, high, made)) + 0.0
+        inputs[:, is_given] = instances[given].to_numpy(dtype=float)
         decisions = pd.DataFrame(values, columns=[*problem.variables, "cost", "bound"])
-        for name, variable in problem.variables.items():
-            if name in problem.given:
-                decisions[name] = instances[name].to_numpy(dtype=float)
-            else:
-                decisions[name] = decisions[name].clip(*variable.bounds) + 0.0
-        decisions = decisions.copy()
         decisions.insert(len(problem.variables), "status", statuses)
         predicted = pd.DataFrame(outputs, index=decisions.index).add_prefix("predicted_")
         return pd.concat([decisions, predicted], axis=1)

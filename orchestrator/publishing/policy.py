@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from zipfile import BadZipFile
@@ -20,6 +20,7 @@ from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
 from orchestrator.learning.constraint import NO_HINGES, Cuts, Hinges, LearnedConstraint
 from orchestrator.publishing.checking import check_rows, checked
+from orchestrator.publishing.kept import KeptDeciders
 from orchestrator.settings.files import copier, dump_with_files
 from orchestrator.settings.registry import build_task, task_class
 from orchestrator.settings.sections import SolveSettings, TaskSettings
@@ -50,10 +51,13 @@ class Policy:
     certificate: Certificate | None = None
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The extremes of each column over the certification instances."""
+    folder: Path | None = field(default=None, compare=False)
+    """Where it was loaded from."""
 
     @cached_property
     def task(self) -> Any:
-        task = build_task(self.settings)
+        restored = self.folder and getattr(task_class(self.settings.kind), "restored", None)
+        task = restored(self.settings, self.folder) if restored else build_task(self.settings)
         if not isinstance(task, Decides):
             raise InputError(f"the task {self.settings.kind!r} makes no decisions")
         return task
@@ -151,8 +155,16 @@ class Policy:
     def _decide(
         self, instances: pd.DataFrame, constraint: Constraint | None, margin: float
     ) -> pd.DataFrame:
-        decider = self.task.decider(constraint, margin, self.solve)
-        return decider.decide(instances.reset_index(drop=True)).reset_index(drop=True)
+        build = partial(self.task.decider, constraint, margin, self.solve)
+        rows = instances.reset_index(drop=True)
+        own = constraint is self.constraint and margin == self.margin
+        if own and isinstance(constraint, LearnedLimits):  # the others start from their last answer
+            return self._deciders.decide(build, rows).reset_index(drop=True)
+        return build().decide(rows).reset_index(drop=True)
+
+    @cached_property
+    def _deciders(self) -> KeptDeciders:
+        return KeptDeciders()
 
     def _check(self, made: pd.DataFrame, margin: float) -> pd.DataFrame:
         return checked(self.task, made).assign(margin=margin)
@@ -190,11 +202,10 @@ class Policy:
         return result.assign(simulations=checks * len(getattr(self.task, "scenarios", " ")))
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
-        inside = np.ones(len(instances), dtype=bool)
-        for column, (low, high) in self.ranges.items():
-            room = _RANGE_ALLOWANCE * (high - low) + 1e-9 * max(abs(low), abs(high))
-            inside &= instances[column].between(low - room, high + room).to_numpy()
-        return inside
+        low, high = np.reshape(list(self.ranges.values()), (-1, 2)).T
+        room = _RANGE_ALLOWANCE * (high - low) + 1e-9 * np.maximum(abs(low), abs(high))
+        values = instances[list(self.ranges)].to_numpy(dtype=float)
+        return ((low - room <= values) & (values <= high + room)).all(axis=1)
 
     def save(self, folder: Path) -> None:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
@@ -210,6 +221,8 @@ class Policy:
             "ranges": dict(self.ranges),
             "constraint": self.constraint and _save_constraint(self.constraint, folder),
         }
+        if store := getattr(task_class(self.settings.kind), "store", None):
+            store(self.settings, folder)
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
     @classmethod
@@ -228,6 +241,7 @@ class Policy:
                 solve=SolveSettings.model_validate(manifest["solve"]),
                 certificate=certificate and Certificate(**certificate),
                 ranges={name: tuple(ends) for name, ends in manifest["ranges"].items()},
+                folder=folder.absolute(),
             )
         except InputError:
             raise

@@ -7,6 +7,7 @@ from .loading import NetworkSource, load_network
 from .loads import LoadSettings
 from .model import Cost, Network, Piecewise, Polynomial
 from .sensitivity import Sensitivity
+from .snapshot import store_network, stored_network
 
 __all__ = [
     "AcFlow",
@@ -28,4 +29,6 @@ __all__ = [
     "load_network",
     "outage_factors",
     "price_at",
+    "store_network",
+    "stored_network",
 ]

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from orchestrator.errors import InputError
 
+from .arrays import Admittance, Cases, Curves
 from .elimination import plan_elimination
 from .model import Network
-from .newton import Admittance, Cases, Curves, solve_cases
 from .reactive import ReactiveRanges
 from .starts import Start, Starts
 
@@ -155,6 +155,8 @@ class AcFlow:
         A row that fails is tried from the next start: flat, the file's voltages, then a DC flow.
         With ``step_limits_pu`` there is only the first attempt.
         """
+        from .newton import solve_cases  # loads numba, which deciding does without
+
         network, base = self.network, self.network.base_mva
         if participation_mw is None and not network.buses.slack.any():
             raise ValueError("a grid with no slack bus needs participation_mw")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .arrays import Cases
 from .model import Network
-from .newton import Cases
 
 
 class ReactiveRanges:

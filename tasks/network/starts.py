@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
+from .arrays import Cases
 from .model import Network
-from .newton import Cases
 
 Start = tuple[np.ndarray, np.ndarray]
 """Angles and magnitudes by bus: a row for each chosen power flow, or one for all."""

@@ -1,6 +1,7 @@
 """The AC dispatch task."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from orchestrator.task import (
     problem_decider,
 )
 
-from ...network import Network, load_network
+from ...network import Network, load_network, store_network, stored_network
 from ..model import WholeDispatch, dispatch_problem
 from ..paper import compare_with_optima
 from ..settings import AcSettings
@@ -50,6 +51,14 @@ class AcDispatch:
         self.ranges, self.instance_columns = self.system.inputs, self.system.loads
         self.quantities = self.simulator.quantities
         self.confined = self.simulator.setpoints  # the flows are far from linear in these
+
+    @staticmethod
+    def store(settings: AcSettings, folder: Path) -> None:
+        store_network(settings.network, folder)
+
+    @classmethod
+    def restored(cls, settings: AcSettings, folder: Path) -> Self:
+        return cls(settings, stored_network(settings.network, folder))
 
     def changed(self, **settings: Any) -> Self:
         """The same grid under other settings."""

@@ -11,7 +11,6 @@ import pandas as pd
 from orchestrator.errors import InputError
 from orchestrator.solver.matrix import LinearProgram
 
-from .kernel import FAILS, SURVIVES, UNDECIDED, judge
 from .system import System
 
 _VERSION = 1
@@ -88,6 +87,8 @@ class N1Simulator:
         self, outputs: np.ndarray, loads: np.ndarray, tolerance_mw: float, every_outage: bool = True
     ) -> np.ndarray:
         """Which cases each row fails: the intact grid, then each outage, or only the first."""
+        from .kernel import FAILS, SURVIVES, UNDECIDED  # loads numba, which deciding does without
+
         outputs, loads = np.ascontiguousarray(outputs), np.ascontiguousarray(loads)
         verdicts = self._judge(outputs, loads, tolerance_mw, every_outage)
         if verdicts.max(initial=SURVIVES) == UNDECIDED:
@@ -118,6 +119,8 @@ class N1Simulator:
         self, outputs: np.ndarray, loads: np.ndarray, tolerance_mw: float, every_outage: bool
     ) -> np.ndarray:
         """The kernel's verdicts, for one block of outages after another."""
+        from .kernel import FAILS, SURVIVES, judge
+
         outages = self.system.outages
         verdicts = np.full((len(outputs), 1 + len(outages)), SURVIVES, dtype=np.int8)
         rows: slice | np.ndarray = slice(None)

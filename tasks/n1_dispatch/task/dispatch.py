@@ -1,6 +1,7 @@
 """The N-1 dispatch task."""
 
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from orchestrator.task import (
     problem_decider,
 )
 
-from ...network import cost_lines, load_network
+from ...network import Network, cost_lines, load_network, store_network, stored_network
 from ..model import ExactDispatch, blame, economic_dispatch, require_a_secure_dispatch
 from ..paper import compare_formulations
 from ..settings import N1Settings
@@ -44,12 +45,20 @@ class N1Dispatch:
     target = Target("secure")
     defaults = staticmethod(defaults)
 
-    def __init__(self, settings: N1Settings) -> None:
+    def __init__(self, settings: N1Settings, network: Network | None = None) -> None:
         self.settings = settings
-        self.system = build_system(load_network(settings.network), settings)
+        self.system = build_system(network or load_network(settings.network), settings)
         self.simulator = N1Simulator(self.system, settings.tolerance_mw)
         self.hinges, self.proves_rules = hinges(self.system), settings.rules == "proved"
         self._checked = False
+
+    @staticmethod
+    def store(settings: N1Settings, folder: Path) -> None:
+        store_network(settings.network, folder)
+
+    @classmethod
+    def restored(cls, settings: N1Settings, folder: Path) -> Self:
+        return cls(settings, stored_network(settings.network, folder))
 
     @property
     def instance_columns(self) -> tuple[str, ...]:

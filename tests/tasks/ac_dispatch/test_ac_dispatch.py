@@ -1,3 +1,5 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -76,6 +78,16 @@ def test_the_limits_give_the_same_cost_in_a_model_of_ones_own(nominal):
     model.cost = pyo.Objective(expr=model.limits.outputs["slack_mw"])
     assert orchestrator.solve(model, verify=True).verified
     assert pyo.value(model.cost) == pytest.approx(decision["gen_1_mw"], abs=0.1)
+
+
+def test_a_decision_does_not_depend_on_earlier_calls_threads_or_pickling(summary, nominal):
+    policy, _ = nominal
+    rows = policy.task.instances(6, np.random.default_rng(1))
+    singly = [rows.iloc[[row]] for row in rows.index]
+    expected = pd.concat([orchestrator.load_policy(summary.output).decide(row) for row in singly])
+    with ThreadPoolExecutor(3) as threads:
+        pd.testing.assert_frame_equal(pd.concat(threads.map(policy.decide, singly)), expected)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(policy)).decide(rows), expected)
 
 
 def test_tangents_are_the_finite_differences_of_the_worst_case(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from orchestrator_tasks.n1_dispatch.settings import N1Settings
-from orchestrator_tasks.n1_dispatch.simulator import security
+from orchestrator_tasks.n1_dispatch.simulator import kernel
 from orchestrator_tasks.n1_dispatch.simulator.kernel import UNDECIDED
 from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 
@@ -86,7 +86,7 @@ def test_every_outage_agrees_with_its_lp_with_generators_at_their_bounds():
 def test_highs_settles_what_the_kernel_leaves_undecided(monkeypatch):
     task = bundled()
     rows = sampled(task, 12)
-    monkeypatch.setattr(security, "judge", lambda *_: np.tile([1] + [UNDECIDED] * 34, (12, 1)))
+    monkeypatch.setattr(kernel, "judge", lambda *_: np.tile([1] + [UNDECIDED] * 34, (12, 1)))
     assert 0 < rows.secure.sum() < 12
     assert task.simulator.simulate(rows).secure.tolist() == rows.secure.tolist()
 
