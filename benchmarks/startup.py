@@ -31,7 +31,14 @@ def cpu_s(*arguments: object) -> float:
 def measure(study: Path | str) -> list[bool]:
     with tempfile.TemporaryDirectory() as place:
         home, row = Path(place), Path(place, "row.csv")
-        quick = {"engine.kind": "inline", "certify.instances": 100, "certify.max_failure_rate": 0.2}
+        quick: dict[str, object] = {
+            "engine.kind": "inline",
+            "certify.instances": 100,
+            "certify.max_failure_rate": 0.2,
+        }
+        if study == "n1-case39":
+            quick |= {"data.samples": 4000, "learn.trials": 0, "refine.instances": 200}
+            quick |= {"margin.value": 0.002}
         summary = orchestrator.run(study, overrides=quick, home=home)
         columns = list(orchestrator.load_policy(summary.output).instance_columns)
         decisions = pd.read_parquet(Path(summary.output, "decisions.parquet"), columns=columns)

@@ -90,6 +90,8 @@ def _infeasible(certified: Certified) -> str:
             f"where a decision exists the failure rate is at most {bound_percent(bound)}, which "
             f"{'meets' if bound <= certificate.max_failure_rate else 'misses'} the target"
         )
+        if bound > certificate.max_failure_rate and certificate.failures == count:
+            text += " only because they are few"
     return f"{text}. {certified.blame}".strip()
 
 
