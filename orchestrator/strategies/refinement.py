@@ -17,7 +17,7 @@ from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.batches import decide
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
 from orchestrator.learning.learners import learner
-from orchestrator.learning.training import Trained
+from orchestrator.learning.training import SURPLUS, Trained
 from orchestrator.runtime.asking import recorded
 from orchestrator.settings.sections import Study
 from orchestrator.strategies.tracing import Tracer
@@ -88,6 +88,9 @@ class Refinement:
         settings, inputs = self.study.refine, list(self.task.simulator.inputs)
         rows = pd.concat(seen, ignore_index=True).drop_duplicates(inputs)
         constraint = replace(trained.constraint, cuts=cuts)
+        if SURPLUS in rows:  # a decision that was checked in several cases counts with its worst
+            rows = rows.sort_values(SURPLUS, kind="stable")
+            rows = rows.drop_duplicates(list(constraint.features.columns))
         right = constraint.predict(rows) == constraint.target.accepted(rows)
         rows = rows.iloc[np.argsort(right + rng.random(len(rows)))[: settings.max_added]]
         centres, others = (part[inputs].to_numpy(dtype=float) for part in (rows, trained.train))
