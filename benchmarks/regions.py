@@ -1,6 +1,6 @@
 """Region queries on the forest of the study `lvdc-paper`, against the paper and against OMLT.
 
-    python -m benchmarks.regions [adjust closest reliable-100 reliable volume] [--threads 2]
+    python -m benchmarks.regions [PART ...] [--threads 2]
 
 The forest is trained once, in about three minutes, and kept in the file given by --forest.
 The paper's times are for Gurobi on four cores and a forest of the same size.
@@ -32,6 +32,7 @@ from orchestrator.regions.queries import load_kernels
 from orchestrator.surrogates import Trees
 
 LOW, HIGH = np.array(list(RANGES.values())).T
+_PAPER_S = 1109
 COMMON = {"bounds": (LOW, HIGH), "label": True}
 ONLY_TRAINING = {
     "engine.kind": "inline",
@@ -155,15 +156,26 @@ def reliable_100(forest: Trees, options: argparse.Namespace) -> list[bool]:
 
 
 def reliable(forest: Trees, options: argparse.Namespace) -> list[bool]:
-    result = _box(regions.reliable, forest, 120, options)
+    result = _box(regions.reliable, forest, _PAPER_S, options)
     return [
-        target("reliable, % below its bound", 100 * (1 - result.value / result.bound), at_most=25)
+        target("reliable, % below its bound", 100 * (1 - result.value / result.bound), at_most=0),
+        target("reliable, seconds against the paper's", result.seconds, at_most=_PAPER_S),
+        target("reliable, seconds against our aim", result.seconds, at_most=110),
     ]
+
+
+def volume_proved(forest: Trees, options: argparse.Namespace) -> list[bool]:
+    proved = 0
+    for count in (5, 10, 15, 20, 30, 50, 100):
+        if _box(regions.volume, first_trees(forest, count), 30, options).status != "optimal":
+            break
+        proved = count
+    return [target("volume, trees on which it is proved (paper: 100)", proved, at_least=100)]
 
 
 def volume(forest: Trees, options: argparse.Namespace) -> list[bool]:
     result = _box(regions.volume, forest, 120, options)
-    return [target("volume, bound as a share of the space", result.bound, at_most=0.5)]
+    return [target("volume, bound over value", result.bound / result.value, at_most=100)]
 
 
 PARTS = {
@@ -171,6 +183,7 @@ PARTS = {
     "closest": closest,
     "reliable-100": reliable_100,
     "reliable": reliable,
+    "volume-proved": volume_proved,
     "volume": volume,
 }
 

@@ -141,7 +141,9 @@ def _search(
         while not progress.done and progress.work < work and (now := time.monotonic()) < deadline:
             speed = (progress.work - before + search.WORK_UNIT) / (now - began + 1)
             left = min(work - progress.work, (deadline - now) * speed)
-            progress = search.advance(query, progress, each, threads, left, (0, search.WORK_UNIT))
+            # Each piece starts without prices, so those of a long search are longer.
+            most = min(max(search.WORK_UNIT, progress.work / 20), 5 * search.WORK_UNIT)
+            progress = search.advance(query, progress, each, threads, left, (0, most))
     return progress
 
 

@@ -172,33 +172,35 @@ def _respond(forest: Residual, begin: int, end: int, stride: int, tables: Tables
     change = 0.0
     for tree in range(begin, end, stride):
         base, size = trees[tree].rule - 1, trees[tree + 1].rule - trees[tree].rule + 1
+        mine = rules[base:]
         for own in range(1, size):
-            flows[own, 0] = chance[rules[base + own].side, rules[base + own].slot]
+            flows[own, 0] = chance[mine[own].side, mine[own].slot]
             flows[own, 1] = flows[own, 2] = 0.0
         left, level = 1.0, 0.0
         for leaf in range(trees[tree].leaf, trees[tree + 1].leaf):
-            gain, own, flow, narrowest = leaves[leaf].gain, leaves[leaf].rule, np.inf, 0
-            while own:
-                if flows[own, 0] <= flow:
-                    flow, narrowest = flows[own, 0], own
-                    if flow <= 0 and flows[own, 1] > 0:
-                        break
-                own = rules[base + own].parent
+            gain, step, flow, narrowest = leaves[leaf].gain, leaves[leaf].rule, np.inf, np.uint32(0)
+            while step:
+                narrowest = step if flows[step, 0] <= flow else narrowest
+                flow = min(flow, flows[step, 0])
+                if flows[step, 1] > 0:  # an earlier leaf has filled it
+                    narrowest, flow = step, 0.0
+                    break
+                step = mine[step].parent
             if flow >= left:
                 flow, level = left, gain
             else:
                 flows[narrowest, 1] = max(flows[narrowest, 1], gain)
             if flow > 0:
-                own, left = leaves[leaf].rule, left - flow
-                while own:
-                    flows[own, 0] -= flow
-                    flows[own, 2] += flow * gain
-                    own = rules[base + own].parent
+                step, left = leaves[leaf].rule, left - flow
+                while step:
+                    flows[step, 0] -= flow
+                    flows[step, 2] += flow * gain
+                    step = mine[step].parent
             if level > 0:
                 break
         flows[0, 1] = level
         for own in range(1, size):
-            one = rules[base + own]
+            one = mine[own]
             above = flows[one.parent, 1]
             flows[own, 1] = max(flows[own, 1], above)
             move = _STEP * (flows[own, 1] - above - one.price)

@@ -27,14 +27,15 @@ from orchestrator.regions.walks import rule
 
 # Side `side` must reach `value`; the rules above it asked for `before`. Within a tree, rules count
 # from 1 and follow their parents, and 0 stands for the root. `slot` is the rule's bin.
+# Unsigned indices spare numba a test for a negative one.
 RULE = np.dtype(
     {
         "names": ["value", "before", "price", "parent", "side", "slot", "live"],
-        "formats": ["f8", "f8", "f8", "i4", "i4", "i2", "?"],
+        "formats": ["f8", "f8", "f8", "u4", "u4", "u1", "?"],
     },
     align=True,
 )
-LEAF = np.dtype([("gain", "f8"), ("rule", "i8")])  # a tree's best leaf comes first
+LEAF = np.dtype([("gain", "f8"), ("rule", "u4")], align=True)  # a tree's best leaf comes first
 # Where a tree's rules and leaves begin (the next tree's mark the end), and its gain after prices.
 TREE = np.dtype([("worth", "f8"), ("rule", "i8"), ("leaf", "i8"), ("rival", "i8")])
 

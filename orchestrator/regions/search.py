@@ -23,6 +23,7 @@ Map = Callable[[Callable[[Query, Any], Any], Query, Sequence[Any]], list[Any]]
 WORK_UNIT = 80_000_000  # steps of work that take about a second
 _TOLERANCE = 1e-9  # relative, on the cost
 _GROWTH = 4.0  # of the work from one level to the next
+_LEAP = 100.0  # the most growth to the last level, where the work that is left allows it
 _CLIMB_SHARE = {False: 0.15, True: 0.5}  # of all work; more where the bound is weak
 _HEAT = 0.02  # the most by which a climb goes downhill, as a share of the vote that is needed
 
@@ -84,7 +85,7 @@ def advance(
     """
     most = min(pace[1], left / parts)
     least = min(pace[0], most)
-    if progress.climb_work <= _CLIMB_SHARE[query.space.any_leaf] * progress.work:
+    if progress.climb_work <= _climbing(query, progress):
         numbers = range(progress.climbs, progress.climbs + (parts if progress.climbs else 1))
         found = map_(
             _climb, query, [(n, progress.best, least, left / (4 * parts)) for n in numbers]
@@ -120,6 +121,13 @@ def advance(
         refuted=(*progress.refuted, (level, work)),
         done=proved >= _better(progress.cost),
     )
+
+
+def _climbing(query: Query, progress: Progress) -> float:
+    """The work that climbs may have taken. The last level finds any better answer by itself."""
+    work = _CLIMB_SHARE[query.space.any_leaf] * progress.work
+    last = progress.level >= _better(progress.cost)
+    return min(work, 10 * WORK_UNIT + work / 8) if last and not query.space.any_leaf else work
 
 
 def _better(cost: float) -> float:
@@ -163,8 +171,10 @@ def _next_level(query: Query, progress: Progress, left: float) -> float:
         (before, less), (last, more) = refuted[-2:]
         stride = straight(last) - straight(before)
         growth = _GROWTH if left > more * _GROWTH * (2 + _GROWTH) else max(0.6 * left / more, 1.2)
-        step = stride * min(math.log(growth) / math.log(max(more / less, 1.1)), 2)
-        if step * 1.2 >= gap or len(refuted) > 50:
+        rise = math.log(max(more / less, 1.1))
+        step = stride * min(math.log(growth) / rise, 2)
+        leap = stride * math.log(min(left / (2 * more), _LEAP)) / max(rise, 1.0)
+        if max(step * 1.2, leap if less > WORK_UNIT else 0) >= gap or len(refuted) > 50:
             return goal
     return min(straight(straight(proved) + step), goal)
 
