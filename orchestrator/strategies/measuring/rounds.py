@@ -122,7 +122,7 @@ class Rounds:
         before = state.awaiting(fresh, source)
         # The last round's points stay with the workers too, while the planes are drafted.
         due = max(len(before.pending) - plan.lag(before.spent), int(not done))
-        state = yield from before.collect(due, proposal and proposal.emulator, task)
+        state = yield from before.collect(due, proposal.emulator if proposal else None, task)
         if proposal:
             labels = state.rows.iloc[len(before.rows) :]
             if len(labels := labels[labels[SOURCE] == "decision"]):
