@@ -20,13 +20,14 @@ from orchestrator.certifying.certificate import failures_allowed
 from orchestrator.settings.sections import CertifySettings
 
 _MOST_BUSES = 300
+_SEED = 7  # the task's defaults were chosen with seed 0
 _ALLOWED = failures_allowed(CertifySettings())
 
 
 def settled(task: dict[str, Any], home: str) -> bool:
     """Whether it is certified, or misses only through instances that provably have no dispatch."""
     name, start = Path(task["network"]).stem.removeprefix("pglib_opf_"), time.process_time()
-    study = {"name": name, "task": task, "engine": {"kind": "inline"}}
+    study = {"name": name, "seed": _SEED, "task": task, "engine": {"kind": "inline"}}
     try:
         summary = orchestrator.run(study, home=home)
     except orchestrator.InputError as error:

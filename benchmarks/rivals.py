@@ -42,7 +42,9 @@ def network_decisions(task, direct, count, instances):
     x, y = unit[[bool(out) for out in found]], np.array([np.concatenate(row) for row in rows])
     mean, scale = y.mean(axis=0), y.std(axis=0) + 1e-12
     with warnings.catch_warnings(action="ignore"):
-        fit = MLPRegressor((WIDTH,), solver="lbfgs", alpha=0.01, max_iter=2000, random_state=0)
+        fit = MLPRegressor(
+            hidden_layer_sizes=(WIDTH,), solver="lbfgs", alpha=0.01, max_iter=2000, random_state=0
+        )
         fit.fit(x, (y - mean) / scale)
     margin = 2 * (mean + scale * fit.predict(x).reshape(y.shape) - y).std(axis=0)
 

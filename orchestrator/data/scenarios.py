@@ -1,11 +1,21 @@
 """A decision under several scenarios: a call for each, and in its row a set of columns for each."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 SCENARIO = "scenario"  # the simulator's input that numbers them, from 0
+
+
+def scenarios_of(task: Any) -> tuple[str, ...]:
+    """A task without any has one, with no name."""
+    return getattr(task, "scenarios", ("",))
+
+
+def periods_of(task: Any) -> int:
+    return getattr(task, "periods", 1)
 
 
 def in_scenario(column: str, scenario: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
+from orchestrator.data.scenarios import scenarios_of
 from orchestrator.embedding.inputs import checked_entry, present_range
 from orchestrator.embedding.planes import output_rows, predicted, sides
 from orchestrator.errors import InputError
@@ -190,7 +191,7 @@ class Trial:
         key = tuple(float(f"{value:.12g}") for value in point.values())
         if key not in self._checked:
             self._checked[key] = check_rows(self.limits.task, pd.DataFrame([point], dtype=float))
-            self.simulations += len(getattr(self.limits.task, "scenarios", ("",)))
+            self.simulations += len(scenarios_of(self.limits.task))
         return self._checked[key]
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from orchestrator.certifying.checks import verify
 from orchestrator.data.features import MESSAGE, OUTCOME
-from orchestrator.data.scenarios import calls
+from orchestrator.data.scenarios import calls, scenarios_of
 from orchestrator.data.tables import conform
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
@@ -51,7 +51,7 @@ def _points_checked(task: Any, frame: pd.DataFrame) -> pd.DataFrame:
     instance = [name for name in task.instance_columns if name in frame and name not in inputs]
     rows = conform(frame, inputs)[[*inputs, *instance]]
     if len(rows):
-        task.simulator.check(calls(rows[inputs], getattr(task, "scenarios", ("",))[:1]))
+        task.simulator.check(calls(rows[inputs], scenarios_of(task)[:1]))
     result = checked(task, rows.assign(status="feasible")).set_axis(rows.index)
     return result.drop(columns=["status", *rows.columns], errors="ignore")
 

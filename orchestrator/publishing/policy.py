@@ -15,6 +15,7 @@ from orchestrator import __version__, surrogates
 from orchestrator.certifying.certificate import Certificate
 from orchestrator.data.features import Features, Target
 from orchestrator.data.periods import folded, unfolded
+from orchestrator.data.scenarios import periods_of, scenarios_of
 from orchestrator.data.tables import conform
 from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
@@ -76,7 +77,7 @@ class Policy:
         if not len(given):
             raise InputError("the table of instances has no rows")
         instances = given.reset_index(drop=True)
-        periods = getattr(self.task, "periods", 1)
+        periods = periods_of(self.task)
         rows = folded(instances, self.instance_columns, periods) if periods > 1 else instances
         made = self._verified(rows) if verify else self._decide(rows, self.constraint, self.margin)
         decisions = unfolded(made, periods)
@@ -183,7 +184,7 @@ class Policy:
                     break
                 made = []
                 for row in open_rows:
-                    failed = unfolded(result.loc[[row]], getattr(self.task, "periods", 1))
+                    failed = unfolded(result.loc[[row]], periods_of(self.task))
                     failed = failed[~failed["verified"].astype(bool)]
                     rejected = self.task.rejected(failed)
                     corrected[row] = corrected.get(row, constraint).corrected(failed, rejected)
@@ -199,7 +200,7 @@ class Policy:
                 result = pd.concat([result.drop(again.index), again]).sort_index()
             checks[again.index] += 1
             open_rows = again.index[~again["verified"].astype(bool)]
-        return result.assign(simulations=checks * len(getattr(self.task, "scenarios", " ")))
+        return result.assign(simulations=checks * len(scenarios_of(self.task)))
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
         low, high = np.reshape(list(self.ranges.values()), (-1, 2)).T

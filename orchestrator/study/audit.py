@@ -16,6 +16,7 @@ from orchestrator.certifying.checks import Tally, verify
 from orchestrator.certifying.schedules import decide_each, wholes
 from orchestrator.data.features import MESSAGE
 from orchestrator.data.periods import folded
+from orchestrator.data.scenarios import periods_of
 from orchestrator.data.tables import read_table
 from orchestrator.deciding.batches import decide
 from orchestrator.errors import InputError, RunError
@@ -118,7 +119,7 @@ def _checked(
             made = decide_each(engine, decider, task.split_instances(frame))
         else:
             assert policy.constraint is not None
-            rows = folded(frame, policy.instance_columns, getattr(task, "periods", 1))
+            rows = folded(frame, policy.instance_columns, periods_of(task))
             made = decide(engine, task, policy.constraint, policy.margin, policy.solve, rows)
         checked = answer(verify(task, made), labeller.label)
     if 0 < labeller.counts.new == labeller.counts.failed:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from orchestrator.data.scenarios import periods_of, scenarios_of
 from orchestrator.settings.sections import Study
 from orchestrator.task import Draws, Learns, Reports, Schedules
 
@@ -14,7 +15,7 @@ def bill(study: Study, task: Any) -> str:
         return "It has no simulator."
     certify, varies = study.certify, isinstance(task, Draws) and bool(task.instance_columns)  # type: ignore[attr-defined]
     checks = certify.instances if varies else 0
-    checks *= getattr(task, "periods", 1) * len(getattr(task, "scenarios", " "))
+    checks *= periods_of(task) * len(scenarios_of(task))
     drawn = certify.instances if isinstance(task, Schedules) else 0
     schedules = f" It certifies on {drawn:,} further schedules." if drawn else ""
     if budget := study.budget.simulations:

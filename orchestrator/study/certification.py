@@ -8,6 +8,7 @@ import pandas as pd
 from orchestrator.certifying.certificate import Certificate, failures_allowed
 from orchestrator.certifying.checks import Tally, cost_gap_percent, verify
 from orchestrator.data.periods import unfolded
+from orchestrator.data.scenarios import periods_of
 from orchestrator.deciding.batches import decide, reference_costs
 from orchestrator.learning.training import accepts_everything
 from orchestrator.runtime.asking import first_points
@@ -44,7 +45,7 @@ def certify(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) 
 
 def _attempt(lab: StudyLab, constraint: Constraint, margin: float, attempt: int) -> Certified:
     settings = lab.study.certify
-    rng, periods = lab.rng("certify", attempt), getattr(lab.task, "periods", 1)
+    rng, periods = lab.rng("certify", attempt), periods_of(lab.task)
     if hasattr(lab.task, "unseen"):  # it may have fewer than are asked for
         instances = lab.task.unseen(settings.instances, attempt, rng)
         settings = settings.model_copy(update={"instances": len(instances)})

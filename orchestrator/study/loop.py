@@ -11,6 +11,7 @@ import pandas as pd
 
 from orchestrator import tracking
 from orchestrator.certifying.certificate import instances_needed
+from orchestrator.data.scenarios import periods_of
 from orchestrator.errors import InputError
 from orchestrator.learning.learners import learner
 from orchestrator.publishing.policy import Policy
@@ -144,7 +145,7 @@ def _headline(lab: StudyLab, summary: Summary, decisions: pd.DataFrame) -> None:
     lab.tracker.tag({"result": badge(summary)[0]})
     lab.tracker.log(
         {
-            "mean_cost": costs.mean() * getattr(lab.task, "periods", 1) if len(costs) else None,
+            "mean_cost": costs.mean() * periods_of(lab.task) if len(costs) else None,
             "simulations": lab.counts.rows,
             "utilisation_percent": summary.utilisation and summary.utilisation.percent,
         }

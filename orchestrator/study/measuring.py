@@ -10,7 +10,7 @@ import pandas as pd
 
 from orchestrator.certifying.certificate import rate_to_aim_for
 from orchestrator.data.features import OUTCOME, answered
-from orchestrator.data.scenarios import calls
+from orchestrator.data.scenarios import calls, periods_of, scenarios_of
 from orchestrator.data.seeds import derive_seed
 from orchestrator.errors import InputError
 from orchestrator.learning.learners.space import Choice, Reals
@@ -19,9 +19,8 @@ from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.settings.sections import Study
 from orchestrator.strategies.measuring.descent import Differentiates
 from orchestrator.strategies.measuring.distilling import Design, Distilled, Still
-from orchestrator.strategies.measuring.knowledge import SOURCE, Knowledge, scenarios_of
+from orchestrator.strategies.measuring.knowledge import SOURCE, Knowledge
 from orchestrator.strategies.measuring.margins import Errors
-from orchestrator.strategies.measuring.optima import periods_of
 from orchestrator.strategies.measuring.rounds import Plan, Rounds
 from orchestrator.study import linearising
 from orchestrator.study.candidates import Candidate, Candidates

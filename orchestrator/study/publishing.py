@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.scenarios import periods_of
 from orchestrator.errors import InputError
 from orchestrator.publishing.policy import Policy
 from orchestrator.report.evidence import Evidence, Findings, Summary
@@ -118,7 +119,7 @@ def write_results(
     columns = list(getattr(task, "instance_columns", ()))
     example = None
     if len(decisions) and set(columns) <= set(decisions):
-        rows = decisions.head(3 * getattr(task, "periods", 1))
+        rows = decisions.head(3 * periods_of(task))
         if "method" in decisions and not isinstance(task, Draws):  # a schedule is valid only whole
             rows = decisions[decisions["method"] == decisions["method"].iloc[0]].head(_EXAMPLE_ROWS)
         example = rows[columns]

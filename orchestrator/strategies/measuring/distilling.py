@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from orchestrator.data.scenarios import periods_of
 from orchestrator.deciding.pieces import cheapest
 from orchestrator.deciding.program import Program
 from orchestrator.deciding.programs import Programs
@@ -17,7 +18,6 @@ from orchestrator.strategies.measuring.optima import (
     Optima,
     best_optima,
     enough,
-    periods_of,
     stretched,
 )
 from orchestrator.strategies.measuring.splitting import boxes, clashes
@@ -326,6 +326,8 @@ class Still:
         points = Decisions.of(
             limits, programs(stretched(task, enough(task, 12 * count), rng))
         ).optima.points
+        if not len(points):  # the margins leave no room yet, so labels are needed all the more
+            points = self.optima.points
         chances = chance_to_break(emulator.excess(points), self.errors.at(emulator, points))
         points, chances = by_scenario(task, emulator, points, chances * emulator.is_limit)
         order = np.argsort(-chances)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.data.features import MESSAGE, answered, elements
-from orchestrator.data.scenarios import SCENARIO, in_scenario
+from orchestrator.data.scenarios import SCENARIO, in_scenario, scenarios_of
 from orchestrator.errors import InputError, RunError
 from orchestrator.learning.emulation.emulator import Emulator, Memory, fit_emulator
 from orchestrator.learning.emulation.observations import observe
@@ -122,10 +122,6 @@ def measured(task: Any, emulator: Emulator, labels: pd.DataFrame) -> np.ndarray:
         values[:] = np.nan if quantity.kind == "verdict" else quantity.excess(values)
         values[np.asarray(numbers != quantity.scenario)] = np.nan
     return table
-
-
-def scenarios_of(task: Any) -> tuple[str, ...]:
-    return getattr(task, "scenarios", ("",))
 
 
 def by_scenario(

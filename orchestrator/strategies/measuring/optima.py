@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.scenarios import periods_of
 from orchestrator.deciding.program import Program, Solution
 from orchestrator.learning.emulation.emulator import Emulator
 
@@ -46,10 +47,6 @@ def stretched(task: Any, count: int, rng: np.random.Generator) -> pd.DataFrame:
     some, middle = drawn.head(count), drawn.median()
     wider = (middle + _STRETCH * (some - middle)).clip(drawn.min(), drawn.max(), axis=1)
     return wider.assign(**some.loc[:, (drawn % 1 == 0).all()])
-
-
-def periods_of(task: Any) -> int:
-    return getattr(task, "periods", 1)
 
 
 def enough(task: Any, points: int) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from orchestrator.data.features import answered
 from orchestrator.data.samplers import latin_hypercube
-from orchestrator.data.scenarios import SCENARIO
+from orchestrator.data.scenarios import SCENARIO, periods_of, scenarios_of
 from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.program import Program
 from orchestrator.deciding.programs import Programs
@@ -21,7 +21,6 @@ from orchestrator.strategies.measuring.knowledge import (
     Knowledge,
     by_scenario,
     measured,
-    scenarios_of,
 )
 from orchestrator.strategies.measuring.margins import MARGIN, Errors, chance_to_break
 from orchestrator.strategies.measuring.optima import (
@@ -29,7 +28,6 @@ from orchestrator.strategies.measuring.optima import (
     best_optima,
     descend,
     enough,
-    periods_of,
     stretched,
 )
 from orchestrator.task import Ahead, Asking, Step, Workers
