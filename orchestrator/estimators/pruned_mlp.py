@@ -7,7 +7,6 @@ to prune".
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from orchestrator.errors import InputError
+from orchestrator.estimators.layers import backward, forward, layers_of, parameter_count
 from orchestrator.estimators.preparation import require, rows_to_predict, weighted_rows
 from orchestrator.surrogates import relu_network
 from orchestrator.surrogates.scaling import Scaling, scale_inputs
@@ -109,18 +109,11 @@ class PrunedMLPClassifier(ClassifierMixin, BaseEstimator):
         self, shape: list[int], x: np.ndarray, targets: np.ndarray, weights: np.ndarray
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         random = check_random_state(self.random_state)
-        # All parameters lie in one vector, so that a step of Adam is a few array operations.
-        sizes = [(into + 1) * out for into, out in pairwise(shape)]
-        theta, gradient, mean, variance, kept, decay = np.zeros((6, sum(sizes)), dtype=np.float32)
-
-        def layers(vector: np.ndarray) -> list[np.ndarray]:
-            """Views of each layer's matrix, with its biases as the last row."""
-            parts = np.split(vector, np.cumsum(sizes)[:-1])
-            return [part.reshape(-1, out) for part, out in zip(parts, shape[1:], strict=True)]
-
+        vectors = np.zeros((6, parameter_count(shape)), dtype=np.float32)
+        theta, gradient, mean, variance, kept, decay = vectors
         batch = min(self.batch_size, len(x))
-        network, slopes, masks = layers(theta), layers(gradient), layers(kept)
-        for layer, penalty in zip(network, layers(decay), strict=True):
+        network, slopes, masks = (layers_of(vector, shape) for vector in (theta, gradient, kept))
+        for layer, penalty in zip(network, layers_of(decay, shape), strict=True):
             layer[:] = random.uniform(-1, 1, layer.shape) * math.sqrt(6 / sum(layer.shape))
             penalty[:-1] = self.alpha / self.batch_size
         kept[:] = 1
@@ -158,17 +151,12 @@ def _backpropagate(
     weights: np.ndarray,
 ) -> None:
     """Write the gradient of the weighted cross-entropy into ``slopes``."""
-    values = [x]
-    for layer in network[:-1]:
-        values.append(np.maximum(values[-1] @ layer[:-1] + layer[-1], 0))
+    values = forward(network, x)
     logits = values[-1] @ network[-1][:-1] + network[-1][-1]
     chances = expit(logits) if targets.shape[1] == 1 else softmax(logits, axis=1)
     error = chances - targets
     error = np.where(np.abs(error) > 1e-9, error, 0) * weights
-    for depth in reversed(range(len(network))):
-        slopes[depth][:-1], slopes[depth][-1] = values[depth].T @ error, error.sum(axis=0)
-        if depth:
-            error = (error @ network[depth][:-1].T) * (values[depth] > 0)
+    backward(network, slopes, values, error)
 
 
 def _prune(layers: list[np.ndarray], masks: list[np.ndarray], sparsity: float) -> None:

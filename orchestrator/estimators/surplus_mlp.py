@@ -9,7 +9,6 @@ outputs is itself a ReLU network, which keeps a margin of its own wherever they 
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from orchestrator.errors import InputError
+from orchestrator.estimators.layers import backward, forward, layers_of, parameter_count
 from orchestrator.estimators.preparation import require, rows_to_predict, weighted_rows
 from orchestrator.surrogates import relu_network
 
@@ -118,15 +118,8 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         self, shape: list[int], random: Any, x: np.ndarray, aims: np.ndarray, weights: np.ndarray
     ) -> list[np.ndarray]:
         """Each layer's matrix, with its biases as the last row."""
-        sizes = [(into + 1) * out for into, out in pairwise(shape)]
-        theta, gradient, mean, variance = np.zeros((4, sum(sizes)), dtype=np.float32)
-        network, slopes = (
-            [
-                part.reshape(-1, out)
-                for part, out in zip(np.split(whole, np.cumsum(sizes)[:-1]), shape[1:], strict=True)
-            ]
-            for whole in (theta, gradient)
-        )
+        theta, gradient, mean, variance = np.zeros((4, parameter_count(shape)), dtype=np.float32)
+        network, slopes = layers_of(theta, shape), layers_of(gradient, shape)
         for layer in network:
             layer[:-1] = random.normal(0, 1 / math.sqrt(len(layer)), layer[:-1].shape)
         batches = math.ceil(len(x) / self.batch_size)
@@ -150,18 +143,13 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
         aims: np.ndarray,
         weights: np.ndarray,
     ) -> None:
-        values = [x]
-        for layer in network[:-1]:
-            values.append(np.maximum(values[-1] @ layer[:-1] + layer[-1], 0))
+        values = forward(network, x)
         miss = values[-1] @ network[-1][:-1, 0] + network[-1][-1] - aims
         miss[(np.abs(aims) >= 1) & (miss * aims > 0)] = 0
         # An error matters by how near the boundary it reaches, from the row's side or the fit's.
         away = np.maximum(np.abs(aims + miss / 2) - np.abs(miss / 2), 0)
         error = (np.clip(miss / _ROUNDED, -1, self.caution) * weights / (1 + away / _FAR))[:, None]
-        for depth in reversed(range(len(network))):
-            slopes[depth][:-1], slopes[depth][-1] = values[depth].T @ error, error.sum(axis=0)
-            if depth:
-                error = (error @ network[depth][:-1].T) * (values[depth] > 0)
+        backward(network, slopes, values, error)
 
 
 def _least_of(members: list[list[np.ndarray]]) -> tuple[list[np.ndarray], list[np.ndarray]]:
