@@ -202,17 +202,14 @@ def _explore(query: Query, item: tuple[float, np.ndarray, int]) -> _Part:
     (level, regions, allowance), space, votes = item, query.space, query.votes
     best, work, forest, x = None, 0, None, np.empty(len(space.origin))
     while len(regions) and work < allowance:
-        task = (query.largest_tree, regions, level, allowance - work, x)
+        task = (regions, level, allowance - work, x)
         if space.any_leaf:
-            found, regions, spent = worst_search.explore(votes, space, *task)
+            found, regions, spent = worst_search.explore(votes, space, query.largest_tree, *task)
         else:
             if forest is None or space.kind == CUBE:  # the cube's side is part of every rule
-                root = query.residual(level)
-                forest, count = with_room(root), len(root.trees) - 1
-            tables = new_tables(2 * len(x), query.largest_tree)
-            found, rows, spent = whole_leaves.explore(
-                space, forest, count, votes.need, tables, *task
-            )
+                forest = with_room(query.residual(level))
+            tables = new_tables(2 * len(x), forest.parts[-1, 1], len(votes.roots))
+            found, rows, spent = whole_leaves.explore(space, forest, votes.need, tables, *task)
             regions = rows[:, : 2 * len(x)].copy()
         work += spent + 1
         if found:
