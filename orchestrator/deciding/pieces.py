@@ -19,8 +19,8 @@ from orchestrator.surrogates.pieces import LearnedLimits, Piece
 _SHARES_OF_MARGIN = (1.0, 0.5, 0.2)
 
 
-def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, Sequence[int]] | None:
-    """The best solution over the pieces, and the number of each period's piece.
+def solutions(program: Program, pieces: Sequence[Piece]) -> list[tuple[Solution, Sequence[int]]]:
+    """Each piece's solution, the cheapest first, with the number of each period's piece.
 
     The pieces of a policy for several periods differ only in the instance, so none is a choice.
     """
@@ -35,7 +35,11 @@ def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, Seque
         low, high, centre = np.array([(p.low, p.high, p.centre) for p in chosen]).swapaxes(0, 1)
         if solution := program.solve([piece.planes for piece in chosen], (low, high), centre):
             found.append((solution, numbers))
-    return min(found, key=lambda pair: pair[0].cost, default=None)
+    return sorted(found, key=lambda pair: pair[0].cost)
+
+
+def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, Sequence[int]] | None:
+    return next(iter(solutions(program, pieces)), None)
 
 
 class LimitsDecider:

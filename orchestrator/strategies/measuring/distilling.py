@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from orchestrator.data.scenarios import periods_of
-from orchestrator.deciding.pieces import cheapest
+from orchestrator.deciding.pieces import solutions
 from orchestrator.deciding.program import Program
 from orchestrator.deciding.programs import Programs
 from orchestrator.learning.emulation.emulator import Emulator
@@ -26,7 +26,7 @@ from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 _OPTIMA = 192
 _PASS = 48  # instances that are decided between two cuts
 _DRAFT, _FINISH = (8, 120), (24, 500)  # passes, and instances of each kind that set the margins
-_MENDINGS, _WORTH_MENDING = 3, 3e-3  # further cuts, while the planes' errors cost such a share
+_MENDINGS, _WORTH_MENDING = 3, 1e-3  # further cuts, while the planes' errors cost such a share
 _IDLE_SHARE = 0.25  # of the risk; with less, a limit that never binds is not worth making bind
 _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went too far
 
@@ -65,27 +65,38 @@ class Decisions:
     pieces: np.ndarray
     planes: np.ndarray
     """Each quantity's excess by the planes."""
+    won: np.ndarray
+    """Whether it is the cheapest over the pieces."""
 
     @classmethod
-    def of(cls, limits: LearnedLimits, programs: Sequence[Program]) -> Self:
+    def of(cls, limits: LearnedLimits, programs: Sequence[Program]) -> "Decisions":
+        return cls.in_each_piece(limits, programs).chosen()
+
+    @classmethod
+    def in_each_piece(cls, limits: LearnedLimits, programs: Sequence[Program]) -> Self:
+        """A piece that loses here wins on some rare instance, so its planes need cuts too."""
         pieces, count = limits.tightened(), len(limits.quantities)
-        made = {row: s for row, p in enumerate(programs) if (s := cheapest(p, pieces))}
-        periods, solutions = len(programs[0].instance), [solution for solution, _ in made.values()]
+        made = [(row, *s) for row, p in enumerate(programs) for s in solutions(p, pieces)]
+        periods, found = len(programs[0].instance), [solution for _, solution, _ in made]
         size = len(made) * periods
-        points = np.reshape([s.points for s in solutions], (size, len(limits.inputs.names)))
-        prices = np.reshape([s.prices for s in solutions], (size, count))
-        numbers = np.array([numbers for _, numbers in made.values()], dtype=int).ravel()
+        points = np.reshape([s.points for s in found], (size, len(limits.inputs.names)))
+        prices = np.reshape([s.prices for s in found], (size, count))
+        numbers = np.array([numbers for *_, numbers in made], dtype=int).ravel()
         planes = np.empty((size, count))
         for number, piece in enumerate(limits.pieces):
             planes[numbers == number] = piece.planes.excess(points[numbers == number], count)
-        costs = np.repeat([solution.cost / periods for solution in solutions], periods)
+        costs = np.repeat([solution.cost / periods for solution in found], periods)
         optima = Optima(points, costs, np.zeros(size), prices)
-        return cls(np.array(list(made), dtype=int).repeat(periods), optima, numbers, planes)
+        rows = np.array([row for row, *_ in made], dtype=int)
+        won = np.diff(rows, prepend=-1) > 0
+        return cls(rows.repeat(periods), optima, numbers, planes, won.repeat(periods))
+
+    def chosen(self) -> "Decisions":
+        return self.take(self.won)
 
     def take(self, rows: np.ndarray) -> "Decisions":
-        return Decisions(
-            self.rows[rows], self.optima.take(rows), self.pieces[rows], self.planes[rows]
-        )
+        parts = (self.pieces[rows], self.planes[rows], self.won[rows])
+        return Decisions(self.rows[rows], self.optima.take(rows), *parts)
 
 
 @dataclass(frozen=True)
@@ -149,25 +160,24 @@ class Still:
         judged = programs(task.instances(enough(task, count), rng))
         size = enough(task, _PASS) if varies else 1
         for number in range(passes if varies else 20 * passes):
-            made = Decisions.of(limits, programs(stretched(task, size, rng)))
-            before, limits = limits, self._cut(limits, made, tolerances)
+            every = Decisions.in_each_piece(limits, programs(stretched(task, size, rng)))
+            before, limits = limits, self._cut(limits, every, tolerances)
             if number in (passes // 2, passes - 2):
-                limits = self._with_margins(limits, made, design)
+                limits = self._with_margins(limits, every.chosen(), design)
             if number > passes // 2 and limits.metrics() == before.metrics():
                 break
         for left in reversed(range(_MENDINGS + 1)):
             # Edges and corners are too rare among plain instances to show the planes' worst errors.
-            made = Decisions.of(limits, [*judged, *programs(stretched(task, len(judged), rng))])
-            plain, widened = (
-                made.take(made.rows < len(judged)),
-                self._with_margins(limits, made, design),
-            )
+            edges = programs(stretched(task, len(judged), rng))
+            every = Decisions.in_each_piece(limits, [*judged, *edges])
+            plain = every.take(every.won & (every.rows < len(judged)))
+            widened = self._with_margins(limits, every.chosen(), design)
             found = self._judge(widened, limits, plain, len(judged) * periods_of(task))
             # One decision in a hole between the planes would set the margin of all the others.
             for_planes = np.maximum(widened.margins - 3 * self.errors.margins(emulator), 0)
             if not left or found.prices @ for_planes <= _WORTH_MENDING * self.cost_scale:
                 break
-            limits = self._cut(limits, made, tolerances)
+            limits = self._cut(limits, every, tolerances)
         return found
 
     def _first_limits(self, count: int) -> LearnedLimits:
