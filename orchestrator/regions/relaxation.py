@@ -78,16 +78,17 @@ def relax(
     elif rate == 0:
         rate = 0.3 * total / max(spare, 1e-12)
     heat = _HEAT * math.sqrt(squares)
-    batches = min(int(size * squares / (_BATCH * heat * total)) + 2, int(tally.trees))
+    each = _BATCH * (4 if kind == VOLUME else 1)  # pairs of bins make a softmax dear
+    batches = min(int(size * squares / (each * heat * total)) + 2, int(tally.trees))
     before, turn, work, rule, leaf = np.inf, 0, 0, 0, 0
     while True:
         passes, batch = turn // batches, turn % batches
-        for attempt in range(4):
+        for attempt in range(2):
             work += 10 * sides + (_pair(tables, rate) if kind == VOLUME else _earn(tables, rate))
             earned, mean, variance = _spread(tables, heat)
             if kind == VOLUME:  # each end has counted the whole pair
                 earned, mean, variance = earned / 2, mean / 2, variance / 2
-            if rate == 0 or attempt == 3 or abs(mean - spare) <= 0.03 * spare:
+            if rate == 0 or attempt or abs(mean - spare) <= 0.03 * spare:
                 break
             rate *= min(max(1 + (mean - spare) * heat / (variance * rate + 1e-300), 0.8), 1.25)
         room = excess + earned + rate * spare
