@@ -27,6 +27,7 @@ _OPTIMA = 192
 _PASS = 48  # instances that are decided between two cuts
 _DRAFT, _FINISH = (8, 120), (24, 500)  # passes, and instances of each kind that set the margins
 _MENDINGS, _WORTH_MENDING = 3, 1e-3  # further cuts, while the planes' errors cost such a share
+_MOVED = 0.03  # of the decisions; if an idle limit's margin moves more, they are made again
 _IDLE_SHARE = 0.25  # of the risk; with less, a limit that never binds is not worth making bind
 _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went too far
 
@@ -175,9 +176,13 @@ class Still:
             found = self._judge(widened, limits, plain, len(judged) * periods_of(task))
             # One decision in a hole between the planes would set the margin of all the others.
             for_planes = np.maximum(widened.margins - 3 * self.errors.margins(emulator), 0)
-            if not left or found.prices @ for_planes <= _WORTH_MENDING * self.cost_scale:
+            # No price tells what a margin costs if it makes an idle limit bind, so that is tried.
+            moved = (plain.planes + widened.margins > 0)[:, emulator.is_limit & (found.prices == 0)]
+            unforeseen = moved.any(axis=1).sum() > _MOVED * len(moved)
+            dear = found.prices @ for_planes > _WORTH_MENDING * self.cost_scale
+            if not left or not (dear or unforeseen):
                 break
-            limits = self._cut(limits, every, tolerances)
+            limits = self._cut(widened if unforeseen else limits, every, tolerances)
         return found
 
     def _first_limits(self, count: int) -> LearnedLimits:
