@@ -20,7 +20,7 @@ from orchestrator.learning.training import Recipe
 from orchestrator.runtime.asking import answer
 
 LABELS, PAPER_ROWS, SOLVES = 100, 13_500, 9
-SEEDS = (401, 402, 403)  # no setting was chosen on these
+SEEDS = (501, 502, 503)  # no setting was chosen on these
 SHORTENED = {"margin.value": 3, "certify.instances": 0, "task.comparison.instances": 0}
 
 

@@ -81,11 +81,11 @@ class ClearanceSettings(Settings):
 
     static_mw: float = Field(0.02, ge=0)
     """As a distance between dispatches, whatever the limit's own unit."""
-    upper_mw: float = Field(0.1, ge=0)
+    upper_mw: float = Field(0.25, ge=0)
     """In its place for upper limits. Their flows are convex, and so rise above any tangent."""
     slow_damping: float = Field(0.0007, ge=0, lt=1)
     """For the modes up to 1 Hz, whose damping falls steeply."""
-    fast_damping: float = Field(0.0003, ge=0, lt=1)
+    fast_damping: float = Field(0.0005, ge=0, lt=1)
     """For the others, and for `min_damping` where the bands are not told apart."""
 
 
