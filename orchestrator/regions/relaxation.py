@@ -25,9 +25,9 @@ BINS = 32
 _PASSES = 3  # over the trees, at most, in one region; prices carry over to its halves
 _STEP = 0.4  # of the way to a tree's duals
 _HEAT = 0.063  # the softmax's temperature, over the root of the trees' summed squared gains
-_UNAFFORDABLE = 1e30
-_EDGE = np.dtype([("room", "f8"), ("level", "f8"), ("carried", "f8"), ("parent", "u4")], align=True)
 _BATCH = 400  # rules between two softmaxes, at a temperature of one tree's gain
+_UNAFFORDABLE = 1e30  # finite, since it meets chances of 0
+_EDGE = np.dtype([("room", "f8"), ("level", "f8"), ("carried", "f8"), ("parent", "u4")], align=True)
 
 
 class Tables(NamedTuple):

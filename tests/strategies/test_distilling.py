@@ -15,14 +15,15 @@ from orchestrator.strategies.measuring.margins import Errors
 from orchestrator.study.loop import check
 from tests.study.test_measuring import RADII, write
 
-DISC = "def simulate(x, y, radius):\n    return {'reach': x * x + y * y - radius**2}"
+DISC = "def simulate(x, y, radius):\n    return {'reach': x * x + y * y - radius**2, 'side': x}"
 DESIGN = Design(pieces=1, tolerance=1e-3, thrift=0.5)
 
 
 @pytest.fixture(scope="module")
 def still(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("disc"), np.random.default_rng(0)
-    study = load_study(write(folder, DISC, accept="reach <= 0", maximise="x + 4 * y"))
+    accept = "reach <= 0 and side >= 0.1"
+    study = load_study(write(folder, DISC, accept=accept, maximise="x + 4 * y"))
     task = check(study)
     points = rng.uniform(task.ranges.low, task.ranges.high, (40, 3))
     rows = label_directly(task.simulator, pd.DataFrame(points, columns=task.ranges.names))
@@ -44,6 +45,20 @@ def test_a_piece_that_never_wins_still_keeps_the_limit(still):
     made = LimitsDecider(still.task.problem(), alone, 1.0, still.solve).decide(RADII)
     assert made["x"].to_numpy() == pytest.approx(0.5)
     assert (np.hypot(made["x"], made["y"]) / RADII["radius"]).between(0.97, 1).all()
+
+
+def test_a_margin_that_makes_an_idle_limit_bind_is_priced(still):
+    """Every optimum has x above 0.14, until doubt about the side calls for a wide margin."""
+    draft = still.draft(DESIGN)
+    is_side = np.array([q.column == "side" for q in draft.limits.quantities])
+    assert not draft.binding[is_side].any()
+    multiples = np.where(is_side, 0.2 / still.errors.usual_spreads, still.errors.multiples)
+    doubting = replace(still, errors=replace(still.errors, multiples=multiples))
+    found = doubting._distil(DESIGN, draft.limits, passes=0, count=40)
+
+    made = LimitsDecider(still.task.problem(), found.limits, 1.0, still.solve).decide(RADII)
+    assert (made["x"] > 0.22).all()
+    assert found.binding[is_side] > 0.9 and found.prices[is_side] > 0
 
 
 def test_the_trial_goes_to_the_optima_where_the_margins_leave_no_decision(still):
