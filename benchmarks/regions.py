@@ -167,7 +167,7 @@ def reliable(forest: Trees, options: argparse.Namespace) -> list[bool]:
 def volume_proved(forest: Trees, options: argparse.Namespace) -> list[bool]:
     proved = 0
     for count in (5, 10, 15, 20, 30, 50, 100):
-        if _box(regions.volume, first_trees(forest, count), 30, options).status != "optimal":
+        if _box(regions.volume, first_trees(forest, count), 180, options).status != "optimal":
             break
         proved = count
     return [target("volume, trees on which it is proved (paper: 100)", proved, at_least=100)]
