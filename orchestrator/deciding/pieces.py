@@ -38,10 +38,6 @@ def solutions(program: Program, pieces: Sequence[Piece]) -> list[tuple[Solution,
     return sorted(found, key=lambda pair: pair[0].cost)
 
 
-def cheapest(program: Program, pieces: Sequence[Piece]) -> tuple[Solution, Sequence[int]] | None:
-    return next(iter(solutions(program, pieces)), None)
-
-
 class LimitsDecider:
     """``margin`` multiplies the margin of every limit."""
 
@@ -60,8 +56,8 @@ class LimitsDecider:
         costs = [pair for pair in enumerate(self._limits.quantities) if pair[1].kind == "cost"]
         for row, program in enumerate(self._programs(instances)):
             for rank, pieces in enumerate(self._choices):
-                if found := cheapest(program, pieces):
-                    best, _ = found
+                if found := solutions(program, pieces):
+                    best, _ = found[0]
                     values[row] = (*program.values(best), best.cost, best.cost - best.gap)
                     statuses[row] = "feasible" if best.gap or rank else "optimal"
                     for period, (number, quantity) in product(range(problem.periods), costs):

@@ -54,9 +54,7 @@ _COPIES = 16  # room for this many of the first; untouched memory costs nothing
 
 
 class Residual(NamedTuple):
-    parts: (
-        np.ndarray
-    )  # rivals × 4: where its rules begin and end, and its leaves, in the first copy
+    parts: np.ndarray  # rivals × 4: where its rules, then its leaves, begin and end at first
     rules: np.ndarray
     leaves: np.ndarray
 
