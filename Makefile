@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup demo test floors lint bench
+.PHONY: setup demo test quick floors lint bench
 
 setup: .venv/.ready
 
@@ -16,6 +16,10 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# Lint, and the tests that need neither Ray nor MLflow.
+quick: lint
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --quick --quiet -rfE
 
 # The tests on the oldest releases that pyproject.toml allows, in an environment of their own.
 # Only some, beside the pinned releases of the rest: make floors ONLY="typer lightgbm" TESTS=tests/cli

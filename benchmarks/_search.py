@@ -4,9 +4,10 @@ import itertools
 import runpy
 
 import numpy as np
-from orchestrator_tasks.custom.acceptance import conditions
-from orchestrator_tasks.custom.linear import Reader
 from scipy.optimize import minimize
+
+from orchestrator.custom.expressions import Reader
+from orchestrator.simulators.acceptance import conditions
 
 TOLERANCE = 1e-6  # of a limit's size, within which a search's point counts as accepted
 

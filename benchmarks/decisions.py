@@ -2,7 +2,6 @@
 
 import sys
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,21 @@ import pandas as pd
 from benchmarks._measure import target, timed
 from orchestrator import solve
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.training import Recipe
 from orchestrator.runtime.asking import answer
+from orchestrator.sections import SolveSettings
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.task import LearnedConstraint, SolveSettings
+from orchestrator.task import Task
 
 MARGIN = 0.02
 INSTANCES = 50
 
 
-def rebuilt_each_time(task: Any, constraint: LearnedConstraint, loads: pd.DataFrame) -> list[float]:
+def rebuilt_each_time(
+    task: Task, constraint: LearnedConstraint, loads: pd.DataFrame
+) -> list[float]:
     costs = []
     for instance in loads.to_dict("records"):
         problem = task.problem()
@@ -32,7 +35,7 @@ def rebuilt_each_time(task: Any, constraint: LearnedConstraint, loads: pd.DataFr
     return costs
 
 
-def built_once(task: Any, constraint: LearnedConstraint, loads: pd.DataFrame) -> pd.Series:
+def built_once(task: Task, constraint: LearnedConstraint, loads: pd.DataFrame) -> pd.Series:
     return task.decider(constraint, MARGIN, SolveSettings()).decide(loads)["cost"]
 
 

@@ -6,13 +6,13 @@ the ratios understate our lead there. Imports are not timed, and nor is loading 
     python -m benchmarks.embedding [forest boosting network]
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks._measure import target, timed
 from orchestrator.solver.branching import load_kernel
 
-GRID_DATA = Path(__file__).parents[2] / "shared" / "data" / "electrical_grid_stability.csv"
+GRID_DATA = os.environ.get("GRID_STABILITY_CSV")
 LIMITS_S = {"embed": 300.0, "OMLT": 40.0, "SCIP-ML": 8.0}
 _LEADS = [
     ("OMLT", "tree ensembles", False, 3),
@@ -63,15 +63,15 @@ def models() -> Iterator[tuple[str, int, Any]]:
 
 def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray, range]]:
     """A name, features in [0, 1], classes, and the sizes of model to train."""
-    if GRID_DATA.exists():
+    if GRID_DATA:
         rows = pd.read_csv(GRID_DATA)
         x = rows.drop(columns=["stab", "stabf", "p1"]).to_numpy()
         stable = (rows["stabf"] == "stable").to_numpy(dtype=int)
         yield "grid", (x - x.min(axis=0)) / np.ptp(x, axis=0), stable, range(3)
     else:
-        print(f"Skipping the grid stability data: no file {GRID_DATA}")
+        print("Skipping the grid stability data, as GRID_STABILITY_CSV names no copy of it")
     x, height = make_friedman1(4000, 8, noise=1.0, random_state=0)
-    yield "friedman", x, (height < 12).astype(int), range(1, 2) if GRID_DATA.exists() else range(3)
+    yield "friedman", x, (height < 12).astype(int), range(1, 2) if GRID_DATA else range(3)
 
 
 def main() -> int:

@@ -34,11 +34,11 @@ from orchestrator_tasks.load_shedding.task import LoadShedding
 import orchestrator
 from benchmarks._frequency_oracle import adaptive
 from benchmarks._measure import target, timed
-from orchestrator.certifying.schedules import Saving
+from orchestrator.certifying.savings import Saving
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
 from orchestrator.runtime.asking import answer
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 
 PRICE, BLOCKS = 10.0, 3
 COMPARED, NADIR_HZ = 300, 0.033

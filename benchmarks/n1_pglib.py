@@ -18,7 +18,7 @@ import yaml
 import orchestrator
 from benchmarks._measure import target
 from orchestrator.certifying.certificate import failures_allowed
-from orchestrator.settings.sections import CertifySettings
+from orchestrator.sections import CertifySettings
 
 _MOST_BUSES, _MOST_S = 300, 600
 _SEED = 7  # the task's defaults were chosen with seed 0

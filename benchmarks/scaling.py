@@ -21,9 +21,9 @@ from orchestrator.runtime.asking import answer
 from orchestrator.runtime.connection import prepared
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Silent
+from orchestrator.sections import EngineSettings, Study
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.settings.sections import EngineSettings, Study
 
 JOB_S = 30
 # Milliseconds for a row of 4 inputs; and microseconds for one of 153, where moving the data counts.

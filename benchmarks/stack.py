@@ -18,9 +18,9 @@ from orchestrator.labelling.labeller import Labeller
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Silent
 from orchestrator.runtime.quiet import ONE_THREAD
+from orchestrator.sections import EngineSettings, Study
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.settings.sections import EngineSettings, Study
 
 WORKERS = 2
 MOST_ROWS = 1_200_000  # the bare pool holds several copies of all of them in memory

@@ -9,8 +9,8 @@ from pydantic import BaseModel
 
 import orchestrator
 from orchestrator.data.yaml_files import parse_value
+from orchestrator.sections import Study
 from orchestrator.settings.loading import load_study
-from orchestrator.settings.sections import Study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -61,3 +61,13 @@ class Halving:
             os._exit(1)
         low, high = (middle, high) if labels["ok"][0] else (low, middle)
         return Step((low, high), {"width": high - low, "pid": os.getpid()}, high - low < 0.01)
+
+
+class Plain:
+    """A task that derives from nothing."""
+
+    def __init__(self, size):
+        self.size, self.simulator = size, Region(below_plane)
+
+    def instances(self, count, rng):
+        return cube(count)

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Self
 
-from orchestrator.settings.sections import CertifySettings
+from orchestrator.sections import CertifySettings
 
 
 def failure_rate_bound(failures: int, trials: int, confidence: float) -> float:

@@ -1,47 +1,81 @@
-"""Checking decisions on the simulator, and counting the failures."""
+"""The one road from decisions to verdicts: check them on the simulator, and count the failures."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.data.features import OUTCOME, answered
-from orchestrator.deciding.problem import decided
-from orchestrator.errors import InputError
+from orchestrator.contract.problem import decided
+from orchestrator.contract.task import Task, capabilities, simulator_of
+from orchestrator.data.features import OUTCOME
 from orchestrator.runtime.asking import Asking
 
 
-def verify(task: Any, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
-    """Add ``verified`` and the simulator's outputs. A row without a decision is not verified."""
-    if task.simulator is None:
-        raise InputError("this task has no simulator, so its decisions cannot be verified")
+@dataclass(frozen=True)
+class Checked:
+    """Decisions with the simulator's word on them."""
+
+    rows: pd.DataFrame
+    """With ``verified`` and the simulator's outputs. A row without a decision is not verified."""
+    labels: pd.DataFrame
+    """A row for each call, with its own ``verified``. The index is that of the call's row."""
+
+
+def check(task: Task, decisions: pd.DataFrame) -> Asking[Checked]:
+    simulator_of(task)
     decisions = decisions.reset_index(drop=True)
     made = decided(decisions)
     if not made.any():
-        return decisions.assign(verified=False, outcome=None)
-    rows = decisions[made].reset_index(drop=True)
-    checked = yield from task.verify(rows) if hasattr(task, "verify") else simulated(task, rows)
-    checked = checked.set_axis(decisions.index[made])
-    if made.all():
+        rows = decisions.assign(verified=False, outcome=None)
+        return Checked(rows, rows[:0])
+    rows, places = decisions[made].reset_index(drop=True), decisions.index[made]
+    if capabilities(task).verifies:
+        rows = labels = (yield from task.verify(rows)).reset_index(drop=True)
+    else:
+        plan = task.call_plan
+        points = plan.expand(rows)
+        labels = (yield points).set_axis(points.index)
+        accepted = task.target.accepted(labels)
+        found, labels = plan.reduce(labels, accepted), labels.assign(verified=accepted)
+        rows = rows.drop(columns="verified", errors="ignore")
+        rows = pd.concat([rows, found.drop(columns=rows.columns, errors="ignore")], axis=1)
+        rows = task.as_simulated(rows)
+    rows = _with_undecided(rows.set_axis(places), decisions[~made])
+    return Checked(rows, labels.set_axis(places[labels.index]))
+
+
+def verify(task: Task, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+    """The rows of ``check``."""
+    return (yield from check(task, decisions)).rows
+
+
+def _with_undecided(checked: pd.DataFrame, undecided: pd.DataFrame) -> pd.DataFrame:
+    if not len(undecided):
         return checked
-    added = checked.drop(columns=decisions.columns, errors="ignore")
+    added = checked.drop(columns=undecided.columns, errors="ignore")
     added = added.astype(dict.fromkeys(added.select_dtypes(bool), "boolean"))
-    merged = pd.concat([checked[decisions.columns], decisions[~made]]).sort_index().join(added)
+    merged = pd.concat([checked[undecided.columns], undecided]).sort_index().join(added)
     return merged.assign(verified=merged["verified"].fillna(False).astype(bool))
 
 
-def simulated(task: Any, rows: pd.DataFrame) -> Asking[pd.DataFrame]:
-    """The common check of decisions, by one simulation each."""
-    labels = yield rows[list(task.simulator.inputs)]
-    added = labels[labels.columns.difference(rows.columns, sort=False)]
-    verified = pd.Series(task.target.accepted(labels), name="verified")
-    return pd.concat([rows.drop(columns="verified", errors="ignore"), added, verified], axis=1)
+def verdicts(checked: pd.DataFrame, trials: np.ndarray) -> pd.DataFrame:
+    """A row for each trial, which is as good as its worst row. ``trials`` numbers each row's.
+
+    The columns are ``decided``, ``finished`` (by the simulator), ``verified`` and ``cost``.
+    """
+    flags = {
+        "decided": decided(checked),
+        "finished": checked[OUTCOME].isin(["ok"]).to_numpy() if OUTCOME in checked else True,
+        "verified": checked["verified"].to_numpy(dtype=bool),
+    }
+    found = pd.DataFrame(flags).groupby(trials).all()
+    return found.assign(cost=checked["cost"].groupby(trials).sum().where(found["decided"]))
 
 
 @dataclass(frozen=True)
 class Tally:
-    """How a set of verified decisions fared."""
+    """How a set of trials fared."""
 
     instances: int
     unsolved: int
@@ -50,16 +84,24 @@ class Tally:
     mean_cost: float | None
 
     @classmethod
-    def of(cls, checked: pd.DataFrame) -> Self:
-        made, verified = decided(checked), checked["verified"].to_numpy(dtype=bool)
-        finished = answered(checked.fillna({OUTCOME: ""}))
-        return cls(
-            instances=len(checked),
-            unsolved=int((~made).sum()),
-            violations=int((made & finished & ~verified).sum()),
-            unchecked=int((made & ~finished & ~verified).sum()),
-            mean_cost=float(checked["cost"][made].mean()) if made.any() else None,
+    def of(cls, checked: pd.DataFrame, task: Task | None = None) -> Self:
+        """Without a task, each row is a trial."""
+        each = verdicts(
+            checked, task.call_plan.trials(checked) if task else np.arange(len(checked))
         )
+        made, failed = each["decided"], each["decided"] & ~each["verified"]
+        return cls(
+            instances=len(each),
+            unsolved=int((~made).sum()),
+            violations=int((failed & each["finished"]).sum()),
+            unchecked=int((failed & ~each["finished"]).sum()),
+            mean_cost=float(each["cost"][made].mean()) if made.any() else None,
+        )
+
+    @property
+    def counts(self) -> tuple[int, int, int, int]:
+        """In the order in which a certificate takes them."""
+        return self.instances, self.unsolved, self.violations, self.unchecked
 
     @property
     def failures(self) -> int:

@@ -36,7 +36,7 @@ def audit(
     with showing_progress() as progress:
         with quick_imports():
             from orchestrator.report.numbers import shown
-            from orchestrator.settings.sections import EngineSettings
+            from orchestrator.sections import EngineSettings
             from orchestrator.study import audit as auditing
 
         engine = EngineSettings(kind="ray" if workers > 1 else "inline", workers=workers)

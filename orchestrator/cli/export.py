@@ -25,12 +25,13 @@ def export(
 
     Each input is a variable under its own name. Fix those of the instance, and solve it anywhere.
     """
+    from orchestrator.contract.task import capabilities
     from orchestrator.study.policies import load_policy
 
     fixed = dict(map(_assignment, fix or ()))
     loaded = load_policy(policy, home=home)
     loaded.export(out, fixed)
-    if not hasattr(loaded.task, "problem"):
+    if not capabilities(loaded.task).has_problem:
         warn("this task does not decide by one program, so the file has its limits and no cost")
     say(f"Wrote {out}")
 

@@ -90,7 +90,7 @@ def decide(
 
 def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool:
     """Say what became of the instances, and whether each has a decision that stands."""
-    from orchestrator.task import decided
+    from orchestrator.contract.problem import decided
 
     made = decided(decisions)
     outside = ~decisions["in_range"].to_numpy(dtype=bool)

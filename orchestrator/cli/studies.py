@@ -61,14 +61,15 @@ def check(
     with terminal.chatter_to_stderr():
         loaded = load_study(study, overrides or ())
         from orchestrator.study import loop
-        from orchestrator.study.bill import bill
+        from orchestrator.study.outlook import outlook
 
-        cost = bill(loaded, loop.check(loaded))
+        lines = outlook(loaded, loop.check(loaded))
     if as_json:
         terminal.print_json(loaded.model_dump(mode="json"))
     else:
         print(terminal.printable(f"{loaded.name} is a valid study of the task {loaded.task.kind}."))
-        print(cost)
+        for line in lines:
+            print(terminal.printable(line))
 
 
 def list_studies(as_json: AsJson = False, home: Home = None) -> None:

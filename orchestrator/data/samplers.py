@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+_GOLDEN_RATIO = 0.618034
+
 
 def latin_hypercube(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
     """One point in each of ``count`` equal slices of every axis."""
@@ -98,3 +100,8 @@ def drifting(
 ) -> np.ndarray:
     """Factors on a profile: one level from a range, moved in each period by up to a share."""
     return rng.uniform(*level) * np.maximum(1 + rng.uniform(-each, each, periods), 0)
+
+
+def evenly_spread(count: int) -> np.ndarray:
+    """Places in [0, 1), of which those below any level pick rows from all over a table."""
+    return np.arange(count) * _GOLDEN_RATIO % 1

@@ -1,17 +1,15 @@
 """The common decider: one Pyomo problem, one learned constraint, one row an instance."""
 
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.deciding.problem import Answer, Decider, Problem, decided
+from orchestrator.contract.problem import Answer, Constraint, Decider, Problem, decided
 from orchestrator.errors import InputError
 from orchestrator.learning.constraint import LearnedConstraint
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates.pieces import LearnedLimits
-
-Constraint: TypeAlias = LearnedConstraint | LearnedLimits
 
 # Formulations that need no MILP; any other name is one of ``embed``'s.
 LEAF_SEARCH = "leaf_search"

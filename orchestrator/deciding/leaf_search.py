@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from orchestrator.contract.problem import Answer, Problem
 from orchestrator.deciding.linear_form import LinearForm, linear_form
-from orchestrator.deciding.problem import Answer, Problem
 from orchestrator.embedding import accepted_boxes
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.solver.matrix import LinearProgram

@@ -1,15 +1,13 @@
 """A Pyomo problem as matrices, for solvers that bypass Pyomo."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
-from pyomo.repn import generate_standard_repn
 
-from orchestrator.deciding.problem import Problem
+from orchestrator.contract.problem import Problem
+from orchestrator.solver.translation import Translator
 
 
 @dataclass(frozen=True)
@@ -48,38 +46,22 @@ class LinearForm:
 def linear_form(problem: Problem) -> LinearForm | None:
     """None unless the model is a linear program whose instances only fix variables."""
     model, given = problem.model, list(problem.given.values())
-    variables = [v for v in model.component_data_objects(pyo.Var) if not v.fixed]
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1 or not all(v.is_continuous() for v in variables):
+    variables = list(model.component_data_objects(pyo.Var))
+    if not all(v.fixed or v.is_continuous() for v in variables):
         return None
     if not all(item.is_variable_type() and not item.fixed for item in given):
         return None
-    position = ComponentMap((v, i) for i, v in enumerate(variables))
-    rows = list(model.component_data_objects(pyo.Constraint, active=True))
-    terms = [objectives[0].expr, *(row.body for row in rows), *problem.variables.values()]
-    matrix, offset = np.zeros((len(terms), len(variables))), np.zeros(len(terms))
-    for i, term in enumerate(terms):
-        form = generate_standard_repn(term, quadratic=False)
-        if not form.is_linear():
-            return None
-        matrix[i, [position[v] for v in form.linear_vars]] = form.linear_coefs
-        offset[i] = form.constant
-    body, readout = slice(1, 1 + len(rows)), slice(1 + len(rows), None)
-    low, high = _limits(rows)
+    translation = Translator(model).translate(variables, list(problem.variables.values()))
+    milp, sense = translation.milp, translation.sense
+    position = {id(variable): column for column, variable in enumerate(variables)}
     return LinearForm(
-        cost=matrix[0],
-        constant=float(offset[0]),
-        sense=int(objectives[0].sense),
-        matrix=matrix[body],
-        rows=(low - offset[body], high - offset[body]),
-        bounds=_limits(variables),
-        readout=matrix[readout],
-        readout_offset=offset[readout],
-        given=np.array([position[item] for item in given], dtype=np.int32),
+        cost=sense * milp.cost,
+        constant=sense * milp.offset,
+        sense=sense,
+        matrix=milp.matrix.toarray(),
+        rows=(milp.row_low, milp.row_high),
+        bounds=(milp.low, milp.high),
+        readout=translation.readout.toarray(),
+        readout_offset=translation.readout_offset,
+        given=np.array([position[id(item)] for item in given], dtype=np.int32),
     )
-
-
-def _limits(items: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    low = [-np.inf if item.lb is None else item.lb for item in items]
-    high = [np.inf if item.ub is None else item.ub for item in items]
-    return np.array(low, dtype=float), np.array(high, dtype=float)

@@ -3,9 +3,9 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from orchestrator.deciding.problem import DECIDED, Answer, Problem
+from orchestrator.contract.problem import DECIDED, Answer, Problem
 from orchestrator.learning.constraint import LearnedConstraint
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.solver import Solver
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from orchestrator.data.periods import in_period
-from orchestrator.deciding.problem import Problem
+from orchestrator.contract.problem import Problem
 from orchestrator.deciding.program import Program, Solution
 from orchestrator.deciding.programs import Programs
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
+from orchestrator.solver.translation import variable_bounds
 from orchestrator.surrogates.pieces import LearnedLimits, Piece
 
 # Where the margins leave no room, a decision with less of them has a chance, and none has none.
@@ -46,53 +46,69 @@ class LimitsDecider:
     ) -> None:
         self._problem, self._limits = problem, limits
         self._programs = Programs(problem, limits.inputs, limits.quantities, solve)
+        # Scaling back leaves noise in the last bits, which must not pass a bound.
+        ends = [
+            [
+                (-np.inf, np.inf) if n in part.given else variable_bounds(v)
+                for n, v in part.variables.items()
+            ]
+            for part in map(problem.at, range(problem.periods))
+        ]
+        self._bounds = np.moveaxis(np.array(ends), -1, 0)
         self._choices = [limits.tightened(share * margin) for share in _SHARES_OF_MARGIN]
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
-        problem = self._problem
-        values = np.full((len(instances), len(problem.variables) + 2), np.nan)
-        statuses = ["infeasible"] * len(instances)
-        outputs = {name: np.full(len(instances), np.nan) for name in problem.outputs}
+        problem, periods = self._problem, self._problem.periods
+        values = np.full((len(instances), len(problem.variables)), np.nan)
+        cost, bound = np.full((2, len(instances)), np.nan)
+        status = np.full(len(instances), "infeasible", dtype=object)
+        outputs = {f"predicted_{name}": np.full(len(instances), np.nan) for name in problem.outputs}
         costs = [pair for pair in enumerate(self._limits.quantities) if pair[1].kind == "cost"]
-        for row, program in enumerate(self._programs(instances)):
-            for rank, pieces in enumerate(self._choices):
-                if found := solutions(program, pieces):
-                    best, _ = found[0]
-                    values[row] = (*program.values(best), best.cost, best.cost - best.gap)
-                    statuses[row] = "feasible" if best.gap or rank else "optimal"
-                    for period, (number, quantity) in product(range(problem.periods), costs):
-                        if not np.isnan(excess := program.excess(best, period, number)):
-                            name = in_period(quantity.column, period, problem.periods)
-                            outputs[name][row] = quantity.value(np.array(excess))
-                    break
-        given = [name for name in problem.variables if name in problem.given]
-        is_given = np.array([name in problem.given for name in problem.variables], dtype=bool)
-        free = [
-            item.bounds for name, item in problem.variables.items() if name not in problem.given
-        ]
-        low, high = np.array(free, dtype=float).reshape(-1, 2).T  # NaN where there is no bound
-        inputs = values[:, :-2]
-        made = inputs[:, ~is_given]
-        inputs[:, ~is_given] = np.where(made < low, low, np.where(made > high, high, made)) + 0.0
-        inputs[:, is_given] = instances[given].to_numpy(dtype=float)
-        decisions = pd.DataFrame(values, columns=[*problem.variables, "cost", "bound"])
-        decisions.insert(len(problem.variables), "status", statuses)
-        predicted = pd.DataFrame(outputs, index=decisions.index).add_prefix("predicted_")
-        return pd.concat([decisions, predicted], axis=1)
+        for number, program in enumerate(self._programs(instances)):
+            best, full_margins = self._best(program)
+            if best is None:
+                continue
+            rows = slice(number * periods, (number + 1) * periods)
+            values[rows] = program.values(best).clip(*self._bounds)
+            # An instance's rows share out its cost, so that they add up to it.
+            cost[rows], bound[rows] = best.cost / periods, (best.cost - best.gap) / periods
+            status[rows] = "optimal" if full_margins and not best.gap else "feasible"
+            for period, (column, quantity) in product(range(periods), costs):
+                if not np.isnan(excess := program.excess(best, period, column)):
+                    value = quantity.value(np.array(excess))
+                    outputs[f"predicted_{quantity.column}"][rows.start + period] = value
+
+        columns = dict(zip(problem.variables, values.T + 0.0, strict=True))
+        columns |= {n: instances[n].to_numpy(float) for n in columns if n in problem.given}
+        return pd.DataFrame({**columns, "status": status, "cost": cost, "bound": bound, **outputs})
+
+    def _best(self, program: Program) -> tuple[Solution | None, bool]:
+        """The cheapest decision, and whether it keeps the margins in full."""
+        for rank, pieces in enumerate(self._choices):
+            if found := solutions(program, pieces):
+                return found[0][0], rank == 0
+        return None, False
 
 
 def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:
     """The costs with the simulator's outputs in place of the predicted ones, where it gave them."""
     costs = checked["cost"].to_numpy(dtype=float, copy=True)
-    if not problem.outputs:
-        return costs
     (objective,) = problem.model.component_data_objects(pyo.Objective, active=True)
-    for number, row in enumerate(checked.to_dict("records")):
-        for name, item in problem.given.items():
-            item.set_value(row[name], *([True] if item.is_variable_type() else []))
+    periods = [problem.at(period) for period in range(problem.periods)]
+    rows = checked.to_dict("records")
+    for first in range(0, len(rows), len(periods)):
+        instance = list(zip(periods, rows[first : first + len(periods)], strict=True))
+        for part, row in instance:
+            for name, item in part.given.items():
+                item.set_value(row[name], *([True] if item.is_variable_type() else []))
         terms = generate_standard_repn(objective.expr, quadratic=False)
         prices = dict(zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True))
-        for name, variable in problem.outputs.items():
-            change = row.get(name, np.nan) - row[f"predicted_{name}"]
-            costs[number] += prices.get(id(variable), 0.0) * change if np.isfinite(change) else 0.0
+        changes = [
+            prices.get(id(variable), 0.0) * (row.get(name, np.nan) - row[f"predicted_{name}"])
+            for part, row in instance
+            for name, variable in part.outputs.items()
+        ]
+        costs[first : first + len(periods)] += np.nan_to_num(
+            changes, posinf=0, neginf=0
+        ).sum() / len(periods)
     return costs

@@ -9,8 +9,11 @@ from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session, Vertex
 from orchestrator.surrogates.pieces import Planes
 
-_ROWS_AT_A_TIME = 30
-_ROWS_FOR_A_PERIOD = 8
+# Planes are lazy constraints: a few start in the program, and the others join once they are broken.
+_ROWS_AT_A_TIME = 30  # about twice the planes that bind in a typical problem
+_ROWS_FOR_A_PERIOD = 8  # at the start, since most periods are far from every limit
+_BROKEN = 1e-9  # scales, by which a solution must break a plane for it to join
+_SUM_OF_MOVES = 0.1  # its weight beside the largest move, low enough only to break ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,12 @@ class Program:
     bounded_by: np.ndarray
     """For each quantity, the column that lies above its planes; -1 for an unused side of a cost."""
     readout: tuple[np.ndarray, np.ndarray, np.ndarray]
-    """Each of ``Problem.variables`` is origin + unit · x[column]."""
+    """Each of ``Problem.variables``, period by period, is origin + unit · x[column]."""
 
     def values(self, solution: Solution) -> np.ndarray:
+        """Of ``Problem.variables``, with shape (periods, variables)."""
         origin, unit, column = self.readout
-        return origin + unit * solution.x[column]
+        return (origin + unit * solution.x[column]).reshape(-1, len(self.instance)).T
 
     def excess(self, solution: Solution, period: int, quantity: int) -> float:
         """Of a quantity in the cost; NaN for the side that this instance does not price."""
@@ -114,7 +118,7 @@ class Program:
                 gap = max(gap, vertex.gap)
                 excess = np.einsum("ij,ij->i", slopes, vertex.x[columns]) - vertex.x[above] - room
                 excess[taken] = 0
-                fresh = np.flatnonzero(excess > 1e-9)
+                fresh = np.flatnonzero(excess > _BROKEN)
                 if not len(fresh):
                     break
                 fresh = fresh[np.argsort(-excess[fresh])[: _ROWS_AT_A_TIME * periods]]
@@ -134,7 +138,9 @@ class Program:
         self.session.load(
             replace(
                 milp,
-                cost=np.concatenate([np.zeros(width), np.full(count, 0.1 / count), [1.0]]),
+                cost=np.concatenate(
+                    [np.zeros(width), np.full(count, _SUM_OF_MOVES / count), [1.0]]
+                ),
                 offset=0.0,
                 low=np.append(milp.low, unused),
                 high=np.append(milp.high, unused + np.inf),

@@ -1,24 +1,25 @@
 """From a Pyomo problem and an instance to its program, with every column and row scaled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from scipy import sparse
 
-from orchestrator.data.periods import in_period
-from orchestrator.deciding.problem import Problem
+from orchestrator.contract.problem import Problem
 from orchestrator.deciding.program import Program
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session
 from orchestrator.solver.translation import Translator, variable_bounds
 from orchestrator.surrogates.pieces import Inputs, Quantity
 
 _PENALTY = 200.0  # on a limit's excess, where the largest cost coefficient is 1
+_WIDEST_COST = 1e4  # scales; it keeps a predicted cost bounded until its first plane is added
 
 
 class Programs:
@@ -30,15 +31,17 @@ class Programs:
         self._problem, self._inputs, self._quantities = problem, inputs, quantities
         self._translator = Translator(problem.model)
         self._session = Session(solve.time_limit_s, solve.gap)
-        names, given = list(problem.variables), list(problem.given.values())
-        self._names = [
-            [in_period(name, period, problem.periods) for name in inputs.names]
-            for period in range(problem.periods)
-        ]
-        self._free = np.flatnonzero([name not in problem.given for name in self._names[0]])
+        periods = [problem.at(period) for period in range(problem.periods)]
+        # The components by name and period.
+        self._variables = _by_key([part.variables for part in periods])
+        self._fixed = _by_key([part.given for part in periods])
+        self._outputs = _by_key([part.outputs for part in periods])
+        names, given = {key: at for at, key in enumerate(self._variables)}, self._fixed.values()
+        self._names = [[(name, t) for name in inputs.names] for t in range(problem.periods)]
+        self._free = np.flatnonzero([name not in problem.given for name in inputs.names])
         self._costs = [number for number, q in enumerate(quantities) if q.kind == "cost"]
-        self._given = np.array([names.index(name) for name in problem.given], dtype=int)
-        self._read = np.array([[names.index(name) for name in row] for row in self._names])
+        self._given = np.array([names[key] for key in self._fixed], dtype=int)
+        self._read = np.array([[names[key] for key in row] for row in self._names])
         # Unless an instance sets a parameter, it only moves the ends of the rows of one program.
         self._template = None
         if all(item.is_variable_type() and None not in item.bounds for item in given):
@@ -46,7 +49,11 @@ class Programs:
             self._template = self._program(self._middle)
 
     def __call__(self, instances: pd.DataFrame) -> list[Program]:
-        table = instances[list(self._problem.given)].to_numpy(dtype=float)
+        """One for each instance, of which the table has a row for each period."""
+        periods, given = self._problem.periods, list(self._problem.given)
+        shape = (len(instances) // periods, periods, len(given))
+        by_period = instances[given].to_numpy(dtype=float).reshape(shape)
+        table = by_period.swapaxes(1, 2).reshape(len(by_period), len(self._fixed))
         if self._template is None:
             return [self._program(values)[0] for values in table]
         (program, effect), milp, found = self._template, self._template[0].milp, []
@@ -64,15 +71,15 @@ class Programs:
 
     def _program(self, instance: np.ndarray) -> tuple[Program, np.ndarray]:
         """With it comes what each given variable adds to each row, and last to the cost."""
-        for item, value in zip(self._problem.given.values(), instance.tolist(), strict=True):
+        for item, value in zip(self._fixed.values(), instance.tolist(), strict=True):
             if item.is_variable_type():
                 item.bounds = (value, value)
             item.set_value(value)
         problem, inputs, translation = self._problem, self._inputs, self._translator.translate()
         raw, variables = translation.milp, list(translation.variables)
         place = {id(variable): column for column, variable in enumerate(variables)}
-        decisions = {n: v for n, v in problem.variables.items() if n not in problem.given}
-        for variable in (*decisions.values(), *problem.outputs.values()):
+        decisions = {key: v for key, v in self._variables.items() if key not in self._fixed}
+        for variable in (*decisions.values(), *self._outputs.values()):
             if id(variable) not in place:  # in no row, nor in the objective
                 place[id(variable)] = len(variables)
                 variables.append(variable)
@@ -84,12 +91,10 @@ class Programs:
         offset, weights = raw.offset, np.zeros(problem.periods * len(self._costs))
         for slot, (period, number) in enumerate(product(range(problem.periods), self._costs)):
             quantity = self._quantities[number]
-            price = cost[
-                place[id(problem.outputs[in_period(quantity.column, period, problem.periods)])]
-            ]
+            price = cost[place[id(self._outputs[quantity.column, period])]]
             if price * quantity.sign > 0:
                 weights[slot], offset = abs(price) * quantity.scale, offset + price * quantity.bound
-        for variable in problem.outputs.values():
+        for variable in self._outputs.values():
             column = place[id(variable)]
             cost[column] = low[column] = high[column] = 0.0
 
@@ -105,7 +110,7 @@ class Programs:
         sizes = np.where(sizes > 0, sizes, np.where(moved, np.abs(moved), 1.0))
         costs = np.concatenate([cost * unit, weights])
         cost_unit = float(np.abs(costs).max()) or 1.0
-        divisor, extra = np.where(unit > 0, unit, 1.0), np.full(len(weights), 1e4)
+        divisor, extra = np.where(unit > 0, unit, 1.0), np.full(len(weights), _WIDEST_COST)
         shape = (len(moved), len(costs) + 1)
         scaled = (entries * unit[where] / sizes[rows], where, raw.matrix.indptr)
         milp = Milp(
@@ -122,14 +127,14 @@ class Programs:
         at = {name: place[id(variable)] for name, variable in decisions.items()}
         base = {
             name: origin[at[name]] if name in at else pyo.value(item)
-            for name, item in problem.variables.items()
+            for name, item in self._variables.items()
         }
         columns = np.array([[at[row[i]] for i in self._free] for row in self._names])
         bounded_by = np.full((problem.periods, len(self._quantities)), len(costs))
         slots = np.where(weights > 0, count + np.arange(len(weights)), -1)
         bounded_by[:, self._costs] = slots.reshape(problem.periods, len(self._costs))
-        effect = np.zeros((len(moved) + 1, len(problem.given)))
-        for number, item in enumerate(problem.given.values()):
+        effect = np.zeros((len(moved) + 1, len(self._fixed)))
+        for number, item in enumerate(self._fixed.values()):
             if (found := place.get(id(item))) is not None:
                 effect[rows[where == found], number] = (entries / sizes[rows])[where == found]
                 effect[-1, number] = cost[found] / cost_unit
@@ -161,3 +166,7 @@ def _units_of_unbounded(
     np.maximum.at(beside, rows, np.abs(entries * np.where(free, 0.0, unit)[columns]))
     np.maximum.at(found, columns, beside[rows] / np.abs(entries))
     return np.where(free & (found > 0), found, unit)
+
+
+def _by_key(periods: Sequence[Mapping[str, Any]]) -> dict[tuple[str, int], Any]:
+    return {(name, t): part[name] for name in periods[0] for t, part in enumerate(periods)}

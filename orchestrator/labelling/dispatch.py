@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from orchestrator.contract.simulator import Simulator, traits
 from orchestrator.labelling.licences import Licences
 from orchestrator.labelling.orders import CACHED, NEW, REFUSED, WAITING, Order, rows_of
 from orchestrator.labelling.pace import BATCH_S, Pace
-from orchestrator.labelling.simulation import Simulator, failed, simulate
+from orchestrator.labelling.simulation import failed, simulate
 from orchestrator.labelling.store import LabelStore
 from orchestrator.runtime.engine import Calls, Engine, Lost
 
@@ -40,7 +41,7 @@ class Dispatcher:
         licences: Licences | None,
         budget: int | None,
     ) -> None:
-        self.pace = Pace(getattr(simulator, "rows_per_call", 1))
+        self.pace = Pace(traits(simulator).rows_per_call)
         self.orders: list[Order] = []
         """Those that are not complete, the most urgent first."""
         self._simulator, self._engine, self._store = simulator, engine, store
@@ -52,7 +53,7 @@ class Dispatcher:
 
     @cached_property
     def _calls(self) -> Calls:
-        needs = getattr(self._simulator, "resources", {})
+        needs = traits(self._simulator).resources
         return self._engine.calls(_timed_batch, self._simulator, needs)
 
     @property

@@ -9,15 +9,16 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from orchestrator.contract.simulator import Simulator
 from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.data.tables import TableWriter, read_chunks
 from orchestrator.errors import InputError
 from orchestrator.labelling.labeller import Counts, Labeller
-from orchestrator.labelling.simulation import Simulator, with_gaps
+from orchestrator.labelling.simulation import with_gaps
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress, Silent
+from orchestrator.sections import Study
 from orchestrator.settings.registry import build_task
-from orchestrator.settings.sections import Study
 from orchestrator.storage.home import open_home, resolve_home
 
 _CHUNK = 50_000  # rows of a user's file in memory at a time

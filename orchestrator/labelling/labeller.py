@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from orchestrator.contract.simulator import Reading, Simulator, traits
 from orchestrator.errors import InputError, RunError
 from orchestrator.labelling.dispatch import Dispatcher
 from orchestrator.labelling.licences import Licences
@@ -15,18 +16,11 @@ from orchestrator.labelling.orders import CACHED, FAILED, NEW, REFUSED, WAITING,
 from orchestrator.labelling.pace import BATCH_S, Utilisation
 from orchestrator.labelling.records import RECORD_FORMAT, RecordStore
 from orchestrator.labelling.restating import RestatedStore
-from orchestrator.labelling.simulation import (
-    Reading,
-    Simulator,
-    keeps_records,
-    label_schema,
-    to_frame,
-    with_inputs,
-)
+from orchestrator.labelling.simulation import label_schema, to_frame, with_inputs
 from orchestrator.labelling.store import LabelStore, point_keys
 from orchestrator.runtime.engine import Engine
 from orchestrator.runtime.progress import Progress
-from orchestrator.settings.sections import Study
+from orchestrator.sections import Study
 from orchestrator.storage.home import digest
 
 _FEWEST_TO_JUDGE = 50  # the error rate is taken over at least this many simulations
@@ -59,14 +53,15 @@ def _open_store(labels: Path, task: str, simulator: Simulator) -> tuple[LabelSto
     def typed(outputs: Mapping[str, type]) -> Path:
         return folder({name: kind.__name__ for name, kind in outputs.items()})
 
-    if not keeps_records(simulator):
+    recorder = traits(simulator).recorder
+    if recorder is None:
         store = LabelStore(typed(simulator.outputs), simulator.inputs)
-        if restated := getattr(simulator, "restatement", None):
+        if restated := traits(simulator).restatement:
             place = labels / digest(task, restated.fingerprint, restated.inputs, "restated")
             store = RestatedStore(place, restated, store)
         return store, None
-    records, reading = folder(["records", RECORD_FORMAT]), simulator.reading()
-    return RecordStore(records, typed(simulator.declared), simulator, reading), reading
+    records, reading = folder(["records", RECORD_FORMAT]), recorder.reading()
+    return RecordStore(records, typed(recorder.declared), simulator, reading), reading
 
 
 class Labeller:

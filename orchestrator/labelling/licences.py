@@ -1,10 +1,10 @@
 """A cap on simulations under way, which holds over all the runs that share it in a home."""
 
-import contextlib
-import fcntl
 import os
+from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+
+from filelock import FileLock, Timeout
 
 from orchestrator.storage.home import digest
 
@@ -16,26 +16,17 @@ class Licences:
 
     def __init__(self, home: Path, study: str, count: int) -> None:
         self.count = count
-        self._folder = home / "licences" / digest(os.environ.get(POOL) or study)
-        self._held: dict[int, BinaryIO] = {}
+        folder = home / "licences" / digest(os.environ.get(POOL) or study)
+        # The driver and its background thread take turns with the same locks.
+        self._locks = [FileLock(folder / str(n), thread_local=False) for n in range(count)]
 
     def take(self) -> bool:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        for number in range(self.count):
-            if number in self._held:
-                continue
-            file = (self._folder / str(number)).open("ab")
-            with contextlib.suppress(OSError):  # without locks, the cap holds for this run alone
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    file.close()
-                    continue
-            self._held[number] = file
-            return True
+        for lock in self._locks:
+            if not lock.is_locked:
+                with suppress(Timeout):
+                    lock.acquire(blocking=False)
+                    return True
         return False
 
     def give_back(self) -> None:
-        file = self._held.popitem()[1]
-        with file, contextlib.suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_UN)  # a forked child may have the file open too
+        next(lock for lock in self._locks if lock.is_locked).release()

@@ -8,15 +8,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from orchestrator.contract.simulator import RECORD, ElementsChanged, Reading, Simulator
 from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.errors import InputError
-from orchestrator.labelling.simulation import (
-    RECORD,
-    ElementsChanged,
-    Reading,
-    Records,
-    label_schema,
-)
+from orchestrator.labelling.simulation import label_schema
 from orchestrator.labelling.store import LabelStore
 
 RECORD_FORMAT = 1  # part of the folder's key
@@ -26,7 +21,7 @@ _SHARDS_TO_SURVEY = 50  # for the outputs' elements, which a rejection need not 
 class RecordStore(LabelStore):
     """Serves the records that hold what this study names, also from a store of typed columns."""
 
-    def __init__(self, folder: Path, typed: Path, simulator: Records, reading: Reading) -> None:
+    def __init__(self, folder: Path, typed: Path, simulator: Simulator, reading: Reading) -> None:
         super().__init__(folder, simulator.inputs)
         self._typed = LabelStore(typed, simulator.inputs)
         self._simulator, self._reading = simulator, reading

@@ -1,22 +1,12 @@
 """The label store of a simulator with an input that only stands for others, as an hour does."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from orchestrator.contract.simulator import Restatement
 from orchestrator.labelling.store import LabelStore, point_keys
-
-
-@dataclass(frozen=True)
-class Restatement:
-    """A simulator's points by what they stand for. Simulators that agree in it share labels."""
-
-    fingerprint: str
-    inputs: tuple[str, ...]
-    points: Callable[[np.ndarray], np.ndarray]
 
 
 class RestatedStore(LabelStore):

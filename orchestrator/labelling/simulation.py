@@ -1,83 +1,22 @@
 """Running a simulator on a batch, so that one bad point spares the rest."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeGuard
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from orchestrator.contract.simulator import RECORD, Reading, Simulator, traits
 from orchestrator.data.features import MESSAGE, OUTCOME, elements
 from orchestrator.errors import InputError, RunError
-
-RECORD = "_record"  # all that a simulator returned for a point, as JSON
 
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
 _NULLABLE = {bool: "boolean", int: "Int64"}
 _NO_COPY: dict[str, Any] = {"copy": False} if pd.__version__.startswith("2.") else {}  # as 3 does
 
 
-class Simulator(Protocol):
-    """Numbers in, typed outputs out. A row's result must not depend on the rest of its batch.
-
-    One whose calls are slow to start may have ``rows_per_call``, the batch size that it prefers.
-    One with an input that stands for others may have a ``restatement``, to share more labels.
-    """
-
-    @property
-    def inputs(self) -> tuple[str, ...]: ...
-
-    @property
-    def outputs(self) -> Mapping[str, type]:
-        """Each output column's type: bool, int, float or str."""
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes with anything that changes a label: the equations' version, settings, files."""
-
-    def check(self, points: pd.DataFrame) -> None:
-        """Raise InputError for a user's point that makes no sense, naming row ``index + 1``."""
-
-    def simulate(self, points: pd.DataFrame) -> pd.DataFrame:
-        """The outputs, row for row, with ``outcome`` and ``message`` columns if any row failed."""
-
-
-class ElementsChanged(InputError):
-    """An output's elements differ between two points."""
-
-
-class Reading(Protocol):
-    """Turns records into the columns that a study names. It remembers each output's elements."""
-
-    @property
-    def settled(self) -> bool:
-        """Whether every output has been seen, so that the columns are final."""
-
-    def usable(self, record: str) -> bool:
-        """Whether a record holds what the study needs."""
-
-    def frame(self, records: Sequence[str | None]) -> pd.DataFrame: ...
-
-
-class Records(Simulator, Protocol):
-    """A simulator whose columns are known only from its answers, which are stored whole."""
-
-    @property
-    def declared(self) -> Mapping[str, type]:
-        """The outputs under which typed columns may have been stored."""
-
-    def record(self, points: pd.DataFrame) -> pd.DataFrame:
-        """As ``simulate``, with the one output ``RECORD``."""
-
-    def reading(self) -> Reading: ...
-
-
-def keeps_records(simulator: Simulator) -> TypeGuard[Records]:
-    return hasattr(simulator, "record") and hasattr(simulator, "reading")
-
-
 def _stored(simulator: Simulator) -> dict[str, pa.DataType]:
-    if keeps_records(simulator):
+    if traits(simulator).recorder:
         return {RECORD: pa.large_string()}
     return {name: _TYPES[kind] for name, kind in simulator.outputs.items()}
 
@@ -89,7 +28,8 @@ def label_schema(simulator: Simulator) -> pa.Schema:
 
 def simulate(simulator: Simulator, points: np.ndarray) -> pa.Table:
     """Outputs, outcome and message. A batch that raises is halved to find the cause."""
-    run = simulator.record if keeps_records(simulator) else simulator.simulate
+    recorder = traits(simulator).recorder
+    run = recorder.record if recorder else simulator.simulate
     try:
         outputs = run(pd.DataFrame(points, columns=list(simulator.inputs)))
     except (InputError, RunError):
@@ -130,8 +70,8 @@ def to_frame(
     """Plain NumPy columns unless a value is missing; ``message`` only where there is one."""
     if labels[MESSAGE].null_count == len(labels):
         labels = labels.drop_columns(MESSAGE)
-    if keeps_records(simulator):
-        outputs = (reading or simulator.reading()).frame(labels[RECORD].to_pylist())
+    if recorder := traits(simulator).recorder:
+        outputs = (reading or recorder.reading()).frame(labels[RECORD].to_pylist())
         return pd.concat(
             [outputs, labels.drop_columns(RECORD).to_pandas(use_threads=False)], axis=1
         )

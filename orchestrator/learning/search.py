@@ -10,7 +10,7 @@ from typing import Any
 
 from orchestrator.data.seeds import derive_seed
 from orchestrator.learning.learners.space import Choice, Integers, Reals, Space
-from orchestrator.settings.sections import Param
+from orchestrator.sections import Param
 
 BATCH = 4
 

@@ -9,7 +9,7 @@ import pandas as pd
 from orchestrator.data.features import Features, Target
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
 from orchestrator.learning.learners import learner
-from orchestrator.settings.sections import Param
+from orchestrator.sections import Param
 from orchestrator.surrogates.trees import Trees
 
 WEIGHT = "weight"  # an optional column of the training rows; a missing value counts as 1

@@ -9,15 +9,15 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
-from orchestrator.data.scenarios import scenarios_of
+from orchestrator.certifying.checks import Checked
 from orchestrator.embedding.inputs import checked_entry, present_range
 from orchestrator.embedding.planes import output_rows, predicted, sides
 from orchestrator.errors import InputError
-from orchestrator.publishing.checking import check_rows, simulated_inputs
+from orchestrator.publishing.checking import check_points
 from orchestrator.publishing.limits import Limits, Range
 from orchestrator.publishing.sides import needed_side
 from orchestrator.solver.translation import Translation
-from orchestrator.task import LearnedLimits
+from orchestrator.surrogates.pieces import LearnedLimits
 
 
 def limits_block(limits: Limits, inputs: Any, exact: bool = False) -> Any:
@@ -26,7 +26,7 @@ def limits_block(limits: Limits, inputs: Any, exact: bool = False) -> Any:
     entries = {name: checked_entry(entry, f"the input {name}") for name, entry in given.items()}
     # A simulator may take settings that the constraint does not read.
     further = set(inputs.keys()) - set(given)
-    simulated = simulated_inputs(limits.task) if limits.task.simulator else []
+    simulated = limits.task.call_plan.simulated
     settings = {name: inputs[name] for name in simulated if name in further}
 
     block = pyo.Block(concrete=True)
@@ -89,20 +89,20 @@ class Embedding:
     settings: Mapping[str, Any]
     exact: bool
 
-    def trial(self, block: Any, verify: bool) -> "Trial":
+    def pose(self, block: Any, verify: bool) -> "PosedBlock":
         task = self.limits.task
         if verify and task.simulator is None:
             raise InputError(f"{block.name} cannot be verified: its policy has no simulator")
         known = {*self.entries, *self.settings}
-        if verify and (missing := [name for name in simulated_inputs(task) if name not in known]):
+        if verify and (missing := [name for name in task.call_plan.simulated if name not in known]):
             raise InputError(
                 f"{block.name} cannot be verified: the simulator also takes {', '.join(missing)}"
             )
-        return Trial(block, self, self.limits)
+        return PosedBlock(block, self, self.limits)
 
 
 @dataclass(eq=False)
-class Trial:
+class PosedBlock:
     """One block during one ``solve``. Nothing of it stays but the solution."""
 
     block: Any
@@ -111,7 +111,7 @@ class Trial:
     simulations: int = 0
     _rows: Any = None
     _sides: dict[str, int] = field(default_factory=dict)
-    _checked: dict[tuple[float, ...], pd.DataFrame] = field(default_factory=dict)
+    _checked: dict[tuple[float, ...], Checked] = field(default_factory=dict)
 
     @contextmanager
     def posed(self) -> Iterator[None]:
@@ -175,23 +175,25 @@ class Trial:
                     output.set_value(value, skip_validation=True)
 
     def passes(self) -> bool:
-        return bool(self._check()["verified"].iloc[0])
+        return bool(self._check().rows["verified"].iloc[0])
 
     def correct(self) -> bool:
         ranges = [present_range(entry, {}) for entry in self.embedding.entries.values()]
-        corrected = self.limits.corrected(self._check(), [low < high for low, high, _ in ranges])
+        corrected = self.limits.corrected(
+            self._check().labels, [low < high for low, high, _ in ranges]
+        )
         self.limits = corrected or self.limits
         return corrected is not None
 
-    def _check(self) -> pd.DataFrame:
+    def _check(self) -> Checked:
         point = {name: x.value for name, x in self.block.x.items()}
         for name, entry in self.embedding.settings.items():
             point[name] = entry if isinstance(entry, numbers.Real) else pyo.value(entry)
         # Where a correction elsewhere left this decision alone, only its last bits have moved.
         key = tuple(float(f"{value:.12g}") for value in point.values())
         if key not in self._checked:
-            self._checked[key] = check_rows(self.limits.task, pd.DataFrame([point], dtype=float))
-            self.simulations += len(scenarios_of(self.limits.task))
+            self._checked[key] = check_points(self.limits.task, pd.DataFrame([point], dtype=float))
+            self.simulations += len(self._checked[key].labels)
         return self._checked[key]
 
 

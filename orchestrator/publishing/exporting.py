@@ -11,6 +11,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_mutable_parameters, replace_expressions
 from scipy import sparse
 
+from orchestrator.contract.problem import Problem
+from orchestrator.contract.task import capabilities
 from orchestrator.embedding.planes import output_rows, sides
 from orchestrator.errors import InputError
 from orchestrator.publishing.formats import lp_lines, mps_lines
@@ -18,7 +20,7 @@ from orchestrator.publishing.limits import Limits
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.translation import Translator, affine, variable_bounds
 from orchestrator.storage.home import replacing
-from orchestrator.task import LearnedLimits, Problem
+from orchestrator.surrogates.pieces import LearnedLimits
 
 _FORMATS = {".lp": lp_lines, ".mps": mps_lines}
 
@@ -27,8 +29,10 @@ def export(limits: Limits, path: Path, fixed: Mapping[str, float]) -> None:
     """See ``Policy.export``."""
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: the name must end in {' or '.join(_FORMATS)}")
-    problem = limits.task.problem() if hasattr(limits.task, "problem") else _limits_alone(limits)
-    if getattr(problem, "periods", 1) > 1:
+    problem = (
+        limits.task.problem() if capabilities(limits.task).has_problem else _limits_alone(limits)
+    )
+    if problem.periods > 1:
         raise InputError(
             "a policy with periods has no single variable for each input, so it cannot be "
             "exported. Put policy.embed in your model for each period, and write that with Pyomo"

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.deciding.problem import Decider
+from orchestrator.contract.problem import Decider
 
 
 class KeptDeciders:

@@ -1,6 +1,5 @@
 """A policy's learned constraint with its margin, apart from the study's own objective."""
 
-import difflib
 import math
 import numbers
 import warnings
@@ -12,17 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import Constraint
+from orchestrator.contract.task import Task, capabilities
 from orchestrator.embedding.planes import sides, within_limits
-from orchestrator.errors import InputError
-from orchestrator.publishing.tilting import tilted
-from orchestrator.task import Constraint, LearnedLimits
+from orchestrator.errors import InputError, closest
+from orchestrator.publishing.secants import with_secants
+from orchestrator.surrogates.pieces import LearnedLimits
 
 Range = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    task: Any
+    task: Task
     constraint: Constraint
     margin: float
 
@@ -34,12 +35,12 @@ class Limits:
     def ranges(self) -> dict[str, Range]:
         """For each input, where the constraint was learnt. Beyond that it knows nothing."""
         constraint, task = self.constraint, self.task
-        if isinstance(constraint, LearnedLimits) or hasattr(task, "ranges"):
+        if isinstance(constraint, LearnedLimits) or task.ranges.names:
             inputs = constraint.inputs if isinstance(constraint, LearnedLimits) else task.ranges
             ends = zip(inputs.low.tolist(), inputs.high.tolist(), strict=True)
             return dict(zip(inputs.names, ends, strict=True))
         features = constraint.features
-        if hasattr(task, "problem"):
+        if capabilities(task).has_problem:
             variables = task.problem().variables
             return {name: variables[name].bounds for name in features.columns}
         ends = zip(constraint.low.tolist(), constraint.high.tolist(), strict=True)
@@ -72,8 +73,8 @@ class Limits:
         keys = list(inputs.keys())
         if missing := [name for name in self.ranges if name not in keys]:
             others = [str(key) for key in keys if key not in self.ranges]
-            close = difflib.get_close_matches(missing[0], others, n=1)
-            hint = f". Is {close[0]!r} meant to be {missing[0]}?" if close else ""
+            close = closest(missing[0], others)
+            hint = f". Is {close!r} meant to be {missing[0]}?" if close else ""
             raise InputError(f"the inputs lack {', '.join(missing)}{hint}")
         return {name: inputs[name] for name in self.ranges}
 
@@ -99,19 +100,23 @@ class Limits:
             return constraint.embed_value(x, outputs[constraint.target.column])
         return constraint.embed(x, self.margin)
 
-    def corrected(self, failed: pd.DataFrame, free: list[bool]) -> "Limits | None":
-        """Limits that make up for a checked row that failed; None if they can get no tighter.
+    def corrected(self, labels: pd.DataFrame, free: list[bool] | None = None) -> "Limits | None":
+        """Limits that make up for a failed check's calls; None if they can get no tighter.
 
-        ``free`` tells which inputs a solver may move.
+        ``free`` tells which inputs another model than the study's own may move.
         """
         constraint = self.constraint
-        if isinstance(constraint, LearnedLimits):
-            rejected = bool(self.task.rejected(failed)[0])
-            turned = None if rejected else tilted(constraint, failed, np.array(free))
-            return replace(self, constraint=turned or constraint.corrected(failed, rejected))
-        if self.margin >= constraint.max_margin:
-            return None
-        return replace(self, margin=constraint.tighter(self.margin))
+        if not isinstance(constraint, LearnedLimits):
+            if self.margin >= constraint.max_margin:
+                return None
+            return replace(self, margin=constraint.tighter(self.margin))
+        failed = labels[~labels["verified"].to_numpy(dtype=bool)]
+        rejected, rows = self.task.rejected(failed), self.task.call_plan.by_scenario(failed)
+        if free and not rejected.any():
+            worst = rows.groupby(level=0).first()  # one row, with each scenario's outputs
+            if turned := with_secants(constraint, worst, np.array(free)):
+                return replace(self, constraint=turned)
+        return replace(self, constraint=constraint.corrected(rows, rejected))
 
 
 class UnknownOutput(InputError, KeyError):

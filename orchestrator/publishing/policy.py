@@ -11,33 +11,31 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from orchestrator import __version__, surrogates
+from orchestrator import __version__
 from orchestrator.certifying.certificate import Certificate
-from orchestrator.data.features import Features, Target
-from orchestrator.data.periods import folded, unfolded
-from orchestrator.data.scenarios import periods_of, scenarios_of
+from orchestrator.contract.calls import INSTANCE, PERIOD
+from orchestrator.contract.problem import Constraint
+from orchestrator.contract.task import Task, capabilities
 from orchestrator.data.tables import conform
-from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError
-from orchestrator.learning.constraint import NO_HINGES, Cuts, Hinges, LearnedConstraint
 from orchestrator.publishing.checking import check_rows, checked
 from orchestrator.publishing.kept import KeptDeciders
+from orchestrator.publishing.limits import Limits
+from orchestrator.publishing.stored import format_of, load_constraint, save_constraint
+from orchestrator.publishing.verifying import verified
+from orchestrator.sections import SolveSettings, TaskSettings
 from orchestrator.settings.files import copier, dump_with_files
-from orchestrator.settings.registry import build_task, task_class
-from orchestrator.settings.sections import SolveSettings, TaskSettings
+from orchestrator.settings.registry import task_class
 from orchestrator.storage.home import read_versioned
-from orchestrator.surrogates.pieces import load_limits, save_limits
-from orchestrator.task import Constraint, Decides, Draws, LearnedLimits
+from orchestrator.surrogates.pieces import LearnedLimits
 
 if TYPE_CHECKING:
-    from orchestrator.publishing.limits import Limits
     from orchestrator.publishing.to_linopy import AddedLimits
 
 POLICY_FORMAT = 3  # 2 added learned limits and 3 hinges; a policy takes the oldest that holds it
 MANIFEST = "policy.json"
 
 _RANGE_ALLOWANCE = 0.02  # a fresh draw can fall just outside the extremes of a finite sample
-_MOST_CHECKS = 8  # of one instance, under learned limits
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,9 @@ class Policy:
     """Where it was loaded from."""
 
     @cached_property
-    def task(self) -> Any:
-        restored = self.folder and getattr(task_class(self.settings.kind), "restored", None)
-        task = restored(self.settings, self.folder) if restored else build_task(self.settings)
-        if not isinstance(task, Decides):
-            raise InputError(f"the task {self.settings.kind!r} makes no decisions")
-        return task
+    def task(self) -> Task:
+        kind = task_class(self.settings.kind)
+        return kind.restored(self.settings, self.folder) if self.folder else kind(self.settings)
 
     @property
     def instance_columns(self) -> tuple[str, ...]:
@@ -77,14 +72,15 @@ class Policy:
         if not len(given):
             raise InputError("the table of instances has no rows")
         instances = given.reset_index(drop=True)
-        periods = periods_of(self.task)
-        rows = folded(instances, self.instance_columns, periods) if periods > 1 else instances
-        made = self._verified(rows) if verify else self._decide(rows, self.constraint, self.margin)
-        decisions = unfolded(made, periods)
-        if periods > 1:  # the user's own numbering stays
-            decisions = decisions.drop(
-                columns=[n for n in ("instance", "period") if n in instances]
-            )
+        plan = self.task.call_plan
+        plan.require_whole_trials(instances)
+        if verify:
+            decisions = self._verified(instances)
+        else:
+            decisions = self._decide(instances, self.constraint, self.margin)
+        if plan.periods > 1:  # the user's own numbering stays
+            decisions = plan.numbered(decisions)
+            decisions = decisions.drop(columns=instances.columns.intersection([INSTANCE, PERIOD]))
         if len(decisions) != len(instances):  # a schedule need not have the instance's rows
             return decisions.assign(in_range=bool(self._in_range(instances).all()))
         kept = instances.drop(columns=[*decisions.columns, *_OUR_COLUMNS], errors="ignore")
@@ -144,13 +140,10 @@ class Policy:
 
         export(self._limits(None), Path(path), fixed or {})
 
-    def _limits(self, margin: float | None) -> "Limits":
-        from orchestrator.publishing.limits import Limits
-
+    def _limits(self, margin: float | None) -> Limits:
         if (constraint := self.constraint) is None:
             raise InputError(f"the policy of {self.study} has no learned constraint")
-        if hasattr(self.task, "as_decided"):
-            constraint = self.task.as_decided(constraint)
+        constraint = self.task.as_decided(constraint)
         return Limits(self.task, constraint, self.margin if margin is None else margin)
 
     def _decide(
@@ -167,40 +160,11 @@ class Policy:
     def _deciders(self) -> KeptDeciders:
         return KeptDeciders()
 
-    def _check(self, made: pd.DataFrame, margin: float) -> pd.DataFrame:
-        return checked(self.task, made).assign(margin=margin)
-
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
-        constraint, margin = self.constraint, self.margin
-        result = self._check(self._decide(instances, constraint, margin), margin)
-        draws = isinstance(self.task, Draws)
-        if constraint is None or not draws:
-            return result
-        checks, corrected = decided(result).astype(int), dict[int, LearnedLimits]()
-        open_rows = result.index[decided(result) & ~result["verified"]]
-        while len(open_rows):
-            if isinstance(constraint, LearnedLimits):
-                if checks.max() >= _MOST_CHECKS:
-                    break
-                made = []
-                for row in open_rows:
-                    failed = unfolded(result.loc[[row]], periods_of(self.task))
-                    failed = failed[~failed["verified"].astype(bool)]
-                    rejected = self.task.rejected(failed)
-                    corrected[row] = corrected.get(row, constraint).corrected(failed, rejected)
-                    made.append(self._decide(instances.loc[[row]], corrected[row], margin))
-            elif margin < constraint.max_margin:
-                margin = constraint.tighter(margin)
-                made = [self._decide(instances.loc[open_rows], constraint, margin)]
-            else:
-                break
-            again = self._check(pd.concat(made, ignore_index=True), margin).set_axis(open_rows)
-            # A row that runs out of room keeps its last decision, marked as not verified.
-            if len(again := again[decided(again)]):
-                result = pd.concat([result.drop(again.index), again]).sort_index()
-            checks[again.index] += 1
-            open_rows = again.index[~again["verified"].astype(bool)]
-        return result.assign(simulations=checks * len(scenarios_of(self.task)))
+        if self.constraint is None or not capabilities(self.task).draws:  # nothing to correct
+            made = self._decide(instances, self.constraint, self.margin)
+            return checked(self.task, made).rows.assign(margin=self.margin)
+        return verified(Limits(self.task, self.constraint, self.margin), self._decide, instances)
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
         low, high = np.reshape(list(self.ranges.values()), (-1, 2)).T
@@ -212,7 +176,7 @@ class Policy:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
         folder.mkdir(parents=True, exist_ok=True)
         manifest = {
-            "format": _format_of(self.constraint),
+            "format": format_of(self.constraint),
             "version": __version__,
             "study": self.study,
             "task": dump_with_files(self.settings, copier(folder)),
@@ -220,10 +184,9 @@ class Policy:
             "solve": self.solve.model_dump(),
             "certificate": self.certificate and asdict(self.certificate),
             "ranges": dict(self.ranges),
-            "constraint": self.constraint and _save_constraint(self.constraint, folder),
+            "constraint": self.constraint and save_constraint(self.constraint, folder),
         }
-        if store := getattr(task_class(self.settings.kind), "store", None):
-            store(self.settings, folder)
+        task_class(self.settings.kind).store(self.settings, folder)
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
     @classmethod
@@ -237,7 +200,7 @@ class Policy:
                 study=manifest["study"],
                 settings=settings.model_validate(task, context={"base": folder}),
                 constraint=manifest["constraint"]
-                and _load_constraint(manifest["constraint"], folder),
+                and load_constraint(manifest["constraint"], folder),
                 margin=manifest["margin"],
                 solve=SolveSettings.model_validate(manifest["solve"]),
                 certificate=certificate and Certificate(**certificate),
@@ -260,50 +223,3 @@ _OUR_COLUMNS = (
     "reference_cost",
     "simulations",
 )
-
-
-def _format_of(constraint: Constraint | None) -> int:
-    if isinstance(constraint, LearnedLimits):
-        return 2
-    return 3 if constraint and len(constraint.cuts.hinges) else 1
-
-
-def _save_constraint(constraint: Constraint, folder: Path) -> dict[str, Any]:
-    if isinstance(constraint, LearnedLimits):
-        return save_limits(constraint, folder / "limits.npz")
-    features = constraint.features
-    surrogates.save(constraint.surrogate, folder / "surrogate.npz")
-    np.savez_compressed(
-        folder / "constraint.npz",
-        matrix=features.matrix,
-        offset=features.offset,
-        low=constraint.low,
-        high=constraint.high,
-        normals=constraint.cuts.normals,
-        limits=constraint.cuts.limits,
-        **asdict(constraint.cuts.hinges),
-    )
-    return {
-        "columns": features.columns,
-        "features": features.names,
-        "target": asdict(constraint.target),
-        "max_margin": constraint.max_margin,
-    }
-
-
-def _load_constraint(entry: Mapping[str, Any], folder: Path) -> Constraint:
-    if "quantities" in entry:
-        return load_limits(entry, folder / "limits.npz")
-    columns, names = tuple(entry["columns"]), tuple(entry["features"])
-    with np.load(folder / "constraint.npz", allow_pickle=False) as arrays:
-        hinged = "knees" in arrays
-        hinges = Hinges(arrays["at"], arrays["signs"], arrays["knees"]) if hinged else NO_HINGES
-        return LearnedConstraint(
-            features=Features(columns, names, arrays["matrix"], arrays["offset"]),
-            target=Target(**entry["target"]),
-            surrogate=surrogates.load(folder / "surrogate.npz"),
-            low=arrays["low"],
-            high=arrays["high"],
-            cuts=Cuts(arrays["normals"], arrays["limits"], hinges),
-            max_margin=entry["max_margin"],
-        )

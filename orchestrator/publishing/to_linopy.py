@@ -13,7 +13,7 @@ from orchestrator.embedding.planes import output_rows, sides
 from orchestrator.embedding.repeating import Copier, Terms, aligned
 from orchestrator.errors import InputError
 from orchestrator.publishing.limits import Limits
-from orchestrator.task import LearnedLimits
+from orchestrator.surrogates.pieces import LearnedLimits
 
 
 class AddedLimits:

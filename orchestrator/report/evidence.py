@@ -1,52 +1,18 @@
 """What a study found, as plain records for the summary, the report and the tracker."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from orchestrator.certifying.certificate import Certificate
+from orchestrator.contract.findings import Section
 from orchestrator.labelling.pace import Utilisation
-from orchestrator.settings.sections import Param, Study, TaskSettings
+from orchestrator.sections import Param, Study
 from orchestrator.surrogates.pieces import LearnedLimits
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 SUMMARY_FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Section:
-    """A part of the report. All text is plain, never markup."""
-
-    title: str
-    text: str = ""
-    figure: "Figure | None" = None
-    table: pd.DataFrame | None = None
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What a task adds to the evidence of the common loop."""
-
-    results: Mapping[str, Any] = field(default_factory=dict)
-    """JSON values for ``results`` in the summary. Numbers also become MLflow metrics."""
-    sections: Sequence[Section] = ()
-    decisions: pd.DataFrame | None = None
-    """Replaces the certification's decisions in the output folder."""
-    met: bool = True
-    """False where the task missed a target of its own, which gives exit status 3."""
-    verdict: str = ""
-    """A sentence or two, after the certificate's."""
-    cost_gap_percent: float | None = None
-    """Replaces the gap that the certification measured."""
-    policy_settings: TaskSettings | None = None
-    """Replaces the task's settings in the policy, to leave out a file that only training needs."""
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """Where nothing is certified, the ends of each instance column for the policy's `in_range`."""
 
 
 @dataclass(frozen=True)

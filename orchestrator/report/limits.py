@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.findings import Findings, Section
 from orchestrator.plots import BLUE, GREY, INK, RED, new_figure
-from orchestrator.report.evidence import Findings, LimitsEvidence, Section
+from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.report.numbers import percent, shown
 
 _PANELS = 6

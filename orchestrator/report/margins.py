@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from orchestrator.contract.findings import Section
 from orchestrator.plots import BLUE, GREEN, GREY, INK, RED, new_figure
-from orchestrator.report.evidence import MarginTrial, Section
+from orchestrator.report.evidence import MarginTrial
 from orchestrator.report.numbers import percent, shown
 
 

@@ -13,7 +13,7 @@ import jinja2
 import pandas as pd
 
 from orchestrator import __version__
-from orchestrator.report.evidence import Section
+from orchestrator.contract.findings import Section
 from orchestrator.report.numbers import shown
 from orchestrator.storage.home import replacing
 

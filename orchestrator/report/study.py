@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from orchestrator.contract.findings import Section
 from orchestrator.labelling.pace import Utilisation
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report import margins, verdict
-from orchestrator.report.evidence import Evidence, Section
+from orchestrator.report.evidence import Evidence
 from orchestrator.report.numbers import duration, shown
 from orchestrator.report.page import Page, render, replace_file
-from orchestrator.settings.sections import Study
+from orchestrator.sections import Study
 
 # The common strategy's metrics: the axis label, and the factor to its unit.
 _ROUND_METRICS = {

@@ -15,7 +15,7 @@ from orchestrator.runtime import quiet
 from orchestrator.runtime.addresses import require_listener
 from orchestrator.runtime.nodes import Node, NodePlan, starting
 from orchestrator.runtime.notices import notices_as_warnings
-from orchestrator.settings.sections import EngineSettings
+from orchestrator.sections import EngineSettings
 from orchestrator.storage.job import current_job
 
 

@@ -7,12 +7,12 @@ when the process that started it is gone, however it went, the keeper removes al
 import json
 import os
 import subprocess
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 
 from orchestrator.errors import RunError
+from orchestrator.processes import Process, start
 from orchestrator.runtime import quiet
 from orchestrator.runtime.resources import require_valid
 
@@ -38,7 +38,7 @@ class NodePlan:
 class Node:
     """A node that is starting or running."""
 
-    def __init__(self, keeper: "subprocess.Popen[str]") -> None:
+    def __init__(self, keeper: Process) -> None:
         self._keeper = keeper
 
     def ready(self) -> str:
@@ -66,15 +66,9 @@ def starting(plan: NodePlan, environment: Mapping[str, str]) -> Iterator[Node]:
     variables |= {**quiet.NO_REPORTING, **quiet.ONE_THREAD, **environment}
     if quiet.is_loopback(plan.host):
         variables |= quiet.LOOPBACK
-    keeper = subprocess.Popen(
-        [sys.executable, "-P", "-m", "orchestrator.runtime.node_main", json.dumps(asdict(plan))],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        env=variables,
-        start_new_session=True,
-    )
+    module, arguments = "orchestrator.runtime.node_main", [json.dumps(asdict(plan))]
+    keeper = start(module, arguments, variables, subprocess.PIPE, guarded=False)
     try:
         yield Node(keeper)
     finally:
-        keeper.communicate()  # closes its input, which is its signal
+        keeper.communicate()  # closes its lifeline, and waits while it clears up

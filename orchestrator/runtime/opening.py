@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from orchestrator.runtime.engine import Engine, InlineEngine
 from orchestrator.runtime.ray_engine import RayEngine
-from orchestrator.settings.sections import EngineSettings
+from orchestrator.sections import EngineSettings
 
 
 @contextmanager

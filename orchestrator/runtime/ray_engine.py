@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from orchestrator.runtime.asking import Announce, Label, reply
 from orchestrator.runtime.connection import prepared
 from orchestrator.runtime.engine import Calls, Course, Engine
-from orchestrator.settings.sections import EngineSettings
+from orchestrator.sections import EngineSettings
 
 if TYPE_CHECKING:
     from orchestrator.runtime.pool import TaskPool

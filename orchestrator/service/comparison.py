@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import pandas as pd
 
+from orchestrator.contract.findings import Section
 from orchestrator.data.tables import write_table
 from orchestrator.plots import GREY, PALETTE, new_figure
-from orchestrator.report.evidence import Section
 from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.report.page import write_page
 from orchestrator.service.sweep_file import Sweep

@@ -12,7 +12,6 @@ from typing import Any
 
 from orchestrator.errors import InputError, RunError
 from orchestrator.runtime.progress import Silent
-from orchestrator.tracking.child import bind_to_parent
 
 STUDY, LOG, ERROR = "study.json", "log.txt", "error.txt"
 WARNING = "warning: "
@@ -62,4 +61,4 @@ def main(place: str, home: str, label: str, parent: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*bind_to_parent()))
+    sys.exit(main(*sys.argv[1:]))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -12,9 +11,9 @@ from cronsim import CronSim, CronSimError
 from pydantic import AfterValidator, Field, model_validator
 
 from orchestrator.data.yaml_files import read_yaml, validate
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, suggestion
+from orchestrator.sections import Settings
 from orchestrator.service.sweep_file import load_sweep, sweep_path
-from orchestrator.settings.sections import Settings
 
 _SHORT = {
     "@hourly": "0 * * * *",
@@ -41,8 +40,7 @@ def _cron(text: str) -> str:
 
 def _zone(name: str) -> str:
     if name not in (known := available_timezones()):
-        close = get_close_matches(name, known, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else "Write a name such as Europe/London."
+        hint = suggestion(name, ["Europe/London", *sorted(known)], "Write a name such as")
         raise ValueError(f"unknown time zone {name!r}. {hint}")
     return name
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from orchestrator.errors import InputError, RunError
+from orchestrator.processes import spawn, stop
 from orchestrator.runtime.jobs import Jobs
 from orchestrator.runtime.progress import Silent
 from orchestrator.service import submission
@@ -25,7 +26,6 @@ from orchestrator.service.schedule_file import Entry
 from orchestrator.service.sweep import run_sweep
 from orchestrator.service.sweep_file import load_sweep
 from orchestrator.storage.home import digest, file_name, read_versioned, replacing
-from orchestrator.tracking.child import spawn, stop
 
 RECORD_FORMAT = 1
 
@@ -168,9 +168,7 @@ class Scheduler:
         words = [f"--{name}={value}" for name, value in options.items()]
         log = _path(self.home, entry).with_suffix(".log")
         log.unlink(missing_ok=True)
-        process = spawn(
-            "orchestrator.cli.child_main", ["audit", *words, "--", entry.audit.policy], log, {}
-        )
+        process = spawn("orchestrator", ["audit", *words, "--", entry.audit.policy], log, {})
         try:
             while process.poll() is None:
                 self._pause(0.1)

@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 
 from orchestrator.errors import InputError, RunError
 from orchestrator.runtime.jobs import Jobs, JobState, Unreachable
+from orchestrator.sections import Study
 from orchestrator.service.sweep_file import PACKED, Sweep, packed
 from orchestrator.settings.files import copier, dump_with_files
-from orchestrator.settings.sections import Study
 from orchestrator.storage.home import file_name
 
 _MIB = 1 << 20

@@ -13,18 +13,18 @@ from pathlib import Path
 from orchestrator import tracking
 from orchestrator.errors import InputError
 from orchestrator.labelling.licences import POOL
+from orchestrator.processes import Process, spawn, stop
 from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan, starting
 from orchestrator.runtime.progress import Progress
+from orchestrator.sections import Study
 from orchestrator.service import member as member_process
 from orchestrator.service.comparison import Outcome, SweepSummary, publish
 from orchestrator.service.sweep_file import Member, Sweep
 from orchestrator.settings.files import dump_with_files
-from orchestrator.settings.sections import Study
 from orchestrator.storage.home import file_name, lasting, open_home
 from orchestrator.storage.job import current_job
 from orchestrator.study.publishing import provenance
-from orchestrator.tracking.child import spawn, stop
 
 _POLL_S = 0.1
 _GRACE_S = 8.0  # for an interrupted member to end its MLflow run
@@ -107,7 +107,7 @@ def _run_members(
     places = {number: folder / "members" / str(number) for number in members}
     outcomes = {n: Outcome(n, m.values, error=m.refusal) for n, m in members.items() if not m.study}
     waiting = [number for number in members if number not in outcomes]
-    running: dict[int, subprocess.Popen[bytes]] = {}
+    running: dict[int, Process] = {}
     try:
         while waiting or running:
             while waiting and len(running) < sweep.parallel:
@@ -133,7 +133,7 @@ def _run_members(
     return [outcomes[number] for number in members]
 
 
-def _start(member: Member, place: Path, shared: _Shared) -> "subprocess.Popen[bytes]":
+def _start(member: Member, place: Path, shared: _Shared) -> Process:
     assert member.study is not None
     content = dump_with_files(member.study, str, as_given=True)
     if joins := _wants_cluster(member.study):
@@ -161,7 +161,7 @@ def _warnings(place: Path) -> list[str]:
         return [line.removeprefix(start).strip() for line in log if line.startswith(start)]
 
 
-def _interrupt(processes: "list[subprocess.Popen[bytes]]") -> None:
+def _interrupt(processes: list[Process]) -> None:
     deadline = time.monotonic() + _GRACE_S
     try:
         for process in processes:

@@ -1,6 +1,5 @@
 """A sweep file, and the members that it stands for."""
 
-import difflib
 import itertools
 import json
 import math
@@ -13,10 +12,10 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from orchestrator.data.yaml_files import read_yaml, validate
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, suggestion
+from orchestrator.sections import Settings, Study
 from orchestrator.settings.files import dump_with_files
 from orchestrator.settings.loading import bundled, load_study, parse_overrides, study_path
-from orchestrator.settings.sections import Settings, Study
 from orchestrator.storage.home import read_versioned
 
 MAX_MEMBERS = 1000
@@ -102,8 +101,7 @@ def sweep_path(sweep: str | Path, base: Path) -> Path:
     known, path = bundled_sweeps(), base / Path(sweep).expanduser()
     if str(sweep) in known or path.exists():
         return known.get(str(sweep), path)
-    close = difflib.get_close_matches(str(sweep), known, n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"Bundled sweeps: {', '.join(known)}"
+    hint = suggestion(str(sweep), known, "Bundled sweeps")
     raise InputError(f"there is no file {path}. {hint}")
 
 

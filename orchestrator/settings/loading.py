@@ -1,19 +1,21 @@
 """From a name, a file or a mapping, with overrides, to a validated study."""
 
-import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import create_model
 
 from orchestrator.data.yaml_files import parse_value, read_yaml, validate
 from orchestrator.data.yaml_files.reading import MAX_DEPTH
 from orchestrator.data.yaml_files.validation import Problem, refusal
-from orchestrator.errors import InputError
-from orchestrator.settings.sections import Study, TaskSettings
+from orchestrator.errors import InputError, closest, suggestion
+from orchestrator.sections import Study, TaskSettings
+
+if TYPE_CHECKING:
+    from orchestrator.contract.task import Task
 
 __all__ = ["bundled", "load_study", "parse_overrides", "study_path"]
 
@@ -43,11 +45,8 @@ def study_path(study: str | Path) -> Path:
         hint = f". For the bundled study, give {path.stem!r}." if path.stem in known else ""
         raise InputError(f"there is no file {path}{hint}")
     nearby = [file.name for file in Path.cwd().glob("*.y*ml")]
-    close = difflib.get_close_matches(str(study).lower(), [*known, *nearby], n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise InputError(
-        f"{str(study)!r} is neither a file nor a bundled study.{hint} Bundled: {', '.join(known)}"
-    )
+    hint = suggestion(str(study).lower(), [*known, *nearby], "There are")
+    raise InputError(f"{str(study)!r} is neither a file nor a bundled study. {hint}")
 
 
 def load_study(
@@ -90,7 +89,7 @@ def load_study(
         model, whole = study_model(task.Settings), _laid_over(defaults, content)
         return validate(model, whole, source, base, overridden=overridden, bases=bases)
 
-    defaults = getattr(task, "defaults", {})
+    defaults = task.defaults
     checked = laid_over(defaults(laid_over({})) if callable(defaults) else defaults)
     return Study.model_construct(checked.model_fields_set, **dict(checked))
 
@@ -129,7 +128,7 @@ def _bundled_files() -> dict[str, Path]:
 
 def _task_class(
     content: dict[str, Any], source: str | Path, overridden: Sequence[tuple[str, ...]]
-) -> Any:
+) -> "type[Task]":
     from orchestrator.settings.registry import task_class, task_kinds  # imports the numerical stack
 
     section = content.get("task")
@@ -141,9 +140,9 @@ def _task_class(
     keys: tuple[str, ...] = ("task", "kind") if isinstance(section, dict) else ("task",)
     cause = f"a study needs `task: {{kind: ...}}`, with one of {', '.join(task_kinds())}"
     siblings = [str(key) for key in (section if isinstance(section, dict) else content)]
-    if keys[-1] not in siblings and (close := difflib.get_close_matches(keys[-1], siblings, n=1)):
+    if keys[-1] not in siblings and (close := closest(keys[-1], siblings)):
         cause = f"unknown key. Did you mean {keys[-1]!r}?"
-        keys = (*keys[:-1], close[0])
+        keys = (*keys[:-1], close)
     raise refusal([Problem(keys, cause)], source, overridden)
 
 

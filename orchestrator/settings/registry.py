@@ -1,11 +1,10 @@
 """Finds tasks through entry points, so that the loop imports none of them."""
 
-import difflib
 from importlib.metadata import entry_points
-from typing import Any
 
-from orchestrator.errors import InputError
-from orchestrator.settings.sections import TaskSettings
+from orchestrator.contract.task import Task, with_defaults
+from orchestrator.errors import InputError, suggestion
+from orchestrator.sections import TaskSettings
 
 GROUP = "orchestrator.tasks"
 
@@ -14,15 +13,12 @@ def task_kinds() -> list[str]:
     return sorted(entry_points(group=GROUP).names)
 
 
-def task_class(kind: str) -> Any:
-    """A class with the members of ``orchestrator.task.Task``."""
+def task_class(kind: str) -> type[Task]:
     points = entry_points(group=GROUP)
     if kind not in points.names:
-        close = difflib.get_close_matches(kind, points.names, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"unknown task {kind!r}.{hint} Installed: {', '.join(task_kinds())}")
-    return points[kind].load()
+        raise InputError(f"unknown task {kind!r}. {suggestion(kind, task_kinds(), 'Installed')}")
+    return with_defaults(points[kind].load())
 
 
-def build_task(settings: TaskSettings) -> Any:
+def build_task(settings: TaskSettings) -> Task:
     return task_class(settings.kind)(settings)

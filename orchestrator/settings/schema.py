@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from orchestrator.sections import Settings, Study
 from orchestrator.settings.registry import task_class, task_kinds
-from orchestrator.settings.sections import Settings, Study
 
 __all__ = ["study_schema"]
 

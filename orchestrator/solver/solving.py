@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from orchestrator.errors import InputError
+from orchestrator.solver.correcting import Correctable, correct_until_confirmed
 from orchestrator.solver.highs import OWN_SEARCH, Answer, polish, run
 from orchestrator.solver.hints import hinted
 from orchestrator.solver.milp import Milp
@@ -44,8 +45,8 @@ class Embedded(Protocol):
         """The block, for a while, encoded for the present bounds."""
 
 
-class Trial(Protocol):
-    """A policy's block during one solve, from ``block.policy_limits.trial(block, verify)``."""
+class PosedBlock(Correctable, Protocol):
+    """A policy's block during one solve, from ``block.policy_limits.pose(block, verify)``."""
 
     simulations: int
 
@@ -57,12 +58,6 @@ class Trial(Protocol):
 
     def read(self) -> None:
         """Give the outputs their values at the solution."""
-
-    def passes(self) -> bool:
-        """Whether the simulator accepts the solution."""
-
-    def correct(self) -> bool:
-        """Tighten the limits after a failure, unless they are as tight as they get."""
 
 
 class Solver:
@@ -91,36 +86,36 @@ class Solver:
             load_kernel()  # outside the time limit
         start = time.monotonic()
         deadline = math.inf if time_limit is None else start + time_limit
-        trials = [b.policy_limits.trial(b, verify) for b in self._blocks_with("policy_limits")]
-        if verify and not trials:
+        posed = [b.policy_limits.pose(b, verify) for b in self._blocks_with("policy_limits")]
+        if verify and not posed:
             raise InputError("verify=True needs a block from policy.embed, and the model has none")
-        result = self._posed(trials, start, deadline, gap)
+        result = self._posed(posed, start, deadline, gap)
         if not verify:
             return result
-        verified = False
-        for rounds_left in reversed(range(_MOST_ROUNDS if result.solved else 0)):
-            failed = [trial for trial in trials if not trial.passes()]
-            verified = not failed
-            if verified or not rounds_left or not all(trial.correct() for trial in failed):
-                break
-            # A model that runs out of room keeps its last solution, marked as not verified.
-            if not (again := self._posed(trials, start, deadline, gap)).solved:
-                break
-            result = again
-        made = sum(trial.simulations for trial in trials)
+
+        def solve_again(_: list[PosedBlock]) -> list[PosedBlock]:
+            nonlocal result
+            again = self._posed(posed, start, deadline, gap)
+            result = again if again.solved else result
+            return posed if again.solved else []
+
+        if result.solved:
+            correct_until_confirmed(posed, solve_again, _MOST_ROUNDS)
+        verified = result.solved and all(one.passes() for one in posed)
+        made = sum(one.simulations for one in posed)
         seconds = time.monotonic() - start
         return replace(result, seconds=seconds, verified=verified, simulations=made)
 
-    def _posed(self, trials: list[Trial], start: float, deadline: float, gap: float) -> Result:
+    def _posed(self, posed: list[PosedBlock], start: float, deadline: float, gap: float) -> Result:
         with ExitStack() as stack:
-            for trial in trials:
-                stack.enter_context(trial.posed())
+            for one in posed:
+                stack.enter_context(one.posed())
             translation = cache(self._translator.translate)
-            for outputs in [trial.outputs(translation) for trial in trials]:
+            for outputs in [one.outputs(translation) for one in posed]:
                 stack.enter_context(outputs)
             result = self._confirmed(start, deadline, gap)
-            for trial in trials if result.solved else ():
-                trial.read()
+            for one in posed if result.solved else ():
+                one.read()
             return result
 
     def _confirmed(self, start: float, deadline: float, gap: float) -> Result:

@@ -1,6 +1,7 @@
 """From a Pyomo model to matrices. Rows of plain numbers are read once, the others each time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -34,6 +35,8 @@ class Translation:
     milp: Milp
     variables: list[Any]  # of the first columns
     sense: int  # the objective is ``sense`` times the MILP's
+    readout: sparse.csr_array  # the terms that were asked for are ``readout @ x + readout_offset``
+    readout_offset: np.ndarray
 
     def limits(self) -> dict[int, tuple[float, float]]:
         """By ``id``, the bounds of each variable that a constraint on it alone tightens."""
@@ -99,49 +102,53 @@ class Translator:
         self._model = model
         self._known: dict[Any, tuple[Any, Any, Affine, Any]] = {}
 
-    def translate(self) -> Translation:
+    def translate(self, first: Sequence[Any] = (), terms: Sequence[Any] = ()) -> Translation:
+        """The ``first`` variables get the first columns, used or not. ``terms`` are read out."""
         self._refuse_other_components()
         constraints = list(self._model.component_data_objects(pyo.Constraint, active=True))
         self._known = {constraint: self._row(constraint) for constraint in constraints}
-        rows = [row for _, _, row, _ in self._known.values()]
         objective, sense = self._objective()
+        count = len(constraints)
+        rows = [row for _, _, row, _ in self._known.values()]
+        rows += [objective, *(_linear(term, self._model) for term in terms)]
 
-        mentioned = list(chain.from_iterable(row.variables for row in [*rows, objective]))
-        variables = list({id(v): v for v in mentioned}.values())
+        mentioned = list(chain.from_iterable(row.variables for row in rows))
+        variables = list({id(v): v for v in chain(first, mentioned)}.values())
         position = {id(v): column for column, v in enumerate(variables)}
         width = max(len(variables), 1)  # HiGHS does not judge the rows of a model without columns
         matrix = sparse.csr_array(
             (
-                np.fromiter(chain.from_iterable(r.coefficients for r in [*rows, objective]), float),
+                np.fromiter(chain.from_iterable(row.coefficients for row in rows), float),
                 np.array([position[id(v)] for v in mentioned], dtype=np.int32),
-                np.cumsum([0, *(len(row.variables) for row in [*rows, objective])]),
+                np.cumsum([0, *(len(row.variables) for row in rows)]),
             ),
-            shape=(len(rows) + 1, width),
+            shape=(len(rows), width),
         )
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        constants = np.array([row.constant for row in [*rows, objective]], dtype=float)
+        constants = np.array([row.constant for row in rows], dtype=float)
         row_low = np.array([_number(k[1], -math.inf) for k in self._known.values()], dtype=float)
         row_high = np.array([_number(k[3], math.inf) for k in self._known.values()], dtype=float)
+
         broken = ~np.isfinite(abs(matrix) @ np.ones(width) + constants)
-        broken[:-1] |= np.isnan(row_low) | np.isnan(row_high)
+        broken[:count] |= np.isnan(row_low) | np.isnan(row_high)
         if broken.any():
             row = int(broken.argmax())
-            name = f"constraint {constraints[row].name}" if row < len(rows) else "the objective"
+            name = f"constraint {constraints[row].name}" if row < count else "the objective"
             raise InputError(f"{name} holds a NaN or an infinite coefficient")
 
         low, high = np.array([variable_bounds(v) for v in variables] or [(0, 0)], dtype=float).T
         milp = Milp(
-            sense * matrix[[-1]].toarray()[0],
-            sense * constants[-1],
-            matrix[:-1],
-            row_low - constants[:-1],
-            row_high - constants[:-1],
+            sense * matrix[[count]].toarray()[0],
+            sense * constants[count],
+            matrix[:count],
+            row_low - constants[:count],
+            row_high - constants[:count],
             low,
             high,
             np.array([not v.fixed and _is_integer(v) for v in variables] or [False]),
         )
-        return Translation(milp, variables, sense)
+        return Translation(milp, variables, sense, matrix[count + 1 :], constants[count + 1 :])
 
     def _row(self, constraint: Any) -> tuple[Any, Any, Affine, Any]:
         known = self._known.get(constraint)

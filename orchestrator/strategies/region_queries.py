@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orchestrator.regions import schemes, search
 from orchestrator.regions.query import Query, Result
-from orchestrator.task import Asking, Step, Workers
+from orchestrator.runtime.asking import Asking, Step, Workers
 
 # Fixed, so that the result does not depend on how many workers there are.
 _PARTS = 2

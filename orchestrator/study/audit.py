@@ -13,12 +13,10 @@ from scipy.special import bdtrc
 from orchestrator import tracking
 from orchestrator.certifying.certificate import failure_rate_bound
 from orchestrator.certifying.checks import Tally, verify
-from orchestrator.certifying.schedules import decide_each, wholes
+from orchestrator.contract.task import Task, simulator_of
 from orchestrator.data.features import MESSAGE
-from orchestrator.data.periods import folded
-from orchestrator.data.scenarios import periods_of
 from orchestrator.data.tables import read_table
-from orchestrator.deciding.batches import decide
+from orchestrator.deciding.batches import decide, stacked
 from orchestrator.errors import InputError, RunError
 from orchestrator.labelling.labeller import Labeller
 from orchestrator.publishing.policy import Policy
@@ -26,9 +24,8 @@ from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.runtime.asking import answer
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress
-from orchestrator.settings.sections import DataSettings, EngineSettings, Study
+from orchestrator.sections import DataSettings, EngineSettings, Study
 from orchestrator.study.policies import find_policy, registration
-from orchestrator.task import Schedules
 
 AUDIT_FORMAT = 1
 
@@ -83,6 +80,7 @@ def audit(
     frame = read_table(instances, policy.instance_columns).reset_index(drop=True)
     progress.begin("audit")
     try:
+        frame = _in_trials(policy.task, frame)
         found = _judged(policy, frame, _checked(policy, frame, engine, progress))
     except InputError as error:
         raise InputError(f"{instances}: {error}") from error
@@ -103,35 +101,36 @@ def audit(
     return replace(found, version=fetched.version, run_id=run_id)
 
 
+def _in_trials(task: Task, frame: pd.DataFrame) -> pd.DataFrame:
+    if not len(frame):
+        raise InputError("the table of instances has no rows")
+    if task.call_plan.schedules:
+        return stacked(task.split_instances(frame))
+    task.call_plan.require_whole_trials(frame)
+    return frame[list(task.instance_columns)]
+
+
 def _checked(
     policy: Policy, frame: pd.DataFrame, settings: EngineSettings, progress: Progress
 ) -> pd.DataFrame:
-    """As in certification: a row an instance, and no decision is corrected."""
+    """As in certification: no decision is corrected."""
     task, any_errors = policy.task, DataSettings(max_error_rate=1)
-    if not len(frame):
-        raise InputError("the table of instances has no rows")
     study = Study(name=policy.study, task=policy.settings, data=any_errors)
     # Not the home's cache: what the simulator says today is the question.
     with open_engine(settings) as engine, tempfile.TemporaryDirectory() as scratch:
-        labeller = Labeller(study, task.simulator, engine, Path(scratch), progress)
-        if isinstance(task, Schedules):
-            decider = policy.task.decider(policy.constraint, policy.margin, policy.solve)
-            made = decide_each(engine, decider, task.split_instances(frame))
-        else:
-            assert policy.constraint is not None
-            rows = folded(frame, policy.instance_columns, periods_of(task))
-            made = decide(engine, task, policy.constraint, policy.margin, policy.solve, rows)
+        labeller = Labeller(study, simulator_of(task), engine, Path(scratch), progress)
+        made = decide(engine, task, policy.constraint, policy.margin, policy.solve, frame)
         checked = answer(verify(task, made), labeller.label)
     if 0 < labeller.counts.new == labeller.counts.failed:
-        messages = checked.filter(regex=f"^{MESSAGE}(@|$)").stack().dropna()
+        messages = checked.filter([MESSAGE]).stack().dropna()
         raise RunError(": ".join(["the simulator failed on every decision", *messages[-1:]]))
-    return wholes(checked) if isinstance(task, Schedules) else checked
+    return checked
 
 
 def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit:
     """A one-sided binomial test of the certified bound, at the certificate's confidence."""
     assert policy.certificate is not None
-    tally, claim = Tally.of(checked), policy.certificate
+    tally, claim = Tally.of(checked, policy.task), policy.certificate
     bound, failures = claim.failure_rate_bound, tally.failures
     chance = float(bdtrc(failures - 1, tally.instances, bound)) if failures else 1.0
     passed = chance >= 1 - claim.confidence
@@ -143,7 +142,7 @@ def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit
     if passed:
         alone = failure_rate_bound(failures, tally.instances, claim.confidence)
         verdict += f" By themselves they bound the failure rate at {bound_percent(alone)}."
-    outside, drift = _drift(policy, frame, tally.instances)
+    outside, drift = _drift(policy, frame)
     if drift:
         names = ", ".join(one.column for one in drift[:_COLUMNS_NAMED])
         more = len(drift) - _COLUMNS_NAMED
@@ -162,14 +161,13 @@ def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit
     )
 
 
-def _drift(policy: Policy, frame: pd.DataFrame, count: int) -> tuple[int, list[Drift]]:
+def _drift(policy: Policy, frame: pd.DataFrame) -> tuple[int, list[Drift]]:
     """How many instances lie outside the range, and in which columns, the most frequent first."""
-    outside, drift, sizes = np.zeros(count, dtype=bool), [], [len(frame) // count] * count
-    if isinstance(policy.task, Schedules):
-        sizes = [len(table) for table in policy.task.split_instances(frame)]
+    trials, drift = policy.task.call_plan.trials(frame), []
+    outside = np.zeros(trials[-1] + 1, dtype=bool)
     for name, ends in policy.ranges.items():
         inside = replace(policy, ranges={name: ends})._in_range(frame)
-        if (left := np.logical_or.reduceat(~inside, np.cumsum(sizes) - sizes)).any():
+        if (left := np.bincount(trials, ~inside) > 0).any():
             seen = float(frame[name].min()), float(frame[name].max())
             drift.append(Drift(name, int(left.sum()), ends, seen))
             outside |= left

@@ -1,9 +1,9 @@
-"""The loop that every study runs. A task gets the stages that its protocols allow."""
+"""The loop that every study runs. A task gets the stages that its capabilities allow."""
 
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,36 +11,35 @@ import pandas as pd
 
 from orchestrator import tracking
 from orchestrator.certifying.certificate import instances_needed
-from orchestrator.data.scenarios import periods_of
-from orchestrator.errors import InputError
-from orchestrator.learning.learners import learner
+from orchestrator.contract.findings import Findings
+from orchestrator.contract.task import Task, capabilities
+from orchestrator.lab.best_so_far import best_so_far
+from orchestrator.lab.lab import StudyLab
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.methods.choice import choose
+from orchestrator.methods.interface import Candidate, Miss
 from orchestrator.publishing.policy import Policy
-from orchestrator.report.evidence import Evidence, Findings, Simulations, Summary
+from orchestrator.report.evidence import Evidence, Simulations, Summary
 from orchestrator.report.limits import limits_findings
 from orchestrator.report.verdict import badge
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress, Silent
+from orchestrator.sections import Study
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.settings.sections import Study
 from orchestrator.storage.home import open_home
-from orchestrator.study import classifying, measuring, publishing
-from orchestrator.study.best_so_far import best_so_far
-from orchestrator.study.candidates import Candidate
+from orchestrator.study import publishing
 from orchestrator.study.certification import Certified, certify
-from orchestrator.study.lab import StudyLab
 from orchestrator.study.promotion import promote
-from orchestrator.study.schedules import certify_schedules
-from orchestrator.task import Draws, LearnedConstraint, Learns, Reports, Schedules, Task
 
 
 @dataclass
 class _Found:
-    """What the stages have found so far."""
+    """What the stages have found."""
 
-    candidate: Candidate | None = None
-    certified: Certified | None = None
-    findings: Findings = field(default_factory=Findings)
+    candidate: Candidate
+    certified: Certified | None
+    findings: Findings
 
 
 def run(
@@ -82,50 +81,38 @@ def check(study: Study) -> Task:
     task = build_task(study.task)
     if task.simulator is not None:
         _ = task.simulator.fingerprint  # a program or module that is not installed shows here
-    if study.budget.simulations:
-        measuring.plan(study, task)
-    elif isinstance(task, Learns):
-        try:
-            learner(study.learn.model, task.target.regression).check(study.learn.params)
-        except InputError as error:
-            raise InputError(f"{study.name}: learn: {error}") from error
-    if hasattr(task, "check"):
-        task.check()
+    choose(study, task).method.plan(study, task)
+    task.check()
     return task
 
 
 def _investigate(lab: StudyLab) -> _Found:
-    study, task, found = lab.study, lab.task, _Found()
-    if study.budget.simulations or isinstance(task, Learns):
-        way = (measuring if study.budget.simulations else classifying).candidates(lab)
-        found.candidate = candidate = next(way)
-        # Where nothing varies between instances, there is no rate to bound.
-        varies = isinstance(task, Draws) and getattr(task, "instance_columns", True)
-        for attempt in (
-            range(1, study.certify.attempts + 1) if varies and study.certify.instances else ()
-        ):
-            found.certified = certify(lab, candidate.learnt.constraint, candidate.margin, attempt)
-            if found.certified.certificate.met or _cannot_be_met(lab):
-                break
-            try:
-                found.candidate = candidate = way.send(found.certified)
-            except StopIteration:
-                break
-    if isinstance(task, Schedules) and study.certify.instances:
-        constraint = found.candidate.learnt.constraint if found.candidate else None
-        found.certified = certify_schedules(lab, constraint)
-        _cannot_be_met(lab)
-    if isinstance(task, Reports):
+    """Learn a policy, certify it, and after a miss let the method try again."""
+    study, task, can = lab.study, lab.task, capabilities(lab.task)
+    candidates = choose(study, task).method.candidates(lab)
+    candidate, certified = next(candidates), None
+    # Where nothing varies between instances, there is no rate to bound.
+    varies = can.schedules or (can.draws and bool(task.instance_columns))
+    for attempt in range(1, study.certify.attempts + 1):
+        if not (varies and study.certify.instances):
+            break
+        certified = certify(lab, candidate.constraint, candidate.margin, attempt)
+        # A schedule has no margin to widen, so a second attempt would change nothing.
+        if certified.certificate.met or _cannot_be_met(lab) or can.schedules:
+            break
+        if attempt == study.certify.attempts:
+            break
+        try:
+            candidate = candidates.send(Miss(certified.certificate, certified.checked))
+        except StopIteration:
+            break
+    findings = Findings()
+    if can.reports:
         sections = (study.data, study.learn, study.refine, study.margin, study.certify, study.solve)
         lab.checkpoints.depend_on(*sections)
         with lab.stage("compare"):
-            learnt: Any = found.candidate and found.candidate.learnt
-            found.findings = task.findings(lab, learnt, _margin(study, found.candidate))
-    return found
-
-
-def _margin(study: Study, candidate: Candidate | None) -> float:
-    return candidate.margin if candidate else study.margin.value or 0.0
+            findings = task.findings(lab, candidate.learnt, candidate.margin)
+    return _Found(candidate, certified, findings)
 
 
 def _cannot_be_met(lab: StudyLab) -> bool:
@@ -145,7 +132,7 @@ def _headline(lab: StudyLab, summary: Summary, decisions: pd.DataFrame) -> None:
     lab.tracker.tag({"result": badge(summary)[0]})
     lab.tracker.log(
         {
-            "mean_cost": costs.mean() * periods_of(lab.task) if len(costs) else None,
+            "mean_cost": costs.mean() * lab.task.call_plan.periods if len(costs) else None,
             "simulations": lab.counts.rows,
             "utilisation_percent": summary.utilisation and summary.utilisation.percent,
         }
@@ -155,19 +142,18 @@ def _headline(lab: StudyLab, summary: Summary, decisions: pd.DataFrame) -> None:
 def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     study, certified, findings, start = lab.study, found.certified, found.findings, time.time()
     certificate = certified.certificate if certified else None
-    candidate, margin = found.candidate, _margin(study, found.candidate)
-    constraint = candidate.learnt.constraint if candidate else None
+    candidate = found.candidate
+    constraint, margin, limits = candidate.constraint, candidate.margin, candidate.limits
     regression = isinstance(constraint, LearnedConstraint) and constraint.target.regression
-    limits = candidate.limits if candidate else None
     if limits:
-        findings = limits_findings(limits, certified and certified.decisions, findings)
+        findings = limits_findings(limits, certified and certified.checked.rows, findings)
     ranges = certified.ranges if certified else findings.ranges
     kept = findings.policy_settings or study.task
     policy = Policy(study.name, kept, constraint, margin, study.solve, certificate, ranges)
     decisions, gap = findings.decisions, findings.cost_gap_percent
     if decisions is None:
         none = pd.DataFrame(columns=["status", "cost", "verified"])
-        decisions = certified.decisions if certified else none
+        decisions = certified.checked.rows if certified else none
     if gap is None and certified:
         gap = certified.cost_gap_percent
     checks = lab.simulations["certify"]
@@ -183,15 +169,14 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             output=str(folder),
             simulations=Simulations(lab.counts.new, lab.counts.cached, learning, checks),
             margin=margin if constraint and not regression else None,
-            surrogate=publishing.plain(candidate.metrics if candidate else {}),
+            surrogate=publishing.plain(candidate.metrics),
             certificate=certificate,
             cost_gap_percent=publishing.plain(gap),
             seconds={**lab.seconds, "publish": time.time() - start},
             results=publishing.plain(findings.results),
             utilisation=lab.utilisation,
         )
-        trials, rounds = (candidate.trials, candidate.rounds) if candidate else ((), ())
-        evidence = Evidence(study, summary, trials, rounds, findings.sections)
+        evidence = Evidence(study, summary, candidate.trials, candidate.rounds, findings.sections)
         publishing.write_evidence(draft, evidence, lab.tracker)
     _headline(lab, summary, decisions)
     lab.progress.end("publish", "")

@@ -3,23 +3,21 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from filelock import FileLock
 
 from orchestrator import tracking
-from orchestrator.certifying.checks import verify
+from orchestrator.certifying.checks import verdicts, verify
+from orchestrator.contract.problem import decided
+from orchestrator.contract.task import capabilities
 from orchestrator.deciding.batches import decide
-from orchestrator.deciding.problem import decided
 from orchestrator.errors import InputError, RunError
+from orchestrator.lab.lab import StudyLab
+from orchestrator.publishing.comparison import Comparison, Performance, compare, has_weaker_target
 from orchestrator.publishing.policy import Policy
-from orchestrator.publishing.ruling import Ruling, Showing, compare, has_weaker_target
 from orchestrator.report.evidence import Summary
 from orchestrator.settings.files import dump_with_files, file_digest
-from orchestrator.settings.sections import Study
 from orchestrator.storage.home import digest
-from orchestrator.study.lab import StudyLab
-from orchestrator.task import Draws
 
 CHAMPION = "champion"
 
@@ -27,7 +25,7 @@ CHAMPION = "champion"
 def promote(lab: StudyLab, summary: Summary, home: Path) -> None:
     """Needs the run to be in MLflow. The study's results stand whatever happens here."""
     # A schedule's `cost` need not be all that its task minimises, so it cannot rank policies.
-    certified = summary.met and summary.certificate is not None and isinstance(lab.task, Draws)
+    certified = summary.met and summary.certificate is not None and capabilities(lab.task).draws
     if not (lab.study.promote.enabled and certified and summary.run_id):
         return
     lab.progress.begin("promote")
@@ -56,56 +54,53 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
         raise RunError("MLflow has not registered it")
     holder = tracking.aliased(home, name, CHAMPION)
     while True:
-        ruling = Ruling(True, "the first to be certified")
+        comparison = Comparison(True, "the first to be certified")
         if holder is not None:
-            ruling = _rule(lab, folder, tracking.fetch(home, f"{name}/{holder}"), holder)
+            comparison = _compare(lab, folder, tracking.fetch(home, f"{name}/{holder}"), holder)
         # A run with another home, or a person, may have moved the alias meanwhile.
         faced, holder = holder, tracking.aliased(home, name, CHAMPION)
         if faced == holder:
             break
-    if ruling.promoted:
+    if comparison.promoted:
         # The home's own copy outlasts any clearing out of the store.
         tracking.fetch_policy(home, f"{name}/{version}")
         tracking.set_alias(home, name, CHAMPION, version)
-    outcome = "is now" if ruling.promoted else "does not become"
-    note = f"version {version} {outcome} the {CHAMPION}: {ruling.reason}"
+    outcome = "is now" if comparison.promoted else "does not become"
+    note = f"version {version} {outcome} the {CHAMPION}: {comparison.reason}"
     tracking.tag_version(home, name, version, "promotion", note)
     return note
 
 
-def _rule(lab: StudyLab, new_folder: Path, held: tracking.Fetched, holder: int) -> Ruling:
+def _compare(lab: StudyLab, new_folder: Path, held: tracking.Fetched, holder: int) -> Comparison:
     if _content(new_folder) == _content(held.folder):
-        return Ruling(True, f"it is the same policy as version {holder}")
+        return Comparison(True, f"it is the same policy as version {holder}")
     new, old = Policy.load(new_folder), Policy.load(held.folder)
     # A champion that has failed its audit may owe its low cost to its failures.
     replaceable = held.refuted and _can_stand_in(new, old)
     if difference := _incomparable(new, old):
         if replaceable:
-            return Ruling(True, f"version {holder} has failed its audit, and the task has changed")
-        return Ruling(False, f"version {holder} {difference}; `orchestrator promote` overrules")
+            return Comparison(
+                True, f"version {holder} has failed its audit, and the task has changed"
+            )
+        return Comparison(False, f"version {holder} {difference}; `orchestrator promote` overrules")
     instances = lab.task.instances(lab.study.promote.instances, lab.rng("promote", holder))
-    simulated = _may_simulate(lab.study)
-    ours, theirs = (_showing(lab, policy, instances, simulated) for policy in (new, old))
+    simulated = lab.study.simulates_promotion
+    ours, theirs = (_performance(lab, policy, instances, simulated) for policy in (new, old))
     claim = old.certificate or lab.study.certify
     if theirs.refutes(claim.max_failure_rate):
         lab.progress.warn(
-            f"version {holder} fails on {theirs.failed.sum():,} of {len(instances):,} fresh "
+            f"version {holder} fails on {theirs.failed.sum():,} of {len(theirs.costs):,} fresh "
             "instances, so its certificate no longer holds for this "
             + ("simulator" if simulated else "study")
         )
         if replaceable and not ours.refutes(lab.study.certify.max_failure_rate):
-            return Ruling(True, f"version {holder} has failed its audit, and fails here too")
+            return Comparison(True, f"version {holder} has failed its audit, and fails here too")
     return compare(ours, theirs, f"version {holder}", simulated)
 
 
 def _can_stand_in(new: Policy, old: Policy) -> bool:
     same_tables = set(new.instance_columns) == set(old.instance_columns)
     return same_tables and not has_weaker_target(new.certificate, old.certificate)
-
-
-def _may_simulate(study: Study) -> bool:
-    """A study on a budget spends simulations here only if it names their number itself."""
-    return study.budget.simulations is None or "instances" in study.promote.model_fields_set
 
 
 def _content(folder: Path) -> dict[Path, str]:
@@ -122,11 +117,13 @@ def _incomparable(new: Policy, old: Policy) -> str | None:
     return None
 
 
-def _showing(lab: StudyLab, policy: Policy, instances: pd.DataFrame, simulated: bool) -> Showing:
+def _performance(
+    lab: StudyLab, policy: Policy, instances: pd.DataFrame, simulated: bool
+) -> Performance:
     """Each policy decides as it would in use, and only this study's simulator judges."""
-    assert policy.constraint is not None
     made = decide(lab, policy.task, policy.constraint, policy.margin, policy.solve, instances)
-    if simulated:
-        made = lab.ask(verify(lab.task, made))
-    stands = made["verified"].to_numpy(dtype=bool) if simulated else decided(made)
-    return Showing(np.where(stands, made["cost"].to_numpy(dtype=float), np.nan), policy.certificate)
+    rows = lab.ask(verify(lab.task, made)) if simulated else made.assign(verified=decided(made))
+    each = verdicts(rows, lab.task.call_plan.trials(rows))
+    return Performance(
+        each["cost"].where(each["verified"]).to_numpy(dtype=float), policy.certificate
+    )

@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.data.scenarios import periods_of
+from orchestrator.contract.findings import Findings
+from orchestrator.contract.problem import decided
+from orchestrator.contract.task import Task, capabilities
 from orchestrator.errors import InputError
 from orchestrator.publishing.policy import Policy
-from orchestrator.report.evidence import Evidence, Findings, Summary
+from orchestrator.report.evidence import Evidence, Summary
 from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.storage.home import file_name, lasting
 from orchestrator.storage.job import current_job
 from orchestrator.study.certification import Certified
-from orchestrator.task import Draws, decided
 from orchestrator.tracking import Run
 
 _PACKAGES = (
@@ -31,7 +32,10 @@ _PACKAGES = (
     *("numpy", "scipy", "scikit-learn", "pyomo", "highspy", "optuna", "ray", "mlflow"),
 )
 _SUMMARY = "summary.json"
-_EXAMPLE_ROWS = 24
+_EXAMPLE_INSTANCES, _EXAMPLE_ROWS = (
+    3,
+    24,
+)  # in a model's input example; the rows are a schedule's day
 
 
 def provenance() -> dict[str, str | None]:
@@ -80,7 +84,7 @@ def verdict(certified: Certified | None, gap: float | None, findings: Findings) 
 
 def _infeasible(certified: Certified) -> str:
     """The instances that no policy could decide, and how this one fared on the others."""
-    certificate, rows = certified.certificate, certified.decisions
+    certificate, rows = certified.certificate, certified.checked.rows
     count, bound = certificate.infeasible, certificate.feasible_failure_rate_bound
     text = f"There is provably no acceptable decision for {shown(count)} of them"
     if rash := int((decided(rows) & rows["reference_cost"].isna() & ~rows["verified"]).sum()):
@@ -112,15 +116,15 @@ def staged(folder: Path) -> Iterator[Path]:
 
 
 def write_results(
-    draft: Path, policy: Policy, task: object, decisions: pd.DataFrame, run: Run
+    draft: Path, policy: Policy, task: Task, decisions: pd.DataFrame, run: Run
 ) -> None:
     decisions.to_parquet(draft / "decisions.parquet", index=False)
     policy.save(draft / "policy")
-    columns = list(getattr(task, "instance_columns", ()))
+    columns = list(task.instance_columns)
     example = None
     if len(decisions) and set(columns) <= set(decisions):
-        rows = decisions.head(3 * periods_of(task))
-        if "method" in decisions and not isinstance(task, Draws):  # a schedule is valid only whole
+        rows = decisions.head(_EXAMPLE_INSTANCES * task.call_plan.periods)
+        if "method" in decisions and not capabilities(task).draws:  # a schedule is valid only whole
             rows = decisions[decisions["method"] == decisions["method"].iloc[0]].head(_EXAMPLE_ROWS)
         example = rows[columns]
     run.table("solutions", decisions)

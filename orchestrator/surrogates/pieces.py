@@ -8,6 +8,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+ON_EDGE = 1e-7  # a scaled point so far outside a box lies in it, to a solver's tolerance
+
+# Corrections after a failed check. They aim to pass the next one, at little more than the error.
+_SPARE, _MORE_SPARE = 0.1, 0.4  # of the old margin, beyond the error: always, and after a wide miss
+_MOST_UNEVEN = 2.0  # the factor by which one plane may rise more, or less, than its quantity
+_NEAR_MARGINS, _NEAR_LOGIT = 3, 0.3  # the verdict explains a rejection within both of its boundary
+_PAST_THE_POINT, _LOGIT_STEP = 1.5, 0.1  # its boundary then moves by this factor and these scales
+_BLIND_STEP = 0.03  # scales, on top of doubling every margin, where nothing explains a failure
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -54,7 +63,12 @@ class Inputs:
         return np.where(self.high > self.low, (self.high - self.low) / 2, 1.0)
 
     def scaled(self, rows: pd.DataFrame) -> np.ndarray:
+        """With shape (rows, inputs)."""
         return (rows[list(self.names)].to_numpy(dtype=float) - self.centre) / self.radius
+
+    def unscaled(self, points: np.ndarray) -> pd.DataFrame:
+        values = np.clip(self.centre + self.radius * points, self.low, self.high)
+        return pd.DataFrame(values, columns=list(self.names))
 
 
 @dataclass(frozen=True)
@@ -93,7 +107,9 @@ class Planes:
             if len(own := np.flatnonzero(self.owners == quantity)):
                 highest = own[np.argmax(self.slopes[own] @ points[quantity] + self.offsets[own])]
                 ratios = (steepness[own] + 1e-12) / (steepness[highest] + 1e-12)
-                offsets[own] += rises[quantity] * (np.clip(ratios, 0.5, 2) - 1)
+                offsets[own] += rises[quantity] * (
+                    np.clip(ratios, 1 / _MOST_UNEVEN, _MOST_UNEVEN) - 1
+                )
         return replace(self, offsets=offsets)
 
     def excess(self, points: np.ndarray, quantities: int) -> np.ndarray:
@@ -128,6 +144,10 @@ class LearnedLimits:
     margins: np.ndarray
     """For each quantity, as a share of its scale; 0 for a cost."""
 
+    @property
+    def is_limit(self) -> np.ndarray:
+        return np.array([quantity.kind != "cost" for quantity in self.quantities], dtype=bool)
+
     def tightened(self, margin: float = 1.0) -> list[Piece]:
         """The pieces, with this multiple of the margins in their planes."""
         return [replace(p, planes=p.planes.raised(margin * self.margins)) for p in self.pieces]
@@ -135,10 +155,9 @@ class LearnedLimits:
     def excess(self, points: np.ndarray) -> np.ndarray:
         """Of each quantity at scaled points. Where pieces touch, the more lenient one counts."""
         found = np.full((len(points), len(self.quantities)), np.inf)
-        limits = np.array([quantity.kind != "cost" for quantity in self.quantities], dtype=bool)
-        worst = np.full(len(points), np.inf)
+        limits, worst = self.is_limit, np.full(len(points), np.inf)
         for piece in self.pieces:
-            inside = (points >= piece.low - 1e-7) & (points <= piece.high + 1e-7)
+            inside = (points >= piece.low - ON_EDGE) & (points <= piece.high + ON_EDGE)
             rows = np.flatnonzero(inside.all(axis=1))
             excess = piece.planes.excess(points[rows], len(self.quantities))
             here = (excess + self.margins)[:, limits].max(axis=1, initial=-np.inf)
@@ -178,15 +197,22 @@ class LearnedLimits:
         for j, value in enumerate(values.to_numpy(float, na_value=np.nan)[0]):
             quantity = self.quantities[j]
             excess = float(quantity.excess(value)) if quantity.kind == "limit" else np.nan
-            if rejected and quantity.kind == "verdict" and planes[j] > -3 * margins[j] - 0.3:
-                margins[j], explained = 1.5 * max(margins[j], -planes[j]) + 0.1, True
+            if (
+                rejected
+                and quantity.kind == "verdict"
+                and planes[j] > -_NEAR_MARGINS * margins[j] - _NEAR_LOGIT
+            ):
+                margins[j], explained = (
+                    _PAST_THE_POINT * max(margins[j], -planes[j]) + _LOGIT_STEP,
+                    True,
+                )
             elif np.isfinite(excess - planes[j]) and excess > -margins[j]:
                 # After one correction the margin is mostly that, and a near miss needs little more.
-                spare = 0.1 * margins[j] + min(0.4 * margins[j], 2 * abs(excess))
-                margins[j] = max(excess - planes[j], 0) + spare + 0.1 * max(excess, 0)
+                spare = _SPARE * margins[j] + min(_MORE_SPARE * margins[j], 2 * abs(excess))
+                margins[j] = max(excess - planes[j], 0) + spare + _SPARE * max(excess, 0)
                 explained |= bool(excess > 0)
         if not explained:
-            margins = np.where(self.margins > 0, 2 * self.margins + 0.03, 0.0)
+            margins = np.where(self.margins > 0, 2 * self.margins + _BLIND_STEP, 0.0)
         return margins
 
     def metrics(self) -> dict[str, float]:

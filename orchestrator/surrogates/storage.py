@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from dataclasses import fields
@@ -12,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from orchestrator.errors import InputError
+from orchestrator.storage.home import replacing
 from orchestrator.surrogates.linear_tree import LinearTree
 from orchestrator.surrogates.network import Network
 from orchestrator.surrogates.trees import Trees
@@ -48,13 +48,8 @@ def save(surrogate: Surrogate, path: str | os.PathLike[str]) -> None:
         "kind": next(name for name, kind in _KINDS.items() if isinstance(surrogate, kind)),
         "fields": {f.name: encode(getattr(surrogate, f.name), f.name) for f in fields(surrogate)},
     }
-    draft = Path(f"{os.fspath(path)}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(Path(path)) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:

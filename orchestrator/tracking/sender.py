@@ -2,11 +2,11 @@
 
 import logging
 import signal
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 
-from orchestrator.tracking.child import bind_to_parent
 from orchestrator.tracking.journal import Journal, append
 from orchestrator.tracking.model import rehearse
 from orchestrator.tracking.replay import Replay, send_leftovers
@@ -60,4 +60,4 @@ def main(home: str, folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*bind_to_parent())
+    main(*sys.argv[1:])

@@ -3,14 +3,13 @@
 import http.client
 import os
 import socket
-import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.errors import InputError, RunError
-from orchestrator.tracking.child import spawn, stop
+from orchestrator.processes import Process, spawn, stop
 from orchestrator.tracking.replay import send_leftovers
 from orchestrator.tracking.store import QUIET, Store, without_secrets
 from orchestrator.tracking.views import landing_page
@@ -38,7 +37,7 @@ def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) 
 
 
 @contextmanager
-def serving(store: Store, port: int) -> Iterator["subprocess.Popen[bytes]"]:
+def serving(store: Store, port: int) -> Iterator[Process]:
     """A server for an existing database, which answers for as long as the block lasts."""
     path = [folder for folder in os.get_exec_path() if not (Path(folder) / "docker").exists()]
     environment = {
@@ -50,7 +49,7 @@ def serving(store: Store, port: int) -> Iterator["subprocess.Popen[bytes]"]:
     }
     options = ["--host", HOST, "--port", str(port), "--workers", "1"]
     options += ["--artifacts-destination", str(store.artifacts)]
-    process = spawn("orchestrator.tracking.server_main", options, _log(store, port), environment)
+    process = spawn("mlflow", ["server", *options], _log(store, port), environment)
     try:
         while not _answers(port):
             if process.poll() is not None:

@@ -1,7 +1,6 @@
 """The driver's side of tracking: it owns a journal and the process that sends it."""
 
 import itertools
-import subprocess
 import tempfile
 import threading
 import time
@@ -10,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from orchestrator.tracking.child import spawn, stop
+from orchestrator.processes import Process, spawn, stop
 from orchestrator.tracking.journal import (
     JOURNAL_FORMAT,
     Journal,
@@ -38,7 +37,7 @@ class Session:
         self._warn = warn
         self._journal = Journal(journals_folder(store.home) / name)
         self._alive = self._journal.lock("driver")
-        self._sender: subprocess.Popen[bytes] | None = None
+        self._sender: Process | None = None
         self._mutex = threading.RLock()
         self._numbers = itertools.count()
         self._writable = False

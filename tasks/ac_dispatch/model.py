@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from orchestrator.task import Decider, Problem
+from orchestrator.contract.problem import Decider
+from orchestrator.task import Problem
 
 from ..network import cost_at, cost_lines
 from .simulator import CURVED_COST, SLACK, AcSimulator, System

@@ -1,19 +1,25 @@
 """The policy against the nonlinear problem that it stands in for, and the cost of security."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.methods.tangents.descent import local_optima
 from orchestrator.report.numbers import percent, shown
 from orchestrator.runtime.asking import answer
-from orchestrator.strategies.measuring.descent import local_optima
-from orchestrator.task import Findings, Lab, LearnedLimits, Section
+from orchestrator.surrogates.pieces import LearnedLimits
+from orchestrator.task import Findings, Lab, Section
+
+if TYPE_CHECKING:
+    from .task import AcDispatch
 
 
-def compare_with_optima(lab: Lab, task: Any, limits: LearnedLimits, margin: float) -> Findings:
+def compare_with_optima(
+    lab: Lab, task: "AcDispatch", limits: LearnedLimits, margin: float
+) -> Findings:
     if not (count := task.settings.reference_instances):
         return Findings()
     instances, solve = task.instances(count, lab.rng("reference")), lab.study.solve
@@ -22,7 +28,7 @@ def compare_with_optima(lab: Lab, task: Any, limits: LearnedLimits, margin: floa
         return Findings()
     starts, outages = task.ranges.scaled(checked), len(task.system.outages)
 
-    def optima(of: Any, label: Any) -> np.ndarray:
+    def optima(of: "AcDispatch", label: Any) -> np.ndarray:
         found = answer(local_optima(of, checked, solve, starts), label)
         # The program's own cost is made of linear pieces, which lie above a curved one.
         values = of.ranges.centre + of.ranges.radius * np.nan_to_num(found.points)

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from orchestrator.settings.sections import TaskSettings
+from orchestrator.sections import TaskSettings
 
 from ..network import GeneratorName, LoadSettings, NetworkSource
 

@@ -13,8 +13,9 @@ from pydantic import (
     model_validator,
 )
 
+from orchestrator.sections import Settings
 from orchestrator.settings.factors import Factors
-from orchestrator.task import InputFile, Settings, TaskSettings
+from orchestrator.task import InputFile, TaskSettings
 
 
 class Unit(Settings):

@@ -5,20 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.settings.sections import Study
-from orchestrator.task import (
-    Asking,
-    Decider,
-    Features,
-    Findings,
-    InputError,
-    Lab,
-    LearnedConstraint,
-    SolveSettings,
-    Target,
-    TaskSettings,
-    Trained,
-)
+from orchestrator.contract.problem import Decider
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings, Study
+from orchestrator.task import Features, Findings, InputError, Lab, Target, Task, TaskSettings
 
 from .model.commitments import check_hours
 from .model.days import unseen_days
@@ -32,13 +24,15 @@ from .simulator.frequency import FEATURES, FrequencySimulator
 from .simulator.system import load_days, load_fleet, load_relays
 
 
-class LoadShedding:
+class LoadShedding(Task):
     """Rajabdorri et al.'s estimate of the shedding after a trip, priced in a unit commitment."""
 
     Settings: ClassVar[type[TaskSettings]] = LoadSheddingSettings
+    simulator: FrequencySimulator
     target = Target("shed_mw", None)
     features = Features.identity(FEATURES)
     instance_columns = HOUR_COLUMNS
+    strategy_name = "regression, refitted on its schedules"
 
     @staticmethod
     def defaults(written: Study) -> dict[str, Any]:

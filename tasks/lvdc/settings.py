@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from orchestrator.settings.sections import Settings, TaskSettings
+from orchestrator.sections import Settings, TaskSettings
 
 # Table 8 of Gutina et al., in the order of the simulator's columns.
 RANGES = {

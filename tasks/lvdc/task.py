@@ -5,21 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import Decider
 from orchestrator.data.samplers import latin_hypercube, scale
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates import Network, Trees
-from orchestrator.task import (
-    Asking,
-    Decider,
-    Features,
-    Findings,
-    InputError,
-    Lab,
-    LearnedConstraint,
-    SolveSettings,
-    Target,
-    TaskSettings,
-    Trained,
-)
+from orchestrator.task import Features, Findings, InputError, Lab, Target, Task, TaskSettings
 
 from .model.designs import Designs
 from .model.nearest import NearestDesign
@@ -29,7 +22,7 @@ from .settings import LOADS, LvdcSettings
 _NETWORKS = {"members": 4, "epochs": 30, "batch_size": 512, "learning_rate": 0.006}
 
 
-class Lvdc:
+class Lvdc(Task):
     """Gutina, Bärmann, Roeder, Schellenberger and Liers's study, checked on the simulator.
 
     An instance is a design to start from, and its decision is the nearest accepted design.

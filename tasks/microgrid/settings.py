@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
+from orchestrator.sections import InputFile, Settings, TaskSettings
 from orchestrator.settings.factors import Factors
-from orchestrator.settings.sections import InputFile, Settings, TaskSettings
 from orchestrator.strategies.partitioned import ModeCutSettings, SensitivitySettings, TreeSettings
 from orchestrator.strategies.partitioned.mode_model import MAX_BINARIES
 

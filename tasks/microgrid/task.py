@@ -5,20 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import Decider
 from orchestrator.data.tables import read_table
 from orchestrator.labelling.simulation import label_directly
-from orchestrator.settings.sections import Study
-from orchestrator.task import (
-    Asking,
-    Decider,
-    Findings,
-    InputError,
-    Lab,
-    LearnedConstraint,
-    SolveSettings,
-    TaskSettings,
-    Trained,
-)
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings, Study
+from orchestrator.task import Findings, InputError, Lab, Task, TaskSettings
 
 from ..network import load_network
 from .model import methods
@@ -28,8 +22,14 @@ from .settings import MicrogridSettings
 from .simulator.feeder import Feeder
 from .simulator.profiles import OCTOBER_WEEKDAY, REQUIRED, read_profile, split_days
 
+_STRATEGY_NAMES = {
+    "best": "mode cuts",
+    "sensitivity": "sensitivity cuts",
+    "tree": "partition trees",
+}
 
-class Microgrid:
+
+class Microgrid(Task):
     """Spiegel and Strasser's study. An instance is one day's profile, and its decision a schedule.
 
     Nothing is learned ahead: each day is scheduled with the simulator in the loop.
@@ -59,6 +59,7 @@ class Microgrid:
                 raise InputError(f"{settings.profile}: {error}") from error
         self.day = Day(Feeder(load_network(settings.network), settings), profile)
         self.simulator = self.day.simulator
+        self.strategy_name = _STRATEGY_NAMES[settings.strategy]
 
     def draw_instances(self, count: int, rng: np.random.Generator) -> list[pd.DataFrame]:
         return [

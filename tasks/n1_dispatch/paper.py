@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.plots import BLUE, new_figure
 from orchestrator.report.numbers import shown
-from orchestrator.settings.sections import Formulation
-from orchestrator.task import Decides, Findings, Lab, LearnedConstraint, Section, SolveSettings
+from orchestrator.sections import Formulation, SolveSettings
+from orchestrator.task import Findings, Lab, Section, Task
 
 _METHODS: dict[Formulation, str] = {
     "big_m": "One MILP, big-M",
@@ -21,7 +22,7 @@ _METHODS: dict[Formulation, str] = {
 
 @dataclass(frozen=True)
 class _Trial:
-    task: Decides
+    task: Task
     constraint: LearnedConstraint
     margin: float
     instances: pd.DataFrame
@@ -37,7 +38,7 @@ def _time(trial: _Trial, formulation: Formulation) -> tuple[float, np.ndarray]:
 
 
 def compare_formulations(
-    lab: Lab, task: Decides, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
+    lab: Lab, task: Task, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
 ) -> Findings:
     trial = _Trial(task, constraint, margin, instances)
     timed = lab.keep("formulations", lambda: lab.map(_time, trial, list(_METHODS)))

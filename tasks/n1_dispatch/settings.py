@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat
 
-from orchestrator.settings.sections import Settings, TaskSettings
+from orchestrator.sections import Settings, TaskSettings
 
 from ..network import GeneratorName, LoadSettings, NetworkSource
 

@@ -1,6 +1,5 @@
 """The ``network`` setting, and the network that it names."""
 
-import difflib
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,8 +8,8 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
 from orchestrator.data.encodings import open_text
-from orchestrator.errors import InputError
-from orchestrator.settings.sections import existing_file
+from orchestrator.errors import InputError, suggestion
+from orchestrator.sections import existing_file
 
 from .from_pandapower import from_pandapower
 from .matpower import read_matpower
@@ -31,8 +30,7 @@ _FILES = "a .m, .json or .raw file"
 
 
 def _unknown(name: str) -> str:
-    close = difflib.get_close_matches(name, CASES, n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"The cases are {', '.join(CASES)}."
+    hint = suggestion(name, CASES, "The cases")
     return f"{name!r} is neither a pandapower case nor the path of {_FILES}. {hint}"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
 from orchestrator.data.samplers import correlated_kumaraswamy
-from orchestrator.settings.sections import Settings
+from orchestrator.sections import Settings
 
 
 class LoadSettings(Settings):

@@ -3,7 +3,9 @@
 from typing import Any
 
 from orchestrator.errors import InputError
-from orchestrator.settings.sections import Study
+from orchestrator.sections import Study
+
+from .settings import SmallSignalSettings
 
 _ON_A_BUDGET = {
     "task": {"outputs": "margins"},
@@ -19,13 +21,15 @@ def defaults(written: Study) -> dict[str, Any]:
     chosen = {"learn", "refine", "margin"} & written.model_fields_set
     chosen |= {"samples"} & written.data.model_fields_set
     chosen |= {"sampling", "losses", "narrowing"} & written.task.model_fields_set
-    verdict_only = getattr(written.task, "outputs", None) == "verdict"
-    if written.budget.simulations and verdict_only:
+    assert isinstance(written.task, SmallSignalSettings)
+    verdict_only = written.task.outputs == "verdict"
+    if (written.budget.simulations or written.method == "emulator") and verdict_only:
         raise InputError(
             f"{written.name}: budget.simulations: a run on a budget learns the damping, which "
             "`task.outputs: verdict` leaves out. Remove one of the two."
         )
-    if written.budget.simulations or not (chosen or verdict_only):
+    implied = written.budget.simulations or not (chosen or verdict_only)
+    if written.method != "classifier" and (written.method or implied):
         return _ON_A_BUDGET
     given = written.learn.model_fields_set
     own = "params" in given or ("model" in given and written.learn.model != "pruned_mlp")

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from orchestrator.settings.sections import Settings, TaskSettings
+from orchestrator.sections import Settings, TaskSettings
 
 from ..network import NetworkSource
 

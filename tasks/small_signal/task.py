@@ -6,29 +6,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.checks import simulated
+from orchestrator.contract.findings import Measured
+from orchestrator.contract.problem import Constraint, Decider
 from orchestrator.data.samplers import scale
 from orchestrator.deciding.pieces import simulated_costs
-from orchestrator.settings.sections import Study
-from orchestrator.strategies.refinement import Refinement
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.methods.classifier.refinement import Refinement
+from orchestrator.runtime.asking import Asking, Strategy
+from orchestrator.sections import SolveSettings, Study
 from orchestrator.surrogates import Network
 from orchestrator.task import (
-    Asking,
-    Constraint,
-    Decider,
     Features,
     Findings,
     Inputs,
     Lab,
-    LearnedConstraint,
-    Measured,
     Problem,
     Quantity,
-    SolveSettings,
-    Strategy,
     Target,
+    Task,
     TaskSettings,
-    Trained,
     problem_decider,
 )
 
@@ -46,10 +43,11 @@ from .simulator.security import SmallSignalSimulator
 from .simulator.system import System
 
 
-class SmallSignal:
+class SmallSignal(Task):
     """Venzke et al.'s study, on any network with one generator at a bus."""
 
     Settings: ClassVar[type[TaskSettings]] = SmallSignalSettings
+    simulator: SmallSignalSimulator
     target = Target("secure")
     defaults = staticmethod(defaults)
 
@@ -58,14 +56,8 @@ class SmallSignal:
         self.system = System(load_network(settings.network), settings)
         self.simulator = SmallSignalSimulator(self.system, settings.min_damping, settings.outputs)
         self.ranges = Inputs(self.system.inputs, *self.system.bounds_mw)
-
-    @property
-    def instance_columns(self) -> tuple[str, ...]:
-        return self.system.prices
-
-    @property
-    def features(self) -> Features:
-        return Features.identity(self.system.inputs)
+        self.instance_columns = self.system.prices
+        self.features = Features.identity(self.system.inputs)
 
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         """Uniform dispatches, then more around the secure ones, which balances the classes."""
@@ -96,19 +88,20 @@ class SmallSignal:
         broken = [limit.excess(labels[limit.column].to_numpy(float)) > 0 for limit in limits]
         return ~self.target.accepted(labels) & ~np.any(broken, axis=0)
 
-    def earlier(self) -> pd.DataFrame:
-        return pd.DataFrame(columns=list(self.system.inputs), dtype=float)
-
     def decider(
         self, constraint: Constraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
         if not isinstance(constraint, LearnedConstraint):
             return problem_decider(self.problem(), constraint, margin, solve)
+        return self.network_decider(constraint, margin, solve)
+
+    def network_decider(
+        self, constraint: LearnedConstraint, margin: float, solve: SolveSettings
+    ) -> LossDecider:
         milp = DispatchMilp(self.system, constraint, margin, solve, self.settings.narrowing)
         return LossDecider(milp, self.settings.losses)
 
-    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
-        checked = yield from simulated(self, decisions)
+    def as_simulated(self, checked: pd.DataFrame) -> pd.DataFrame:
         if "predicted_slack_mw" not in checked:
             return checked
         return checked.assign(cost=simulated_costs(self.problem(), checked))

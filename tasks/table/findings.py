@@ -5,19 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import decided
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
 from orchestrator.plots import BLUE, GREY, RED, new_figure
 from orchestrator.report.exhibits import mark_margin
 from orchestrator.report.numbers import percent, shown
 from orchestrator.surrogates import Trees
-from orchestrator.task import (
-    Findings,
-    InputError,
-    Lab,
-    LearnedConstraint,
-    Section,
-    Trained,
-    decided,
-)
+from orchestrator.task import Findings, InputError, Lab, Section
 
 from .model import Nearest
 from .settings import TableSettings

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates import Trees
-from orchestrator.task import InputError, LearnedConstraint, SolveSettings
+from orchestrator.task import InputError
 
 from .settings import TableSettings
 from .simulator import require_whole

@@ -5,21 +5,13 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import Decider
 from orchestrator.data.features import MESSAGE, OUTCOME
-from orchestrator.learning.training import WEIGHT
-from orchestrator.task import (
-    Asking,
-    Decider,
-    Features,
-    Findings,
-    InputError,
-    Lab,
-    LearnedConstraint,
-    SolveSettings,
-    Target,
-    TaskSettings,
-    Trained,
-)
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import WEIGHT, Trained
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings
+from orchestrator.task import Features, Findings, InputError, Lab, Target, Task, TaskSettings
 
 from .findings import findings
 from .model import Nearest
@@ -27,7 +19,7 @@ from .settings import TableSettings
 from .simulator import read_labelled
 
 
-class Table:
+class Table(Task):
     """Learns from given rows. Its decisions are the surrogate's word alone."""
 
     Settings: ClassVar[type[TaskSettings]] = TableSettings

@@ -9,7 +9,7 @@ from orchestrator.certifying.certificate import (
     failures_allowed,
     instances_needed,
 )
-from orchestrator.settings.sections import CertifySettings
+from orchestrator.sections import CertifySettings
 
 
 @pytest.mark.parametrize(("failures", "trials"), [(0, 299), (1, 50), (4, 1000), (49, 50), (5, 5)])

@@ -8,7 +8,8 @@ import pytest
 from orchestrator import InputError
 from orchestrator.learning.constraint import Cuts
 from orchestrator.learning.training import Recipe
-from orchestrator.task import Features, Problem, SolveSettings, Target, problem_decider
+from orchestrator.sections import SolveSettings
+from orchestrator.task import Features, Problem, Target, problem_decider
 from tests.toys import cube
 
 MATRIX = np.vstack([np.eye(3), [1, -1, 0.5]])

@@ -7,9 +7,10 @@ import pytest
 
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
 from orchestrator.learning.training import Recipe
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates.scaling import Scaling, scale_inputs
-from orchestrator.task import Features, Problem, SolveSettings, Target, problem_decider
-from tests.tasks.custom.studies import task_of
+from orchestrator.task import Features, Problem, Target, problem_decider
+from tests.custom.studies import task_of
 from tests.toys import cube
 
 FEATURES = Features.identity(["x", "y", "z"])

@@ -13,12 +13,12 @@ import orchestrator
 from orchestrator import tracking
 from orchestrator.labelling.files import label_file
 from orchestrator.labelling.store import LABEL_FORMAT
+from orchestrator.methods.emulator.warm_start import Inheritance
 from orchestrator.publishing.policy import POLICY_FORMAT
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
 from orchestrator.settings.loading import load_study
 from orchestrator.storage.home import HOME_FORMAT
-from orchestrator.study.inheritance import Inheritance
 from orchestrator.study.loop import check
 from orchestrator.tracking.journal import JOURNAL_FORMAT
 

@@ -7,7 +7,7 @@ from orchestrator.labelling.labeller import Labeller
 from orchestrator.labelling.store import point_keys
 from orchestrator.runtime.engine import InlineEngine
 from orchestrator.runtime.progress import Silent
-from orchestrator.settings.sections import Study
+from orchestrator.sections import Study
 from orchestrator.task import Target
 from tests.toys import Region, below_plane, cube
 

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.certificate import Certificate
+from orchestrator.contract.findings import Section
 from orchestrator.plots import new_figure
-from orchestrator.report.evidence import Evidence, MarginTrial, Section, Simulations, Summary
-from orchestrator.settings.sections import Study, TaskSettings
+from orchestrator.report.evidence import Evidence, MarginTrial, Simulations, Summary
+from orchestrator.sections import Study, TaskSettings
 
 
 def trial(number, margin, **changes):

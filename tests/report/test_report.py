@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 from orchestrator.certifying.certificate import Certificate
+from orchestrator.contract.findings import Section
 from orchestrator.plots import new_figure
 from orchestrator.report import margins
-from orchestrator.report.evidence import Evidence, Section, Simulations
+from orchestrator.report.evidence import Evidence, Simulations
 from orchestrator.report.page import MAX_ROWS, write_page
 from orchestrator.report.study import write_report
 from tests.report.examples import evidence, trial

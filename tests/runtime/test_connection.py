@@ -1,6 +1,6 @@
 from orchestrator.runtime import quiet
 from orchestrator.runtime.opening import open_engine
-from orchestrator.settings.sections import EngineSettings
+from orchestrator.sections import EngineSettings
 
 
 def test_a_process_that_has_used_another_clusters_token_can_start_its_own_ray(monkeypatch):

@@ -9,7 +9,7 @@ from orchestrator.labelling.labeller import Labeller
 from orchestrator.runtime.engine import Course
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Silent
-from orchestrator.settings.sections import EngineSettings, Study
+from orchestrator.sections import EngineSettings, Study
 from tests.runtime.processes import HANG_S, slow
 from tests.toys import Halving, Region, cube
 

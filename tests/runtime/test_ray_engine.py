@@ -16,7 +16,7 @@ from orchestrator.runtime.asking import Ahead, Step
 from orchestrator.runtime.engine import Course, InlineEngine
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Silent
-from orchestrator.settings.sections import EngineSettings, Study
+from orchestrator.sections import EngineSettings, Study
 from tests.runtime.processes import assert_quiet, running, until
 from tests.toys import Halving, Region, below_plane, cube
 

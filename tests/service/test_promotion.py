@@ -7,7 +7,7 @@ import pytest
 import orchestrator
 from orchestrator import tracking
 from orchestrator.runtime.progress import Silent
-from orchestrator.settings.sections import BudgetSettings
+from orchestrator.sections import BudgetSettings
 from tests.service.toy import write_toy
 from tests.tracking.servers import client_of
 

@@ -5,9 +5,9 @@ import sys
 import pytest
 
 from orchestrator import InputError
+from orchestrator.sections import Study
 from orchestrator.settings.loading import bundled, load_study, study_path
 from orchestrator.settings.registry import task_class
-from orchestrator.settings.sections import Study
 
 MINIMAL = {"name": "mine", "task": {"kind": "n1_dispatch", "network": "case39"}}
 

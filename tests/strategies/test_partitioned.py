@@ -16,7 +16,7 @@ import pytest
 from orchestrator.data.features import Features
 from orchestrator.runtime.asking import answer
 from orchestrator.runtime.engine import InlineEngine
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.strategies.partitioned import (
     ModeCuts,

@@ -1,4 +1,4 @@
-"""PyTorch is no dependency of any kind, so these run only where it is installed."""
+"""PyTorch is no dependency of any kind, so these run where it is installed, as in `.ci/run`."""
 
 import warnings
 

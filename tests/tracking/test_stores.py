@@ -107,7 +107,7 @@ def test_the_ui_is_quiet_listens_on_loopback_and_ends_with_ctrl_c(tmp_path):
         with direct.open(f"http://127.0.0.1:{port}") as page:
             assert b"MLflow" in page.read()
         family = psutil.Process(ui.pid).children(recursive=True)
-        assert len(family) == 2
+        assert len(family) == 3  # the server, its one worker, and its guard
         assert {c.laddr.ip for p in family for c in p.net_connections()} == {"127.0.0.1"}
         assert {p.environ()["MLFLOW_DISABLE_TELEMETRY"] for p in family} == {"true"}
         with pytest.raises(InputError, match=f"port {port}: Address already in use"):

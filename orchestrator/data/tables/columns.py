@@ -1,6 +1,5 @@
 """Finding the wanted columns and labels in a table, whatever their spelling."""
 
-import difflib
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -13,7 +12,7 @@ import pyarrow as pa
 from orchestrator.data.tables.names import loose, quoted
 from orchestrator.data.tables.numbers import parse_numbers
 from orchestrator.data.tables.survey import SHOWN, Survey, decimal_marks
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, closest
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -49,10 +48,10 @@ def _missing(source: str, missing: Sequence[str], others: Sequence[str]) -> str:
         message = f"{source} lacks {len(missing)} columns: {_some(missing, 40)}."
         return f"{message} Its other columns: {_some(others, SHOWN)}." if others else message
     spelt = {loose(name): name for name in others}
-    close = difflib.get_close_matches(loose(missing[0]), spelt, n=1)
+    close = closest(loose(missing[0]), spelt)
     message = f"{source} has no column {missing[0]!r}."
     if close:
-        return f"{message} Is it {quoted(spelt[close[0]])}?"
+        return f"{message} Is it {quoted(spelt[close])}?"
     return f"{message} Its other columns: {_some(others, SHOWN)}." if others else message
 
 

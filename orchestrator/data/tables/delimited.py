@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from orchestrator.data.encodings import as_western, is_unmarked, open_text
+from orchestrator.data.encodings import encoding_of, open_text
 from orchestrator.data.tables.cells import (
     HEAD_ROWS,
     Block,
@@ -23,7 +23,6 @@ from orchestrator.data.tables.cells import (
     find_header,
     named_header,
 )
-from orchestrator.data.tables.code_pages import Decoder, code_page_of_names
 from orchestrator.errors import InputError
 
 MAX_LINE = 4_000_000  # characters
@@ -39,7 +38,7 @@ class _Layout:
     header: Sequence[str]
     header_end: int
     """The number of the header's last line."""
-    decoder: Decoder
+    encoding: str
 
     @property
     def named(self) -> int:
@@ -48,23 +47,16 @@ class _Layout:
 
 
 def delimited_cells(path: Path, columns: Sequence[str]) -> Cells:
-    with open_text(path) as stream:
+    encoding = encoding_of(path)
+    with open_text(path, encoding) as stream:
         head = list(islice(_lines(stream, path), HEAD_ROWS))
-        from_spreadsheet = stream.encoding.startswith("utf-16")
-        decoder = Decoder(path, may_assume=is_unmarked(stream))
-    if decoder.may_assume and (page := code_page_of_names(head, columns)):
-        decoder = Decoder.known_by_names(path, page)
-        with open_text(path, page) as stream:
-            head = list(islice(_lines(stream, path), HEAD_ROWS))
-    readable = [as_western(line) for line in head]
-    separator = _separator(readable, columns)
-    rows, ends = _head_rows(readable, separator)
+    from_spreadsheet = encoding.startswith("utf-16")
+    separator = _separator(head, columns)
+    rows, ends = _head_rows(head, separator)
     at = find_header(rows, columns, str(path))
-    given = _head_rows(head, separator)[0][at]
-    decoder.check_header(given, rows[at + 1 :], columns, ends[at])
     if len(rows[at]) == 1:
         separator = "\t"  # one column, so any comma is inside a value
-    layout = _Layout(path, separator, rows[at], ends[at], decoder)
+    layout = _Layout(path, separator, rows[at], ends[at], encoding)
     return Cells(
         source=str(path),
         header=layout.header,
@@ -72,7 +64,6 @@ def delimited_cells(path: Path, columns: Sequence[str]) -> Cells:
         line_word="line",
         point_is_usual=separator != ";" and not from_spreadsheet,
         defused=True,
-        notes=decoder.notes,
     )
 
 
@@ -112,11 +103,10 @@ def _separator(head: Sequence[str], columns: Sequence[str]) -> str:
 
 
 def _blocks(layout: _Layout) -> Iterator[Block]:
-    with open_text(layout.path, layout.decoder.code_page) as stream:
+    with open_text(layout.path, layout.encoding) as stream:
         lines = _lines(stream, layout.path)
         done = sum(1 for _ in islice(lines, layout.header_end))
         while text := stream.read(_BLOCK) + next(lines, ""):
-            text = layout.decoder.decode(text, done + 1)
             block, count = _split_quickly(text, done, layout) or _split(text, lines, done, layout)
             done += count
             yield block
@@ -157,8 +147,6 @@ def _split(text: str, rest: Iterator[str], done: int, layout: _Layout) -> tuple[
             if "field limit" in str(error):
                 cause = f"a cell is beyond the limit of {csv.field_size_limit():,} characters"
             raise InputError(f"{layout.path}, line {line}: {cause}") from None
-        if reader.line_num > len(own):
-            row = [layout.decoder.decode(cell, line) for cell in row]
         if len(row) != width:
             if not filled(row) or row == ["```"]:
                 continue

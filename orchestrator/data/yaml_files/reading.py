@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from orchestrator.data.encodings import check_decoded, open_text
+from orchestrator.data.encodings import open_text
 from orchestrator.errors import InputError
 
 MAX_CHARACTERS = 1_000_000
@@ -99,7 +99,6 @@ def _text(path: Path) -> str:
         text = stream.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} is beyond the limit of {MAX_CHARACTERS:,} characters for YAML")
-    check_decoded(text, path)
     return text
 
 

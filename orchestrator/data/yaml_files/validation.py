@@ -1,6 +1,5 @@
 """Pydantic's findings, in the words of someone who has the file open."""
 
-import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from orchestrator.data.yaml_files.reading import lines_of
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, closest, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 Keys = tuple[Any, ...]
@@ -137,8 +136,8 @@ def _cause(errors: Sequence[ErrorDetails], choices: Sequence[str]) -> str:
     if isinstance(value, str):
         if re.fullmatch(r"[+-]?[\d.]+(,[\d.]+)+", value):
             return f"{cause}. {_COMMA}"
-        if close := difflib.get_close_matches(value.lower(), choices, n=1):
-            return f"{cause}. Did you mean {close[0]!r}?"
+        if close := closest(value.lower(), choices):
+            return f"{cause}. Did you mean {close!r}?"
     elif wanted == ["text"] and isinstance(value, int | float):
         return f"{cause}. Put it in quotes."
     return cause
@@ -171,12 +170,12 @@ def _unknown(keys: Keys, root: type[BaseModel]) -> str:
     if key in paths and "." in key:
         return f"unknown key. In a file, write `{key.replace('.', ': {', 1)}: ...}}`."
     spelt = key.lower().replace("-", "_")
-    close = difflib.get_close_matches(spelt, known, n=1, cutoff=0.8)
-    close = close or [path for path in paths if path.rpartition(".")[2] == key][:4]
+    slip = closest(spelt, known, cutoff=0.8)  # so near that it beats a key of another section
+    close = [slip] if slip else [path for path in paths if path.rpartition(".")[2] == key][:4]
     close = close or [name for name in known if name.startswith(spelt) or spelt.startswith(name)]
-    if close := close or difflib.get_close_matches(spelt, known, n=1):
+    if close:
         return f"unknown key. Did you mean {' or '.join(map(repr, close))}?"
-    return f"unknown key. The keys here are {', '.join(known)}." if known else "unknown key"
+    return f"unknown key. {suggestion(spelt, known, 'The keys here')}" if known else "unknown key"
 
 
 def _members(annotation: Any) -> Iterator[Any]:

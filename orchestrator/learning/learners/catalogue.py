@@ -1,13 +1,12 @@
 """Each learner's estimator, defaults and search space. Every space can trade size for accuracy."""
 
-import difflib
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, suggestion
 from orchestrator.learning.learners.fitting import Learner
 from orchestrator.learning.learners.space import Choice, Integers, Reals
 
@@ -163,9 +162,7 @@ def learner(name: str, regression: bool) -> Learner:
     suitable = [key for key in found if _ONLY_REGRESSION.get(key, regression) == regression]
     choices = f"Choose from: {', '.join(suitable)}"
     if name not in found:
-        close = difflib.get_close_matches(name, found, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"unknown model {name!r}.{hint} {choices}")
+        raise InputError(f"unknown model {name!r}. {suggestion(name, suitable, 'Choose from')}")
     if name not in suitable:
         target = "a number" if regression else "a class"
         raise InputError(f"the model {name!r} cannot learn {target}. {choices}")

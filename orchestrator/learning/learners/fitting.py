@@ -1,6 +1,5 @@
 """What every learner does: check hyperparameters, fit on one thread, and return plain arrays."""
 
-import difflib
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.errors import InputError
+from orchestrator.errors import InputError, suggestion
 from orchestrator.learning.learners.space import Space
-from orchestrator.settings.sections import Param
+from orchestrator.sections import Param
 from orchestrator.surrogates import Surrogate, constant, read
 from orchestrator.surrogates.scaling import Scaling, scale_inputs, unscale_output
 
@@ -94,8 +93,7 @@ class Learner:
         known = sorted({*own, *self.space, *self.defaults} - set(_FIXED))
         for key in params:
             if key not in known:
-                close = difflib.get_close_matches(key, known, n=1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}"
+                hint = suggestion(key, known)
                 raise InputError(f"{self.name} has no hyperparameter {key!r}. {hint}")
         settings: dict[str, Any] = {**self.defaults, **params}
         if "hidden_layer_sizes" in own:

@@ -7,8 +7,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from orchestrator.data.features import answered
+from orchestrator.runtime.asking import Asking, Step
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved
-from orchestrator.task import Asking, Step
 
 T = TypeVar("T")
 

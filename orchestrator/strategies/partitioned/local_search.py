@@ -5,10 +5,10 @@ from collections import deque
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from orchestrator.settings.sections import Settings
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import Settings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Trial
 from orchestrator.strategies.partitioned.problem import Partitioned
-from orchestrator.task import Asking
 
 _TABLE_2 = ((8, 0.3), (4, 0.2), (3, 0.2), (2, 0.1), (1, 0.075), (1, 0.05))
 

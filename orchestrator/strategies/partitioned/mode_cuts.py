@@ -15,13 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from orchestrator.settings.sections import Settings, SolveSettings
+from orchestrator.runtime.asking import Asking, Step, Workers
+from orchestrator.sections import Settings, SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.mode_model import Cuts, Modes, Request, solve_modes
 from orchestrator.strategies.partitioned.opening import open_search
 from orchestrator.strategies.partitioned.problem import Partitioned
 from orchestrator.strategies.partitioned.slopes import linearise
-from orchestrator.task import Asking, Step, Workers
 
 _CORRECTIONS = 8  # most plans in a round; as in Newton's method, three or four are usual
 _CLOSE = 0.01  # a cut within this share of a limit's excess is right, and a gain this small is none

@@ -18,7 +18,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from orchestrator.errors import InputError
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.solver import Status
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan
 

@@ -13,11 +13,11 @@ from typing import TypeAlias
 import numpy as np
 import pyomo.environ as pyo
 
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.runtime.asking import Asking, Workers
+from orchestrator.sections import SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan
 from orchestrator.strategies.partitioned.slopes import linearise
-from orchestrator.task import Asking, Workers
 
 Cut: TypeAlias = tuple[int, np.ndarray, np.ndarray, float]  # partition, row, slopes, excess
 

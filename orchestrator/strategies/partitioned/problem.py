@@ -13,7 +13,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from orchestrator.data.features import Features
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.solver import Status, solve
 
 DECIMALS = 9  # rounds a solver's noise away, so that an unchanged row is found in the cache

@@ -15,12 +15,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from orchestrator.settings.sections import Settings, SolveSettings
+from orchestrator.runtime.asking import Asking, Step, Workers
+from orchestrator.sections import Settings, SolveSettings
 from orchestrator.solver import Status
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan
 from orchestrator.strategies.partitioned.slopes import linearise
-from orchestrator.task import Asking, Step, Workers
 
 Cut: TypeAlias = tuple[int, list[float], float]  # slopes @ plan[partition] <= bound
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from orchestrator.runtime.asking import Asking
 from orchestrator.strategies.partitioned.ledger import Bookkeeper
 from orchestrator.strategies.partitioned.problem import Partitioned
-from orchestrator.task import Asking
 
 
 def linearise(

@@ -15,11 +15,11 @@ from pydantic import Field
 
 from orchestrator.data.seeds import derive_rng
 from orchestrator.embedding import embed
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.runtime.asking import Asking, Step, Workers
+from orchestrator.sections import SolveSettings
 from orchestrator.strategies.partitioned.ledger import Bookkeeper, Ledger, Search
 from orchestrator.strategies.partitioned.local_search import LocalSearchSettings, local_search
 from orchestrator.strategies.partitioned.problem import Partitioned, Solved, solve_plan
-from orchestrator.task import Asking, Step, Workers
 
 
 class TreeSettings(LocalSearchSettings):

@@ -7,21 +7,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.checks import simulated
+from orchestrator.contract.findings import Measured
+from orchestrator.contract.problem import Constraint, Decider
+from orchestrator.data.features import answered
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates.pieces import Planes
 from orchestrator.task import (
-    Asking,
-    Constraint,
-    Decider,
     Findings,
     Lab,
-    Measured,
     Problem,
     Quantity,
-    SolveSettings,
     Target,
+    Task,
     TaskSettings,
-    answered,
     problem_decider,
 )
 
@@ -33,10 +31,11 @@ from ..simulator import SLACK, AcSimulator, build_system
 from .obstacles import obstacles
 
 
-class AcDispatch:
+class AcDispatch(Task):
     """The preventive security-constrained AC optimal power flow, as one linear program."""
 
     Settings: ClassVar[type[TaskSettings]] = AcSettings
+    simulator: AcSimulator
     target = Target("secure")
     defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "budget": {"simulations": 2000},
@@ -102,18 +101,15 @@ class AcDispatch:
     def rejected(self, labels: pd.DataFrame) -> np.ndarray:
         return ~(answered(labels) & labels["converged"].to_numpy(dtype=bool, na_value=False))
 
-    def earlier(self) -> pd.DataFrame:
-        return pd.DataFrame(columns=list(self.ranges.names))
-
     def decider(
         self, constraint: Constraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
         decider = problem_decider(self.problem(), constraint, margin, solve)
         return WholeDispatch(decider, self.system)
 
-    def verify(self, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+    def as_simulated(self, checked: pd.DataFrame) -> pd.DataFrame:
         """The cost and the slack's output become the simulated ones, where there are any."""
-        checked = (yield from simulated(self, decisions)).copy()
+        checked = checked.copy()
         slack = f"gen_{self.system.network.generators.name[self.system.slack]}_mw"
         for column, output in (("cost", "generation_cost"), (slack, SLACK)):
             if column in checked:

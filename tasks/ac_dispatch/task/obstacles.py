@@ -1,23 +1,26 @@
 """What stands in the way of a secure dispatch. The search is local, so none of it is a proof."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.methods.tangents.descent import Descended, local_optima
 from orchestrator.report.numbers import shown
 from orchestrator.runtime.asking import answer
-from orchestrator.strategies.measuring.descent import Descended, local_optima
-from orchestrator.task import SolveSettings
+from orchestrator.sections import SolveSettings
 
 from ...network.ac import INTACT
+
+if TYPE_CHECKING:
+    from .dispatch import AcDispatch
 
 _ROOMS = (0.02, 0.004)  # of each limit's scale, for the margins, if the intact grid has twice it
 _NAMED = 3
 
 
-def obstacles(task: Any, solve: SolveSettings) -> str:
+def obstacles(task: "AcDispatch", solve: SolveSettings) -> str:
     """The intact limits that cannot be kept, or else the outages to skip."""
     intact = task.changed(outages="none")
     found = _optima(intact, solve, None, 0.0)
@@ -59,11 +62,13 @@ def obstacles(task: Any, solve: SolveSettings) -> str:
     )
 
 
-def _optima(task: Any, solve: SolveSettings, starts: np.ndarray | None, room: float) -> Descended:
+def _optima(
+    task: "AcDispatch", solve: SolveSettings, starts: np.ndarray | None, room: float
+) -> Descended:
     asking = local_optima(task, task.landmarks(), solve, starts, room, until_feasible=True)
     return answer(asking, partial(label_directly, task.simulator))
 
 
-def _limits(task: Any, prices: np.ndarray) -> str:
+def _limits(task: "AcDispatch", prices: np.ndarray) -> str:
     dearest = [j for j in np.argsort(-prices) if prices[j] and task.quantities[j].kind == "limit"]
     return " or ".join(task.quantities[j].name for j in dearest[:_NAMED])

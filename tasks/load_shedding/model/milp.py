@@ -18,9 +18,9 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from orchestrator.embedding import embed
+from orchestrator.sections import SolveSettings
 from orchestrator.solver import solve
 from orchestrator.surrogates import LinearTree
-from orchestrator.task import SolveSettings
 
 from ..simulator.system import Fleet
 from .commitments import can_serve, every_commitment, fuel_lines, net_demand

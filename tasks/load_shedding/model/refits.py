@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.features import answered
 from orchestrator.data.seeds import derive_rng
-from orchestrator.learning.training import WEIGHT
-from orchestrator.settings.sections import Study
-from orchestrator.task import Asking, Step, Trained, Workers, answered
+from orchestrator.learning.training import WEIGHT, Trained
+from orchestrator.runtime.asking import Asking, Workers
+from orchestrator.sections import Study
+from orchestrator.task import Step
 
 from ..settings import LoadSheddingSettings
 from ..simulator.system import Fleet

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from orchestrator.task import Asking, InputError
+from orchestrator.runtime.asking import Asking
+from orchestrator.task import InputError
 
 from ..settings import DispatchSettings
 from ..simulator.frequency import outages

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.features import answered
 from orchestrator.data.tables import conform
-from orchestrator.task import Asking, InputError, SolveSettings, answered
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings
+from orchestrator.task import InputError
 
 from ..settings import LoadSheddingSettings
 from ..simulator.frequency import FrequencySimulator, outages

@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.problem import decided
 from orchestrator.errors import RunError
-from orchestrator.learning.training import WEIGHT
-from orchestrator.task import Lab, Trained, decided
+from orchestrator.learning.training import WEIGHT, Trained
+from orchestrator.task import Lab
 
 from ..model.milp import solve_as_milp
 from ..model.problem import Method, Solution
@@ -19,6 +20,9 @@ from ..model.scheduling import Scheduler, judged, label_outages, split_days
 from ..settings import LoadSheddingSettings
 from ..simulator.system import Fleet
 from .estimation import as_model
+
+if TYPE_CHECKING:
+    from ..task import LoadShedding
 
 UNREFITTED = "_before_refits"
 
@@ -65,7 +69,7 @@ class Comparison:
         return 100 * (reference - self.outcomes[price][name].total) / (reference or 1)
 
 
-def compare(lab: Lab, task: Any, trained: Trained) -> Comparison:
+def compare(lab: Lab, task: "LoadShedding", trained: Trained) -> Comparison:
     fleet, settings, days = task.fleet, task.settings, task.days
     own = _NAMES.get(trained.recipe.model, trained.recipe.model)
     outcomes, by_price, checks = {}, {}, {}

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orchestrator.learning.training import Recipe
-from orchestrator.settings.sections import Param
-from orchestrator.task import Features, Lab, Trained, answered
+from orchestrator.data.features import answered
+from orchestrator.learning.training import Recipe, Trained
+from orchestrator.sections import Param
+from orchestrator.task import Features, Lab
 
 from ..model.sampling import paper_rows
 from ..settings import LoadSheddingSettings

@@ -1,13 +1,14 @@
 """The study's results, verdict and report."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from orchestrator.learning.training import Trained
 from orchestrator.report.exhibits import tabled
 from orchestrator.report.numbers import percent, shown
-from orchestrator.settings.sections import Study
-from orchestrator.task import Findings, Lab, Section, Trained
+from orchestrator.sections import Study
+from orchestrator.task import Findings, Lab, Section
 
 from ..model.scheduling import split_days
 from ..settings import LoadSheddingSettings
@@ -17,11 +18,14 @@ from .comparison import UNREFITTED, Comparison, Outcome, compare
 from .estimation import TITLES, Estimation, estimate
 from .unseen import compare_unseen
 
+if TYPE_CHECKING:
+    from ..task import LoadShedding
+
 _PLAIN = ("baseline", "control")
 _RIVALS = {"baseline": "the baseline", "control": "the control", "tobit": "Tobit"}
 
 
-def findings(lab: Lab, task: Any, trained: Trained) -> Findings:
+def findings(lab: Lab, task: "LoadShedding", trained: Trained) -> Findings:
     settings, simulator = task.settings, task.simulator
     estimation = estimate(lab, simulator.fleet, settings)
     comparison = compare(lab, task, trained)

@@ -3,18 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import verify
-from orchestrator.certifying.schedules import INSTANCE, Saving, decide_each
+from orchestrator.certifying.savings import Saving
+from orchestrator.contract.calls import INSTANCE
+from orchestrator.deciding.batches import decide_each
 from orchestrator.report.numbers import percent, shown
 from orchestrator.task import Lab, Section
 
 from ..model.scheduling import HOUR_COLUMNS, Scheduler
 from .comparison import UNREFITTED, Comparison
+
+if TYPE_CHECKING:
+    from ..task import LoadShedding
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,9 @@ class Unseen:
         }
 
 
-def compare_unseen(lab: Lab, task: Any, comparison: Comparison, certified: pd.DataFrame) -> Unseen:
+def compare_unseen(
+    lab: Lab, task: "LoadShedding", comparison: Comparison, certified: pd.DataFrame
+) -> Unseen:
     tables = [day[list(HOUR_COLUMNS)] for _, day in certified.groupby(INSTANCE)]
 
     def scheduled(scheduler: Scheduler) -> pd.DataFrame:

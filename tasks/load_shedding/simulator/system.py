@@ -10,7 +10,8 @@ from pydantic import ValidationError
 
 from orchestrator.data.tables import read_table
 from orchestrator.data.tables.names import loose
-from orchestrator.task import InputError, Settings
+from orchestrator.sections import Settings
+from orchestrator.task import InputError
 
 from ..settings import Hour, LoadSheddingSettings, Relay, Unit
 

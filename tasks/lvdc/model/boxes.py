@@ -7,14 +7,18 @@ import pandas as pd
 
 from orchestrator import regions
 from orchestrator.certifying.certificate import Certificate, chance_to_certify
+from orchestrator.certifying.checks import Tally
+from orchestrator.data.features import answered
 from orchestrator.data.seeds import derive_rng
+from orchestrator.learning.training import Trained
 from orchestrator.regions.arguments import pose
 from orchestrator.regions.geometry import CUBE, VOLUME
-from orchestrator.settings.sections import Study
+from orchestrator.runtime.asking import Asking, Workers
+from orchestrator.sections import Study
 from orchestrator.solver.result import Status
 from orchestrator.strategies.region_queries import searched
 from orchestrator.surrogates import Network
-from orchestrator.task import Asking, Step, Trained, Workers, answered
+from orchestrator.task import Step
 
 from .designs import Designs
 from .surplus import LearnedSurplus
@@ -49,10 +53,10 @@ def sample_box(
     assert box.lower is not None and box.upper is not None
     inside = rng.uniform(box.lower, box.upper, (count, len(box.lower)))
     rows = yield from designs.check(designs.points(inside))
-    verified, finished = rows["verified"].to_numpy(), answered(rows)
-    growing = int(np.sum(rows["stable"][finished & ~verified]))
-    failures = int(np.sum(finished & ~verified)), int(np.sum(~finished))
-    return Sampled(box, margin, count, *failures, growing), rows[finished].drop(columns="verified")
+    tally, rows = Tally.of(rows.assign(status="feasible", cost=0.0)), rows[answered(rows)]
+    growing = int(rows["stable"][~rows["verified"]].sum())
+    sampled = Sampled(box, margin, count, tally.violations, tally.unchecked, growing)
+    return sampled, rows.drop(columns="verified")
 
 
 @dataclass(frozen=True)

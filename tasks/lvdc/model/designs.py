@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from orchestrator.data.features import OUTCOME
-from orchestrator.task import Asking, answered
+from orchestrator.data.features import OUTCOME, answered
+from orchestrator.runtime.asking import Asking
 
 from ..settings import LOADS, LvdcSettings
 from ..simulator.impedance import Constants

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from orchestrator import regions
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.sections import SolveSettings
 from orchestrator.solver.result import Status
 from orchestrator.surrogates import Network
-from orchestrator.task import InputError, LearnedConstraint, SolveSettings
+from orchestrator.task import InputError
 
 from .descent import Descent
 from .designs import Designs

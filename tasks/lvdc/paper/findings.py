@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from orchestrator import regions
+from orchestrator.contract.problem import decided
+from orchestrator.learning.training import Trained
 from orchestrator.report.numbers import bound_percent, shown
-from orchestrator.settings.sections import LearnSettings
+from orchestrator.sections import LearnSettings
 from orchestrator.surrogates import Trees
-from orchestrator.task import Findings, Lab, Section, Trained, decided
+from orchestrator.task import Findings, Lab, Section
 
 from ..model.boxes import SHAPES, BoxRefinement, BoxState, sample_box
 from ..model.designs import Designs

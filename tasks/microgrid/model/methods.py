@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.data.features import answered
 from orchestrator.data.seeds import derive_seed
 from orchestrator.data.tables import conform
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import Strategy
 from orchestrator.runtime.engine import Course, InlineEngine
+from orchestrator.sections import SolveSettings
 from orchestrator.strategies.partitioned import Ledger, ModeCuts, PartitionTrees, SensitivityCuts
-from orchestrator.task import InputError, SolveSettings, Strategy, answered
+from orchestrator.task import InputError
 
 from ..settings import HOURS, Method
 from ..simulator.limits import LIMITS, TOLERANCE

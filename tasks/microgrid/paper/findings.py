@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from ..settings import HOURS
 from . import figures
 from .unseen import compare_unseen
 
+if TYPE_CHECKING:
+    from ..task import Microgrid
+
 _ORDER = ("economic", "sensitivity", "tree", "best")
 _STATISTICS = {
     "cost": "Cost at the end",
@@ -26,7 +29,7 @@ _STATISTICS = {
 }
 
 
-def findings(lab: Lab, task: Any) -> Findings:
+def findings(lab: Lab, task: "Microgrid") -> Findings:
     own = _own_day(lab, task.day)
     if lab.certified is None:
         return own

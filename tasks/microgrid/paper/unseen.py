@@ -2,21 +2,26 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.checks import verify
-from orchestrator.certifying.schedules import INSTANCE, Saving, decide_each, wholes
+from orchestrator.certifying.checks import verdicts, verify
+from orchestrator.certifying.savings import Saving
+from orchestrator.contract.calls import INSTANCE
+from orchestrator.deciding.batches import decide_each
 from orchestrator.report.numbers import percent, shown
 from orchestrator.task import Findings, Lab, Section
 
 from ..model.methods import FIRST_FEASIBLE, Scheduler
 from ..settings import Method
 
+if TYPE_CHECKING:
+    from ..task import Microgrid
 
-def compare_unseen(lab: Lab, task: Any, certified: pd.DataFrame) -> Findings:
+
+def compare_unseen(lab: Lab, task: "Microgrid", certified: pd.DataFrame) -> Findings:
     own, columns = task.day.settings.strategy, list(task.day.profile.table())
     tables = [day[columns] for _, day in certified.groupby(INSTANCE)]
 
@@ -66,7 +71,7 @@ def compare_unseen(lab: Lab, task: Any, certified: pd.DataFrame) -> Findings:
 
 def _by_day(checked: pd.DataFrame) -> pd.DataFrame:
     """The cost is NaN where the simulator confirms no schedule."""
-    whole, each = wholes(checked), checked.groupby(INSTANCE)
+    whole, each = verdicts(checked, checked[INSTANCE].to_numpy()), checked.groupby(INSTANCE)
     columns = {
         "cost": whole["cost"].where(whole["verified"]),
         "simulations": each["simulations"].sum(),

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from orchestrator.labelling.restating import Restatement
+from orchestrator.contract.simulator import Restatement
 from orchestrator.storage.home import digest
 from orchestrator.task import InputError
 

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from orchestrator.task import Study
+from orchestrator.sections import Study
+
+from ..settings import N1Settings
 
 # The secure region is a polytope, so rules of either kind are exact and tiny margins are enough.
 _TRACED: dict[str, dict[str, Any]] = {
@@ -23,7 +25,8 @@ _PROVED: dict[str, dict[str, Any]] = {
 
 def defaults(study: Study) -> dict[str, dict[str, Any]]:
     """A study that says how to learn from the yes or no gets that, unless it sets ``rules``."""
-    task: Any = study.task
+    task = study.task
+    assert isinstance(task, N1Settings)
     learns = study.learn.model_fields_set & {"model", "params"} or task.timed_instances
     traces = "cuts" in study.refine.model_fields_set or not study.refine.rounds
     proved = task.rules == "proved" if "rules" in task.model_fields_set else not (learns or traces)

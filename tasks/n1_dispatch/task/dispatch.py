@@ -1,28 +1,27 @@
 """The N-1 dispatch task."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.learning.constraint import Cuts
-from orchestrator.strategies.refinement import Refinement
-from orchestrator.strategies.separation import Separation
+from orchestrator.contract.problem import Decider
+from orchestrator.learning.constraint import Cuts, LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.methods.classifier.refinement import Refinement
+from orchestrator.methods.classifier.separation import Separation
+from orchestrator.runtime.asking import Asking, Strategy
+from orchestrator.sections import SolveSettings, Study
 from orchestrator.task import (
-    Asking,
-    Decider,
     Features,
     Findings,
     Lab,
-    LearnedConstraint,
     Problem,
-    SolveSettings,
-    Strategy,
-    Study,
     Target,
+    Task,
     TaskSettings,
-    Trained,
     problem_decider,
 )
 
@@ -38,10 +37,11 @@ _MOST_FACTORS = 20_000  # of intact limits that are written out
 _TRIAL = 100  # load draws, of which one must have a secure dispatch
 
 
-class N1Dispatch:
+class N1Dispatch(Task):
     """Cremer, Konstantelos, Tindemans and Strbac's study, on any network."""
 
     Settings: ClassVar[type[TaskSettings]] = N1Settings
+    simulator: N1Simulator
     target = Target("secure")
     defaults = staticmethod(defaults)
 
@@ -50,6 +50,8 @@ class N1Dispatch:
         self.system = build_system(network or load_network(settings.network), settings)
         self.simulator = N1Simulator(self.system, settings.tolerance_mw)
         self.hinges, self.proves_rules = hinges(self.system), settings.rules == "proved"
+        self.instance_columns = self.system.loads
+        self.strategy_name = "proved rules" if self.proves_rules else ""
         self._checked = False
 
     @staticmethod
@@ -60,12 +62,8 @@ class N1Dispatch:
     def restored(cls, settings: N1Settings, folder: Path) -> Self:
         return cls(settings, stored_network(settings.network, folder))
 
-    @property
-    def instance_columns(self) -> tuple[str, ...]:
-        return self.system.loads
-
-    @property
-    def features(self) -> Features:
+    @cached_property
+    def features(self) -> Features:  # type: ignore[override]
         """Generation, loads, and the intact flow on each branch with a limit or an outage."""
         system = self.system
         if self.proves_rules:  # they leave a tree no use for the flows

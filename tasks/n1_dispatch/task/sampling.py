@@ -8,8 +8,8 @@ from scipy import sparse
 
 from orchestrator.data.features import Target
 from orchestrator.errors import InputError
+from orchestrator.runtime.asking import Asking
 from orchestrator.solver.matrix import LinearProgram
-from orchestrator.task import Asking
 
 from ...network import LoadSettings
 from ..model import ExactDispatch

@@ -3,16 +3,20 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import verify
-from orchestrator.task import Asking, Step, Workers
+from orchestrator.runtime.asking import Asking, Workers
+from orchestrator.task import Step
 
 from ..settings import LossSettings
 from .milp import DispatchMilp
+
+if TYPE_CHECKING:
+    from ..task import SmallSignal
 
 # How the losses of an instance stand.
 OPEN = "open"
@@ -134,7 +138,7 @@ class LossIteration:
     """Gives the decisions of ``decider.decide``, with a checkpoint and metrics for each round."""
 
     name: str
-    task: Any
+    task: "SmallSignal"
     decider: LossDecider
     instances: pd.DataFrame
 

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.sections import SolveSettings
 from orchestrator.solver import Status, solve
 from orchestrator.surrogates import Network
-from orchestrator.task import LearnedConstraint, SolveSettings
 
 from ..simulator.system import System
 from .narrowing import Narrowed, narrow

@@ -2,19 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from orchestrator.data.features import answered
 from orchestrator.data.seeds import derive_rng
-from orchestrator.learning.training import WEIGHT, Recipe
-from orchestrator.strategies.refinement import Refined, Refinement
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import WEIGHT, Recipe, Trained
+from orchestrator.methods.classifier.refinement import Refined, Refinement
+from orchestrator.runtime.asking import Asking, Workers
 from orchestrator.surrogates import Network
-from orchestrator.task import Asking, LearnedConstraint, Step, Trained, Workers, answered
+from orchestrator.task import Step
 
 from .networks import logits, shifted
 from .sharpening import sharpen
+
+if TYPE_CHECKING:
+    from ..task import SmallSignal
 
 _NEAREST, _FURTHEST = 0.002, 0.06  # the spread of moves around a decision, as shares of each range
 LOGIT_PER_MW = 4.0
@@ -32,6 +39,8 @@ class NetworkRefinement(Refinement):
     Labels and training centre on the logit ``refine.margin``, since the policy decides near there.
     The common refinement labels only inward of a decision, and refits from scratch on yes or no.
     """
+
+    task: "SmallSignal"
 
     def iterate(self, state: Refined, workers: Workers) -> Asking[Step[Refined]]:
         settings, trained, rounds = self.study.refine, state.trained, state.rounds + 1

@@ -1,17 +1,21 @@
 """The paper's experiment: every method decides the same price draws."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import verify
-from orchestrator.learning.training import Recipe
-from orchestrator.task import Lab, Measured, Trained
+from orchestrator.contract.findings import Measured
+from orchestrator.learning.training import Recipe, Trained
+from orchestrator.task import Lab
 
 from ..model.losses import LossIteration
 from .optima import Optima
+
+if TYPE_CHECKING:
+    from ..task import SmallSignal
 
 SAMPLED = "sampled"  # a column that is 1 in the rows that are older than the refinement
 
@@ -32,7 +36,9 @@ class Attempt:
     cpu_s: float
 
 
-def compare(lab: Lab, task: Any, trained: Trained | Measured, margin: float) -> list[Attempt]:
+def compare(
+    lab: Lab, task: "SmallSignal", trained: Trained | Measured, margin: float
+) -> list[Attempt]:
     """Nothing that is found here goes back into the surrogate or the margin."""
     draws = price_draws(task)
     if isinstance(trained, Measured):
@@ -46,7 +52,7 @@ def compare(lab: Lab, task: Any, trained: Trained | Measured, margin: float) -> 
 
 
 def _networks(
-    lab: Lab, task: Any, trained: Trained, margin: float, draws: pd.DataFrame
+    lab: Lab, task: "SmallSignal", trained: Trained, margin: float, draws: pd.DataFrame
 ) -> list[Attempt]:
     settings = task.settings.comparison
     margins = sorted(set(settings.margins))
@@ -60,7 +66,7 @@ def _networks(
         LossIteration(
             f"losses of {method} at margin {at:.6g}",
             task,
-            task.decider(constraint, at, lab.study.solve),
+            task.network_decider(constraint, at, lab.study.solve),
             draws,
         )
         for method, at, constraint in plans
@@ -72,7 +78,7 @@ def _networks(
     return attempts
 
 
-def price_draws(task: Any) -> pd.DataFrame:
+def price_draws(task: "SmallSignal") -> pd.DataFrame:
     """A Latin hypercube, drawn one generator after the other."""
     settings, prices = task.settings.comparison, task.settings.prices
     rng, count = np.random.default_rng(settings.seed), settings.instances
@@ -85,7 +91,9 @@ def price_draws(task: Any) -> pd.DataFrame:
     )
 
 
-def _baselines(lab: Lab, task: Any, rows: pd.DataFrame, draws: pd.DataFrame) -> list[Attempt]:
+def _baselines(
+    lab: Lab, task: "SmallSignal", rows: pd.DataFrame, draws: pd.DataFrame
+) -> list[Attempt]:
     system, inputs = task.system, list(task.system.inputs)
     secure = rows[task.target.accepted(rows)]
     if not len(secure):

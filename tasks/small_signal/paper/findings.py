@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.findings import Measured
+from orchestrator.contract.problem import decided
+from orchestrator.learning.training import Trained
 from orchestrator.plots import BLUE, GREEN, INK, RED, new_figure
 from orchestrator.report.exhibits import mark_margin, tabled
 from orchestrator.report.numbers import percent, shown
 from orchestrator.surrogates import Network
-from orchestrator.task import Findings, Measured, Section, Trained, decided
+from orchestrator.task import Findings, Section
 
 from ..model.losses import DIVERGED, UNSETTLED
 from ..model.networks import logits

@@ -36,15 +36,23 @@ def test_a_code_page_in_other_columns_leaves_the_numbers(save, caplog, site, enc
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"),
-    [("Größe", "cp1252"), ("moc_łączna", "cp1250"), ("мощность", "cp1251"), ("功率", "gbk")],
+    ("name", "encoding"), [("moc_łączna", "cp1250"), ("мощность", "cp1251"), ("功率", "gbk")]
 )
-def test_a_wanted_name_tells_the_code_page_and_an_unknown_one_is_refused(save, name, encoding):
+def test_a_name_in_another_code_page_is_refused_until_that_is_named(
+    save, monkeypatch, caplog, name, encoding
+):
     path = save(f"{name};note\n1,5;{name}\n", encoding)
+    with pytest.raises(InputError, match=f"no column '{name}'"):
+        read_table(path, [name])
+    assert "ORCHESTRATOR_ENCODING" in caplog.text
+    monkeypatch.setenv("ORCHESTRATOR_ENCODING", encoding)
     assert read_table(path, [name]).to_dict("records") == [{name: 1.5, "note": name}]
-    for columns in (None, ["Höhe"]):
-        with pytest.raises(InputError, match=r"line 1: the byte .*ORCHESTRATOR_ENCODING"):
-            read_table(path, columns)
+
+
+@pytest.mark.parametrize("name", ["Größe", "café", "Øst", "año", "élève", "€"])
+def test_western_names_need_no_setting(save, name):
+    path = save(f"{name};note\n1,5;{name}\n", "cp1252")
+    assert read_table(path).to_dict("records") == [{name: 1.5, "note": name}]
 
 
 def test_signs_of_units_and_spaces_in_numbers_are_read_in_a_code_page(save):

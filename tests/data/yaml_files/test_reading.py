@@ -58,7 +58,7 @@ REFUSED = {
     "line 1: a backslash": r'a: "C:\Users\me"',
     "line 2: a second document": "a: 1\n---\nb: 2",
     "not valid YAML: .* from line 1": "a: [1, 2\nb: 3",
-    r"line 2: the character U\+0007": "a: 1\nb: \a",
+    r"line 2: the character U\+0007": "a: 1\nb: \a # " + "a long comment " * 9,
     "the tag !!python/name:os.getcwd is not supported": "a: !!python/name:os.getcwd ''",
     "is empty": "# nothing",
     "must hold `key: value` lines": "- a",

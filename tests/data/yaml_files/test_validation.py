@@ -5,7 +5,7 @@ from pydantic import Field
 
 from orchestrator import InputError
 from orchestrator.data.yaml_files import read_yaml, validate
-from orchestrator.settings.sections import Settings
+from orchestrator.sections import Settings
 
 
 class Unit(Settings):
@@ -58,7 +58,7 @@ def test_all_problems_come_together_with_file_line_and_key(problems):
         ("main: {max_mw: .nan}", "must be a finite number"),
         ("main: 3", "must be a section"),
         ("spare: {max_w: 1}", "spare.max_w: unknown key. Did you mean 'max_mw'?"),
-        ("zzz: 1", "The keys here are name, count, main, units, spare."),
+        ("zzz: 1", "The keys here: name, count, main, units, spare."),
     ],
 )
 def test_a_common_slip_gets_one_message_with_its_fix(problems, line, message):

@@ -13,9 +13,9 @@ from orchestrator_tasks.ac_dispatch.task import AcDispatch
 import orchestrator
 from orchestrator.errors import InputError
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.methods.tangents.descent import measured
 from orchestrator.runtime.asking import answer
-from orchestrator.strategies.measuring.descent import measured
-from orchestrator.task import SolveSettings
+from orchestrator.sections import SolveSettings
 from tests.tasks.network.cases import SMALL, case, written
 
 OUTAGES = ["4-5", "5-6"]

@@ -18,7 +18,7 @@ from orchestrator import InputError
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.learners import learner
 from orchestrator.runtime.asking import answer
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates import constant, relu_network
 
 HOURS = pd.DataFrame({"demand_mw": [18.7, 27.3], "renewables_mw": [1.31, 2.0]})

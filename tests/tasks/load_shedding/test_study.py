@@ -12,14 +12,14 @@ from scipy.stats import ttest_rel
 
 import orchestrator
 from benchmarks._frequency_oracle import UNITS
-from orchestrator.certifying.schedules import Saving
+from orchestrator.certifying.savings import Saving
 from orchestrator.data.seeds import derive_rng
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.training import Recipe, Trained
 from orchestrator.runtime.asking import answer
 from orchestrator.runtime.progress import Silent
+from orchestrator.sections import EngineSettings
 from orchestrator.settings.loading import load_study
-from orchestrator.settings.sections import EngineSettings
 from orchestrator.study.audit import audit
 
 DAYS = pd.DataFrame(

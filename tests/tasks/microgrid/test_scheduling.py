@@ -8,7 +8,7 @@ from orchestrator_tasks.microgrid.model.day import Day
 from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY, read_profile
 
 from orchestrator import InputError
-from orchestrator.settings.sections import SolveSettings
+from orchestrator.sections import SolveSettings
 from orchestrator.strategies.partitioned import solve_alone
 from tests.tasks.microgrid.days import day_of
 

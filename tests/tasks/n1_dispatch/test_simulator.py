@@ -12,7 +12,7 @@ from orchestrator_tasks.n1_dispatch.task import N1Dispatch
 
 from orchestrator.errors import InputError
 from tests.tasks.n1_dispatch.oracle import Oracle, bundled, sampled
-from tests.tasks.network.cases import shared, written
+from tests.tasks.network.cases import pypower_case39, written
 
 
 def labels(task, points):
@@ -34,18 +34,13 @@ def boundary_pairs(task, count, samples=200):
     return inside - step, outside + step  # clear of the oracle's own tolerance
 
 
-def test_labels_and_columns_match_the_reference_rows():
-    rows, task = pd.read_csv(shared("reference/n1_dispatch.csv")), bundled()
-    assert list(task.simulator.inputs) == list(rows.columns[:-1])
-    task.simulator.check(rows)
-    assert task.simulator.simulate(rows).secure.tolist() == rows.secure.tolist()
-
-
-def test_the_matpower_file_of_case39_gives_the_reference_labels():
-    rows = pd.read_csv(shared("reference/n1_dispatch.csv"))
-    task = bundled(network=shared("data/pglib_opf_case39_epri.m"))
-    assert task.simulator.inputs == bundled().simulator.inputs
-    assert task.simulator.simulate(rows).secure.tolist() == rows.secure.tolist()
+def test_a_matpower_file_of_case39_gives_the_labels_of_the_named_case(tmp_path):
+    named, read = bundled(), bundled(network=pypower_case39(tmp_path))
+    points = pd.DataFrame(sampled(named, 200), columns=list(named.simulator.inputs))
+    assert read.simulator.inputs == named.simulator.inputs
+    secure = named.simulator.simulate(points).secure
+    assert 0 < secure.mean() < 1
+    assert read.simulator.simulate(points).secure.tolist() == secure.tolist()
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,10 @@
 
 import copy
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks
-import pytest
 from orchestrator_tasks.network.from_pandapower import from_pandapower
 
 
@@ -84,8 +82,12 @@ def written(folder, text=SMALL, name="small.m", encoding="utf-8"):
     return path
 
 
-def shared(name):
-    path = Path(__file__).parents[4] / "shared" / name
-    if not path.is_file():
-        pytest.skip(f"../shared/{name} is not here")
-    return path
+def pypower_case39(folder):
+    """PYPOWER's copy of the grid as a MATPOWER file, which owes nothing to pandapower's."""
+    from pypower.api import case39
+
+    tables, text = case39(), "function mpc = case39\nmpc.version = '2';\nmpc.baseMVA = 100;\n"
+    for name in ("bus", "gen", "branch", "gencost"):
+        rows = "".join("\t" + "\t".join(map(repr, row)) + ";\n" for row in tables[name].tolist())
+        text += f"mpc.{name} = [\n{rows}];\n"
+    return written(folder, text, "case39.m")

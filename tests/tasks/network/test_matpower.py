@@ -11,7 +11,7 @@ from orchestrator_tasks.network import (
 from pydantic import TypeAdapter, ValidationError
 
 from orchestrator.errors import InputError
-from tests.tasks.network.cases import SMALL, case, shared, written
+from tests.tasks.network.cases import SMALL, case, pypower_case39, written
 
 
 def test_only_what_is_in_service_is_read_under_the_cases_own_numbers(tmp_path):
@@ -47,8 +47,8 @@ def test_the_admittances_are_those_of_pandapowers_port_of_matpower(tmp_path):
     assert ours.toarray() == pytest.approx(makeYbus(50, bus, branch)[0].toarray())
 
 
-def test_the_pglib_file_is_the_same_grid_as_pandapowers_case39():
-    read, named = load_network(shared("data/pglib_opf_case39_epri.m")), case("case39")[1]
+def test_pypowers_case39_is_the_same_grid_as_pandapowers(tmp_path):
+    read, named = load_network(pypower_case39(tmp_path)), case("case39")[1]
     order = [read.find_branches(name)[0] for name in named.branches.name]
     assert read.buses.load_mw == pytest.approx(named.buses.load_mw)
     assert (read.branches.transformer[order] == named.branches.transformer).all()

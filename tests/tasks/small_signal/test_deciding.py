@@ -10,8 +10,8 @@ from orchestrator_tasks.small_signal.paper.optima import Optima
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.constraint import Cuts
 from orchestrator.runtime.engine import Course, InlineEngine
+from orchestrator.sections import SolveSettings
 from orchestrator.surrogates import relu_network
-from orchestrator.task import SolveSettings
 
 SOLVE = SolveSettings(gap=1e-8, batch=2)
 

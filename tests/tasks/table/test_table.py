@@ -1,20 +1,19 @@
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from orchestrator_tasks.table.findings import widest_margins
+from sklearn.datasets import make_friedman1
 
 import orchestrator
 from orchestrator import InputError
 from orchestrator.learning.training import Recipe, score
 from orchestrator.runtime.asking import answer
+from orchestrator.sections import SolveSettings
 from orchestrator.settings.loading import load_study
-from orchestrator.settings.sections import SolveSettings
 from orchestrator.study.loop import check
 
-GRIDS = Path(__file__).parents[4] / "shared" / "data" / "electrical_grid_stability.csv"
 FEATURES = ["Load (MW)", "weight"]
 
 
@@ -118,11 +117,15 @@ def test_a_table_that_cannot_be_used_is_refused_with_the_cause(tmp_path, edit, s
         check(load_study(study(tmp_path, table().assign(**edit), **settings)))
 
 
-@pytest.mark.skipif(not GRIDS.exists(), reason="the UCI grid stability table is not here")
-def test_a_forest_on_the_grid_stability_table_beats_the_majority():
-    task = {"kind": "table", "path": GRIDS, "label": "stabf", "accept": "stable"}
-    task = check(load_study({"name": "grids", "task": {**task, "ignore": ["stab", "p1"]}}))
+def test_a_forest_on_a_wide_table_with_a_leaking_column_ignored_beats_the_majority(tmp_path):
+    x, height = make_friedman1(4000, 10, random_state=0)
+    table = pd.DataFrame(x).add_prefix("x").assign(height=height)
+    table.assign(state=np.where(height < 12, "stable", "unstable")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    task = {"kind": "table", "path": tmp_path / "t.csv", "label": "state", "accept": "stable"}
+    task = check(load_study({"name": "wide", "task": {**task, "ignore": ["height"]}}))
     rows = answer(task.sample(0, None), None)
-    assert task.target.accepted(rows).tolist() == (pd.read_csv(GRIDS)["stab"] < 0).tolist()
+    assert task.target.accepted(rows).tolist() == (height < 12).tolist()
     constraint = Recipe(task.features, task.target, "forest", {}, 0).fit(rows[:3000])
-    assert score(constraint, rows[3000:])["accuracy"] > 0.8  # 0.64 of the rows are unstable
+    assert 0.8 < score(constraint, rows[3000:])["accuracy"] < 1  # 0.68 of the rows are unstable

@@ -1,0 +1,138 @@
+"""The custom task."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.contract.calls import PERIOD, CallPlan
+from orchestrator.contract.findings import Findings, Measured
+from orchestrator.contract.lab import Lab
+from orchestrator.contract.problem import Constraint, Decider, Problem
+from orchestrator.contract.task import Task
+from orchestrator.custom.defaults import defaults
+from orchestrator.custom.earlier import earlier_rows
+from orchestrator.custom.findings import findings
+from orchestrator.custom.problem import UserDecider, build_problem, margin_on_decisions
+from orchestrator.custom.sampling import Projection, space_filling, training_rows
+from orchestrator.custom.settings import CustomSettings
+from orchestrator.data.features import Features, answered, elements
+from orchestrator.deciding.decider import problem_decider
+from orchestrator.deciding.pieces import simulated_costs
+from orchestrator.instances.draws import drawn_by, in_ranges
+from orchestrator.instances.history import History, distinct
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import Asking
+from orchestrator.sections import SolveSettings, TaskSettings
+from orchestrator.simulators.acceptance import Acceptance, conditions
+from orchestrator.simulators.simulator import UserSimulator
+from orchestrator.simulators.user_files import UserFiles, check_syntax
+from orchestrator.surrogates.pieces import Inputs, Quantity
+
+_RESAMPLED = 0.9  # with fewer distinct instances than this share, a draw repeats a table's rows
+
+
+class Custom(Task):
+    """A user's simulator, and a linear problem over its inputs."""
+
+    Settings: ClassVar[type[TaskSettings]] = CustomSettings
+    defaults = staticmethod(defaults)
+
+    def __init__(self, settings: CustomSettings) -> None:
+        self.settings = settings
+        self.simulator = simulator = UserSimulator(settings.setup)
+        self.target = Acceptance(settings.accept)
+        self.features = Features.identity(simulator.inputs)
+        self.instance_columns = (*[PERIOD] * (settings.periods > 1), *settings.instances)
+        ends = np.array([(item.low, item.high) for item in settings.simulated.values()])
+        self.ranges = Inputs(tuple(settings.simulated), *ends.T)
+        own = [code.file for code in (settings.model, settings.draw) if code and code.file]
+        for path in own:
+            check_syntax(path)
+        self._files = UserFiles.read([*own, *settings.files] if own else [])
+        problem, self._maximises = build_problem(settings, self._files)
+        scenarios = tuple(
+            ", ".join(f"{name}={value}" for name, value in case.items())
+            for case in settings.setup.cases
+        )
+        inputs = tuple(settings.inputs.values())
+        self.call_plan = CallPlan(inputs, settings.periods, scenarios, tuple(problem.outputs))
+        self.history = None
+        if settings.history:
+            self.history = History(settings.history, self.call_plan, settings.held_out)
+
+    def problem(self) -> Problem:
+        return build_problem(self.settings, self._files)[0]
+
+    def limits(self, columns: Sequence[str]) -> list[Quantity]:
+        return [
+            Quantity(column, 1 if "<" in condition.comparison else -1, float(condition.value))
+            for condition in conditions(self.settings.accept)
+            if condition.comparison not in ("==", "!=")
+            for column in elements(columns, condition.output)
+        ]
+
+    def rejected(self, labels: pd.DataFrame) -> np.ndarray:
+        switches = [c for c in conditions(self.settings.accept) if c.comparison in ("==", "!=")]
+        return ~np.all([answered(labels), *(switch.holds(labels) for switch in switches)], axis=0)
+
+    def as_simulated(self, checked: pd.DataFrame) -> pd.DataFrame:
+        if "cost" not in checked:  # rows that were decided elsewhere
+            return checked
+        if any(f"predicted_{name}" in checked for name in self.call_plan.cost_outputs):
+            checked = checked.assign(cost=simulated_costs(self.problem(), checked))
+        return checked.assign(objective=-checked["cost"]) if self._maximises else checked
+
+    def earlier(self) -> pd.DataFrame:
+        return earlier_rows(self.settings)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
+        near = round(count * self.settings.sampling.boundary_share)
+        points = space_filling(self.settings, max(2, count - near), rng)
+        if self.settings.draw:
+            drawn = self.instances(len(points), rng)
+            points[list(drawn)] = drawn
+        return training_rows(self._projection()(points), near, self.repair, self.target, rng)
+
+    def repair(self, points: pd.DataFrame) -> pd.DataFrame:
+        """A mixture keeps linear constraints, but not whole numbers."""
+        discrete = any(item.integer for item in self.settings.simulated.values())
+        return self._projection()(points) if discrete else points
+
+    def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        settings, inputs = self.settings, self.settings.of_role("instance")
+        if not inputs:
+            return pd.DataFrame(index=range(1))  # copies of the one instance would prove nothing
+        if self.history:
+            return self.history.earlier(count, rng)
+        if settings.draw:
+            return drawn_by(settings.draw, self._files, inputs, count, settings.periods, rng)
+        return in_ranges(rng.random((count * settings.periods, len(inputs))), inputs)
+
+    def unseen(self, count: int, attempt: int, rng: np.random.Generator) -> pd.DataFrame:
+        """The instances of a certification. Copies of a measured row are no further evidence."""
+        if self.history:
+            return self.history.unseen(count, attempt)
+        drawn = self.instances(count, rng)
+        ranges = self.settings.instances.values()
+        measured = any(not item.integer and item.low < item.high for item in ranges)
+        once = distinct(drawn, self.settings.periods)
+        return once if measured and len(once) < _RESAMPLED * len(drawn) else drawn
+
+    def decider(self, constraint: Constraint, margin: float, solve: SolveSettings) -> Decider:
+        decider = problem_decider(self.problem(), self.as_decided(constraint), margin, solve)
+        return UserDecider(decider, self.settings, self._maximises)
+
+    def as_decided(self, constraint: Constraint) -> Constraint:
+        if isinstance(constraint, LearnedConstraint):
+            return margin_on_decisions(constraint, self.instance_columns)
+        return constraint
+
+    def findings(self, lab: Lab, trained: Trained | Measured | None, margin: float) -> Findings:
+        assert trained is not None
+        return findings(self, self.settings, self._maximises, lab, trained, margin)
+
+    def _projection(self) -> Projection:
+        return Projection(self.problem(), self.settings)

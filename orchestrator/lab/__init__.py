@@ -1,0 +1,1 @@
+"""What a method works with: labels, workers, checkpoints and the tracker."""

@@ -1,0 +1,214 @@
+"""What the stages and the tasks work with: labels, workers, checkpoints and the tracker."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.certifying.checks import verify
+from orchestrator.contract.problem import Constraint
+from orchestrator.contract.task import Task
+from orchestrator.data.features import Features
+from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.batches import decide
+from orchestrator.errors import InputError
+from orchestrator.lab.best_so_far import BestSoFar
+from orchestrator.lab.checkpoints import Checkpoints, source_digest
+from orchestrator.lab.cross_validation import learn
+from orchestrator.labelling.labeller import Counts, Labeller
+from orchestrator.labelling.pace import Utilisation
+from orchestrator.learning.training import Trained
+from orchestrator.runtime.asking import Asking, Step, Strategy, Trace, answer
+from orchestrator.runtime.engine import Course, Engine
+from orchestrator.runtime.progress import SIMULATIONS, Progress
+from orchestrator.sections import LearnSettings, Study
+from orchestrator.tracking import Run
+
+T = TypeVar("T")
+S = TypeVar("S")
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Kept(Generic[T]):
+    """A checkpoint, and how many labels went into it, which count as cached when it is reused."""
+
+    value: T
+    labels: int
+    done: bool = True
+    best: pd.DataFrame | None = None
+
+
+@dataclass
+class Stage:
+    """A stage under way. Its note is shown when it ends."""
+
+    run: Run
+    note: str = ""
+    hands_on: bool = False
+    """Whether the next stage will ask for the points that this one has started on."""
+
+
+class StudyLab:
+    """Implements ``contract.lab.Lab``."""
+
+    def __init__(
+        self,
+        study: Study,
+        task: Task,
+        home: Path,
+        engine: Engine,
+        run: Run,
+        progress: Progress,
+        best: BestSoFar,
+    ) -> None:
+        self.study, self.task, self.progress, self.best = study, task, progress, best
+        self.tracker = run  # of the current stage
+        self.seconds: dict[str, float] = {}
+        self.simulations: Counter[str] = Counter()  # by stage, cached ones too
+        self.planned: int | None = None  # simulations of the whole run, where that is known
+        self.certified: pd.DataFrame | None = None
+        self.home, self._engine = home, engine
+        simulator = task.simulator
+        self._labeller = Labeller(study, simulator, engine, home, progress) if simulator else None
+        self.counts: Counts = self._labeller.counts if self._labeller else Counts()
+        code = [source_digest(name.partition(".")[0]) for name in (__name__, type(task).__module__)]
+        self.checkpoints = Checkpoints(home, code, simulator and simulator.fingerprint, study.seed)
+        self.checkpoints.depend_on(study.task)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Stage]:
+        """Time a stage, show it, and track it as a nested run."""
+        start, parent, rows = time.perf_counter(), self.tracker, self.counts.rows
+        self.progress.begin(name)
+        with parent.child(name, tags={"kind": "stage"}) as self.tracker:
+            stage = Stage(self.tracker)
+            try:
+                yield stage
+                if self._labeller and not stage.hands_on:
+                    self._labeller.withdraw()
+            finally:
+                self.tracker = parent
+            seconds = time.perf_counter() - start
+            self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+            self.simulations[name] += self.counts.rows - rows
+            stage.run.log({"seconds": seconds})
+            stage.run.describe(stage.note)
+        self.progress.end(name, stage.note)
+
+    def rng(self, *purpose: str | int) -> np.random.Generator:
+        return derive_rng(self.study.seed, *purpose)
+
+    def label(self, points: pd.DataFrame) -> pd.DataFrame:
+        if self._labeller is None:
+            raise InputError(f"the task {self.study.task.kind!r} has no simulator")
+        labels = self._labeller.label(points)
+        if self.planned:
+            self.progress.advance(SIMULATIONS, min(self.counts.rows, self.planned), self.planned)
+        return labels
+
+    def ahead(self, points: pd.DataFrame) -> None:
+        """Start on points that this stage will ask for later, as ``yield Ahead(points)`` does."""
+        if self._labeller:
+            self._labeller.ahead(points)
+
+    def close(self) -> None:
+        if self._labeller:
+            self._labeller.close()
+
+    @property
+    def workers(self) -> int:
+        """How many simulations can run at once, which licences and resources may limit."""
+        return self._labeller.places if self._labeller else self._engine.size
+
+    @property
+    def utilisation(self) -> Utilisation | None:
+        return self._labeller.utilisation if self._labeller else None
+
+    def ask(self, asking: Asking[T]) -> T:
+        return answer(asking, self.label, self.ahead)
+
+    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
+        results: dict[int, T] = {}
+        for position, result in self._engine.stream(function, shared, items):
+            results[position] = result
+            self.progress.advance("batches", len(results), len(items))
+        return [results[position] for position in range(len(items))]
+
+    def keep(self, name: str, compute: Callable[[], T]) -> T:
+        kept = self.checkpoints.load(name)
+        if kept is None:
+            before = self.counts.rows
+            kept = Kept(compute(), self.counts.rows - before)
+            self.checkpoints.save(name, kept)
+        else:
+            self.counts.cached += kept.labels
+        return kept.value
+
+    def decide(
+        self, constraint: Constraint | None, margin: float, instances: pd.DataFrame
+    ) -> pd.DataFrame:
+        made = decide(self, self.task, constraint, margin, self.study.solve, instances)
+        return self.ask(verify(self.task, made))
+
+    def learn(
+        self, name: str, rows: pd.DataFrame, features: Features, settings: LearnSettings
+    ) -> Trained:
+        return learn(self, self.task, self.tracker, self.progress, name, rows, features, settings)
+
+    def run(self, strategies: Sequence[Strategy[S]]) -> list[Trace[S]]:
+        with ExitStack() as stack:
+            followers = [
+                _Follower(self, s, stack.enter_context(self.tracker.child(s.name, tags=_STRATEGY)))
+                for s in strategies
+            ]
+            courses = [
+                Course(f.strategy, f.kept.value.state, f.finish)
+                for f in followers
+                if not f.kept.done
+            ]
+            self._counted = self.counts.rows
+            self._engine.drive(courses, self.label, self.ahead)
+        return [follower.kept.value for follower in followers]
+
+    def labels_since_last_step(self) -> int:
+        """Among strategies side by side the shares are rough, but their sum is right."""
+        before, self._counted = self._counted, self.counts.rows
+        return self._counted - before
+
+
+_STRATEGY = {"kind": "strategy"}
+
+
+class _Follower(Generic[S]):
+    """Saves and tracks the iterations of one strategy, starting from its checkpoint."""
+
+    def __init__(self, lab: StudyLab, strategy: Strategy[S], run: Run) -> None:
+        self._lab, self.strategy, self._run = lab, strategy, run
+        self._name = f"strategy {strategy.name}"
+        kept = lab.checkpoints.load(self._name)
+        self.kept: Kept[Trace[S]] = kept or Kept(Trace(strategy.start(), ()), 0, done=False)
+        lab.counts.cached += self.kept.labels
+        lab.best.offer(strategy.name, self.kept.best)
+        for number, metrics in enumerate(self.kept.value.history, start=1):
+            self._track(number, metrics)
+
+    def finish(self, step: Step[S]) -> None:
+        metrics = {name: float(value) for name, value in step.metrics.items()}
+        history = (*self.kept.value.history, metrics)
+        labels = self.kept.labels + self._lab.labels_since_last_step()
+        self.kept = Kept(Trace(step.state, history), labels, bool(step.done), step.best)
+        self._lab.best.offer(self.strategy.name, step.best)
+        self._lab.checkpoints.save(self._name, self.kept)
+        self._track(len(history), metrics)
+        self._lab.progress.advance(f"iterations of {self.strategy.name}", len(history), None)
+
+    def _track(self, number: int, metrics: Mapping[str, float]) -> None:
+        self._run.log(metrics, step=number)
+        self._run.record(f"iteration {number}", metrics=metrics, tags={"kind": "iteration"})

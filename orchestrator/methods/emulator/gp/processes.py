@@ -1,0 +1,218 @@
+"""Gaussian processes on inputs scaled to ±1, as in Rasmussen and Williams, "Gaussian Processes for
+Machine Learning". Many outputs share one kernel, and so one factorisation.
+
+    x, centres   (rows, inputs)     where the simulator was asked
+    y, weights   (rows, outputs)    what it said, and the inverse Gram matrix times that
+    points       (points, inputs)   where a prediction is wanted
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.optimize import minimize
+
+_LEAST_NOISE = 1e-10  # of the kernel's diagonal; with less, a factorisation fails
+_TUNING_STEPS = 30  # each fit goes on from the last one's kernel
+# The ranges of tuning: from an input that hardly matters to a length of a twelfth of its radius.
+_SCALE_RANGE, _SQUARE_RANGE, _LOCAL_RANGE = (3e-3, 12), (1e-6, 30), (1e-6, 300)
+_NOISE_RANGE, _FAR_RANGE = (1e-10, 1), (1e-10, 10)
+_TUNING_TOLERANCE = 1e-4  # of the log likelihood for each row
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """1 + a·b / d + square (1 + u·v)² + local ρ(|u − v|), with u = scales a and v = scales b."""
+
+    scales: np.ndarray
+    square: float
+    local: float
+    smooth: bool
+    """Whether ρ is the Gaussian, or else Matérn's 5/2."""
+    noise: float = 1e-8
+    far: float = 0.0
+    """More noise on each row, by its remoteness from the limit that matters."""
+    axes: np.ndarray | None = None
+    """Directions in which the function is known to bend. They multiply the linear term."""
+
+    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        products, distances = self._pairs(a, b)
+        linear = 1 + a @ b.T / a.shape[1]
+        if self.axes is not None:
+            linear *= 1 + (a @ self.axes.T) @ (self.axes @ b.T)
+        return linear + self.square * products**2 + self.local * self._radial(distances)[0]
+
+    def diagonal(self, a: np.ndarray) -> np.ndarray:
+        products = 1 + ((a * self.scales) ** 2).sum(axis=1)
+        along = 1 if self.axes is None else 1 + ((a @ self.axes.T) ** 2).sum(axis=1)
+        return (1 + (a**2).mean(axis=1)) * along + self.square * products**2 + self.local
+
+    def slopes(
+        self, points: np.ndarray, at: np.ndarray, centres: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Row i is the gradient of ``self(·, centres) @ weights[i]`` at ``points[at[i]]``."""
+        products, distances = self._pairs(points, centres)
+        pull = 2 * self.local * self._radial(distances)[1]
+        curved = (weights * (2 * self.square * products - pull)[at]) @ centres
+        curved += np.einsum("ij,ij->i", weights, pull[at])[:, None] * points[at]
+        slopes, size = curved * self.scales**2, centres.shape[1]
+        if self.axes is None:
+            return slopes + weights @ centres / size
+        bent = centres @ self.axes.T @ self.axes
+        slopes += (weights * (1 + points @ bent.T)[at]) @ centres / size
+        return slopes + (weights * (1 + points @ centres.T / size)[at]) @ bent
+
+    def noises(self, x: np.ndarray, remoteness: np.ndarray | float) -> np.ndarray:
+        return self.noise + self.far * remoteness + _LEAST_NOISE * self.diagonal(x)
+
+    def _pairs(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """1 + u·v, and |u − v|²."""
+        u, v = a * self.scales, b * self.scales
+        inner = u @ v.T
+        squares = (u**2).sum(axis=1)[:, None] + (v**2).sum(axis=1) - 2 * inner
+        return 1 + inner, np.maximum(squares, 0, out=squares)
+
+    def _radial(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ρ, and its derivative by the squared distance."""
+        if self.smooth:
+            value = np.exp(-squares / 2)
+            return value, -value / 2
+        r = np.sqrt(5 * squares)
+        decay = np.exp(-r)
+        return (1 + r + r * r / 3) * decay, -5 / 6 * (1 + r) * decay
+
+
+def common_kernels(dimensions: int) -> list[Kernel]:
+    """From all but linear to rough and noisy."""
+    forms = [  # scale, square, local, smooth, noise
+        (0.3, 0.01, 0.01, True, 1e-9),
+        (0.5, 0.3, 0.3, True, 1e-8),
+        (0.6, 0.1, 0.3, False, 1e-7),
+        (1.5, 0.02, 0.05, False, 1e-5),
+        (3.0, 0.01, 0.5, False, 1e-4),
+        (1.0, 0.05, 0.1, False, 3e-3),
+    ]
+    unit = np.full(dimensions, dimensions**-0.5)
+    return [Kernel(s * unit, square, local, smooth, n) for s, square, local, smooth, n in forms]
+
+
+def inverse(gram: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse of a positive definite matrix, and the logarithm of its determinant."""
+    root = cholesky(gram, lower=True, check_finite=False)
+    half, _ = lapack.dpotri(root, lower=True)
+    return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())
+
+
+@dataclass(frozen=True)
+class Process:
+    """``kernel(points, centres) @ weights``, with a column of weights for each output."""
+
+    kernel: Kernel
+    centres: np.ndarray
+    weights: np.ndarray
+    noises: np.ndarray
+    trend: np.ndarray | None = None
+    """Adds x·(trend x), where x is the point followed by a 1."""
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = self.kernel(points, self.centres) @ self.weights
+        if self.trend is None:
+            return values
+        x = np.column_stack([points, np.ones(len(points))])
+        return values + np.einsum("ij,ij->i", x @ self.trend, x)[:, None]
+
+    def slopes(self, points: np.ndarray, at: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The gradient of ``outputs[i]`` at ``points[at[i]]``."""
+        slopes = self.kernel.slopes(points, at, self.centres, self.weights.T[outputs])
+        if self.trend is None:
+            return slopes
+        return slopes + 2 * (points[at] @ self.trend[:-1, :-1] + self.trend[-1, :-1])
+
+    def spread(self, points: np.ndarray) -> np.ndarray:
+        """The deviation of a new measurement, up to a factor for each output."""
+        across = self.kernel(self.centres, points)
+        known = solve_triangular(self._root, across, lower=True, check_finite=False)
+        left = self.kernel.diagonal(points) - (known**2).sum(axis=0)
+        return np.sqrt(np.maximum(left, 0) + self.noises.min())
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        gram = self.kernel(self.centres, self.centres) + np.diag(self.noises)
+        return cholesky(gram, lower=True, check_finite=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        """The root is large, and quicker to compute again than to send to a worker."""
+        return {name: value for name, value in vars(self).items() if name != "_root"}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A process, and how it does on each row when that row is left out."""
+
+    process: Process
+    left_out: np.ndarray
+    spread: np.ndarray
+
+
+def regress(
+    kernel: Kernel, x: np.ndarray, y: np.ndarray, remoteness: np.ndarray | float = 0.0
+) -> Regression:
+    noises = kernel.noises(x, remoteness)
+    precision, _ = inverse(kernel(x, x) + np.diag(noises))
+    weights, diagonal = precision @ y, precision.diagonal()
+    process = Process(kernel, x, weights, noises)
+    return Regression(process, y - weights / diagonal[:, None], diagonal**-0.5)
+
+
+def tuned(kernel: Kernel, x: np.ndarray, y: np.ndarray, remoteness: np.ndarray) -> Kernel:
+    """The kernel of greatest marginal likelihood near the given one, for one output."""
+    count, dimensions = x.shape
+    linear = 1 + x @ x.T / dimensions
+
+    def at(logs: np.ndarray) -> Kernel:
+        square, local, noise, far = np.exp(logs[dimensions:]).tolist()
+        return replace(
+            kernel,
+            scales=np.exp(logs[:dimensions]),
+            square=square,
+            local=local,
+            noise=noise,
+            far=far,
+        )
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        k = at(logs)
+        products, distances = k._pairs(x, x)
+        radial, pull = k._radial(distances)
+        gram = linear + k.square * products**2 + k.local * radial
+        precision, volume = inverse(gram + np.diag(k.noises(x, remoteness)))
+        weights = precision @ y
+        amplitude = max(float(weights @ y) / count, 1e-30)
+        by_gram = (precision - np.outer(weights, weights / amplitude)) / 2
+        u, by_product, by_distance = x * k.scales, by_gram * products, by_gram * pull
+        scales = (u * ((k.square * by_product - k.local * by_distance) @ u)).sum(axis=0)
+        scales += k.local * by_distance.sum(axis=1) @ u**2
+        apart = logs[:dimensions] - logs[:dimensions].mean()  # a weak prior keeps them together
+        rest = [
+            k.square * np.vdot(by_product, products),
+            k.local * np.vdot(by_gram, radial),
+            k.noise * by_gram.trace(),
+            k.far * by_gram.diagonal() @ remoteness,
+        ]
+        value = (count * np.log(amplitude) + volume + apart @ apart) / 2
+        return value / count, np.concatenate([4 * scales + apart, rest]) / count
+
+    start = [*kernel.scales, kernel.square, kernel.local, kernel.noise, kernel.far or kernel.noise]
+    bounds = np.log(
+        [*[_SCALE_RANGE] * dimensions, _SQUARE_RANGE, _LOCAL_RANGE, _NOISE_RANGE, _FAR_RANGE]
+    )
+    found = minimize(
+        loss,
+        np.clip(np.log(start), *bounds.T),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": _TUNING_TOLERANCE},
+    )
+    return at(found.x)

@@ -1,0 +1,115 @@
+"""How wrong the emulator can be at a decision, by its leave-one-out and forecast residuals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+from scipy.special import stdtr
+
+from orchestrator.methods.emulator.gp.emulator import Emulator
+from orchestrator.methods.emulator.gp.regressions import nearness, relevance
+
+_FREEDOM = 5  # of Student's t: residuals at decisions have heavier tails than a normal's
+LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance
+MARGIN = 5  # usual residuals that a margin comes to, until the decisions tell better
+_FAR = 3  # usual residuals; a limit that every optimum keeps by so many is not made to bind
+_HIDDEN = 1.7  # times its usual spread, for a quantity with kinks
+_MOST_SPREAD = 4  # times its usual one; beyond that a process's own spread is mostly its prior's
+_OWN_SHARE = 0.7  # of the variance at a point that follows its own spread, which is erratic
+_RECENT = 48  # forecasts that count: about two rounds
+_FORECAST_WEIGHT, _FADING = 2, 0.6  # against a left-out row's 1, and its factor with each round
+_WILD_QUANTILE, _WILD_FACTOR = 0.9, 5  # a residual counts as at most this multiple of that quantile
+# The residual of a verdict, in its scale of 10 logits. It has a higher floor once some decisions
+# have failed, since a few rows are easily told apart and that proves no sharp boundary.
+_BLUR_RANGE, _LEAST_BLUR, _SOME_FAILURES = (0.003, 3.0), 0.04, 3
+_BLUR_STEPS = 60  # on a logarithmic grid, so about 10 % apart
+
+# By quantity, with shape (2, forecasts): the residuals, in spreads, of the latest forecasts that
+# were made before the simulation, and their weights. No choice of model can flatter these.
+ForecastErrors: TypeAlias = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The error at a point is Student's t, times a multiple of the emulator's spread."""
+
+    multiples: np.ndarray
+    usual_spreads: np.ndarray
+
+    @classmethod
+    def of(cls, emulator: Emulator, forecast_errors: ForecastErrors) -> Self:
+        """From rows that are like decisions and near the limit, each left out in its turn."""
+        seen = emulator.seen
+        multiples, usual = np.zeros((2, len(seen.quantities)))
+        for column, quantity in enumerate(seen.quantities):
+            known = np.isfinite(emulator.left_out[:, column])
+            truth, predicted = seen.excess[known, column], emulator.left_out[known, column]
+            if quantity.kind == "verdict":
+                multiples[column], usual[column] = _blur(truth, predicted, seen.focus[known]), 1.0
+                continue
+            spread = emulator.left_out_spread[known, column]
+            weights = relevance(quantity, truth, seen.focus[known] ** 2)
+            ratios = np.array([(truth - predicted) / spread, weights])
+            pooled = np.hstack([ratios, forecast_errors.get(quantity.name, ratios[:, :0])])
+            multiples[column] = max(_width(*ratios), _width(*pooled))
+            usual[column] = np.exp(np.average(np.log(spread), weights=weights))
+        return cls(multiples, usual)
+
+    @property
+    def usual(self) -> np.ndarray:
+        return self.multiples * self.usual_spreads
+
+    def margins(self, emulator: Emulator, optima: np.ndarray | None = None) -> np.ndarray:
+        """A first guess. It is smaller for a limit that is far from all of these points."""
+        counts = np.full(len(self.multiples), float(MARGIN))
+        if optima is not None and len(optima):
+            counts[emulator.excess(optima).max(axis=0) < -_FAR * self.usual] = _FAR / 2
+        return (counts * self.usual + LEAST_MARGIN) * emulator.is_limit
+
+    def at(self, emulator: Emulator, points: np.ndarray) -> np.ndarray:
+        """The width of each quantity's residual, with shape (points, quantities)."""
+        spread = emulator.spread(points)
+        spread[:, [q.kind == "verdict" for q in emulator.quantities]] = 1.0
+        # The spread of a branch says little of the branches that have not been found.
+        kinked = np.bincount(emulator.owners, minlength=len(self.multiples)) > 1
+        spread = np.minimum(spread, np.where(kinked, 1, _MOST_SPREAD) * self.usual_spreads)
+        spread = np.maximum(spread, kinked * _HIDDEN * self.usual_spreads)
+        variance = _OWN_SHARE * spread**2 + (1 - _OWN_SHARE) * self.usual_spreads**2
+        return self.multiples * np.sqrt(variance) + 1e-12
+
+
+def with_forecasts(
+    before: ForecastErrors, emulator: Emulator, points: np.ndarray, excess: np.ndarray
+) -> ForecastErrors:
+    """Add the errors at newly simulated decisions. Those of earlier rounds fade."""
+    predicted, seen = emulator.excess(points), emulator.seen
+    floors = np.where(seen.plateau & (seen.excess <= 0), seen.excess, -np.inf).max(axis=0)
+    errors, found = (excess - predicted) / emulator.spread(points), {}
+    errors[(excess <= floors) & (predicted < floors)] = np.nan
+    for column, quantity in enumerate(emulator.quantities):
+        known = np.isfinite(errors[:, column])
+        weights = nearness((quantity.kind == "limit") * excess[known, column])
+        ratios = np.array([errors[known, column], _FORECAST_WEIGHT * weights])
+        earlier = before.get(quantity.name, ratios[:, :0]) * [[1.0], [_FADING]]
+        found[quantity.name] = np.hstack([earlier, ratios])[:, -max(_RECENT, len(points)) :]
+    return found
+
+
+def chance_to_break(excess: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return stdtr(_FREEDOM, excess / errors)
+
+
+def _width(ratios: np.ndarray, weights: np.ndarray) -> float:
+    """The root mean square. A few wild rows, as on a kink not yet found, count as merely large."""
+    sizes = np.abs(ratios)
+    most = _WILD_FACTOR * np.quantile(sizes, _WILD_QUANTILE, weights=weights, method="inverted_cdf")
+    return float(np.sqrt(np.average(np.minimum(sizes, most) ** 2, weights=weights)))
+
+
+def _blur(truth: np.ndarray, logits: np.ndarray, focus: np.ndarray) -> float:
+    """The error of a classifier's logit under which its verdicts are most likely."""
+    failing = np.count_nonzero((truth > 0) & (focus > 0.5)) >= _SOME_FAILURES
+    widths = np.geomspace(_LEAST_BLUR if failing else _BLUR_RANGE[0], _BLUR_RANGE[1], _BLUR_STEPS)
+    chances = stdtr(_FREEDOM, (truth * logits)[:, None] / widths)
+    return float(widths[np.argmax(focus**2 @ np.log(chances + 1e-300))])

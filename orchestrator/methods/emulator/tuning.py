@@ -1,0 +1,66 @@
+"""Optuna chooses the planes' design, by its cost on the emulator and by its size."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from orchestrator.data.seeds import derive_seed
+from orchestrator.lab.lab import StudyLab
+from orchestrator.learning.learners.space import Choice, Reals, Space
+from orchestrator.learning.search import Proposal, Score, search
+from orchestrator.methods.emulator.fitting import Fitted
+from orchestrator.methods.emulator.margins import Assessed
+from orchestrator.methods.emulator.planes import Design, coarse_planes
+from orchestrator.surrogates.pieces import LearnedLimits
+
+_CONVEX_TRIALS, _TRIALS = 4, 6  # each takes seconds, and the first ones are rarely beaten by much
+_PIECES = (1, 3, 8, 20)
+_TOLERANCES = Reals(3e-5, 1e-3, log=True)
+_USUAL = {"tolerance": 1e-4, "price_weight": 0.7}  # good on every problem of the benchmarks
+_WORTH_A_DOUBLING = 2e-4  # of the cost, for twice the pieces
+_PLANES_FOR_PIECES = 8  # so many doublings of the planes weigh like one of the pieces
+_RISK_ALLOWED = 1.5  # times the aim, since coarse planes overstate it
+
+
+def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, LearnedLimits]:
+    """With its coarse planes."""
+    worth = _WORTH_A_DOUBLING * fitted.cost_scale
+    convex = fitted.clash.max(axis=0, initial=0).sum() <= worth * len(fitted.clash)
+    pieces = _PIECES[:1] if convex or not lab.task.instance_columns else _PIECES
+    space: Space = {
+        "pieces": Choice(pieces),
+        "tolerance": _TOLERANCES,
+        "price_weight": Reals(0.0, 1.0),
+    }
+    tried: list[tuple[float, float, int, Design, LearnedLimits]] = []
+
+    def evaluate(proposals: Sequence[Proposal]) -> list[Score]:
+        designs = [Design(**proposal.params) for proposal in proposals]  # type: ignore[arg-type]
+        name = f"designs {attempt} from {proposals[0].number}"
+        results = lab.keep(name, partial(lab.map, coarse_planes, fitted, designs))
+        scores = [_score(fitted, found) for found in results]
+        for proposal, design, found, score in zip(proposals, designs, results, scores, strict=True):
+            tried.append((score.excess, score.loss, proposal.number, design, found.limits))
+            figures = {"cost": found.cost, "risk": found.risk, "unsolved": found.unsolved}
+            lab.tracker.record(
+                f"attempt {attempt} trial {proposal.number}",
+                params=proposal.params,
+                metrics={**figures, **found.limits.metrics()},
+                tags={"kind": "margin trial"},
+            )
+        return scores
+
+    first = [{"pieces": count, **_USUAL} for count in pieces]
+    trials = _TRIALS if len(pieces) > 1 else _CONVEX_TRIALS
+    search(space, evaluate, trials, derive_seed(lab.study.seed, "designs", attempt), first)
+    return min(tried)[-2:]
+
+
+def _score(fitted: Fitted, found: Assessed) -> Score:
+    """The cost with a price on size; and the excess of risk, in whole multiples of the aim."""
+    size = found.limits.metrics()
+    doublings = np.log2(max(size["pieces"], 1)) + np.log2(1 + size["planes"]) / _PLANES_FOR_PIECES
+    loss = np.nan_to_num(found.cost, nan=np.inf) + _WORTH_A_DOUBLING * fitted.cost_scale * doublings
+    excess = max(found.unsolved + found.risk - _RISK_ALLOWED * fitted.risk, 0.0)
+    return Score(loss, round(excess / fitted.risk))

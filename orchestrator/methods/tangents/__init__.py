@@ -1,0 +1,1 @@
+"""``method: tangents``. Cutting planes from the derivatives that a simulator hands over."""

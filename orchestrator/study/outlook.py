@@ -1,0 +1,38 @@
+"""What ``check`` says of a study before it runs: its method, and the simulations that it takes."""
+
+from orchestrator.contract.task import Task, capabilities
+from orchestrator.methods.choice import choose
+from orchestrator.sections import Study
+
+
+def outlook(study: Study, task: Task) -> list[str]:
+    choice = choose(study, task)
+    method = f"Method: {choice.name}, because {choice.reason}."
+    if task.simulator is None:
+        return [method, "It has no simulator."]
+    return [method, _simulations(study, task, choice.method.plan(study, task))]
+
+
+def _simulations(study: Study, task: Task, learning: int | None) -> str:
+    """Points that are in the cache are counted too."""
+    certify, can, budget = study.certify, capabilities(task), study.budget.simulations
+    checks = 0
+    if can.draws and task.instance_columns:
+        checks = certify.instances * task.call_plan.calls_per_trial
+    if learning is None:
+        text = "Its methods simulate as they search, so their number is not known ahead."
+    elif budget:
+        text = f"It takes at most {budget + (checks or 1):,} simulations: {budget:,} to learn, and "
+        text += f"{checks:,} to certify." if checks else "1 to check the decision."
+    else:
+        text = f"It takes about {learning + checks:,} simulations: {learning:,} to learn"
+        text += f", and {checks:,} to certify." if checks else "."
+        if can.reports and study.task.kind != "custom":
+            text += " The task's own experiments come on top."
+    if checks and certify.attempts > 1:
+        text += f" After a miss it may certify again, in up to {certify.attempts} attempts."
+    if checks and study.promote.enabled and study.simulates_promotion:
+        text += f" Facing a champion takes {2 * study.promote.instances:,} more."
+    if can.schedules and certify.instances:
+        text += f" It certifies on {certify.instances:,} further schedules."
+    return text

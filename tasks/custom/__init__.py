@@ -1,1 +1,0 @@
-"""A user's own simulator and problem, described in the study file."""
