@@ -55,8 +55,7 @@ def decide(
     verify: Annotated[
         bool,
         typer.Option(
-            "--verify",
-            help="Check each decision on the simulator, and correct it until it passes.",
+            "--verify", help="Check each decision on the simulator, and correct it until it passes."
         ),
     ] = False,
     home: Home = None,

@@ -105,14 +105,9 @@ class CallPlan:
         """Each call's outputs under the names that its scenario gives them."""
         if not self.scenarios:
             return labels
-        outputs = labels.drop(
-            columns=[*self.simulated, SCENARIO, OUTCOME, MESSAGE], errors="ignore"
-        )
-        parts = [outputs.reindex(columns=self.cost_outputs).where(labels[SCENARIO] == 0)]
-        for number in range(len(self.scenarios)):
-            names = [self.column(name, number) for name in outputs]
-            parts.append(outputs.where(labels[SCENARIO] == number).set_axis(names, axis=1))
-        return pd.concat([labels[self.simulated], *parts], axis=1)
+        costs, parts = self._outputs(labels.reset_index(drop=True))
+        wide = [part.reindex(range(len(labels))).set_axis(labels.index) for part in (costs, *parts)]
+        return pd.concat([labels[self.simulated], *wide], axis=1)
 
     def expand(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The simulator's inputs for each call. The index is the position of the call's row."""
@@ -129,21 +124,22 @@ class CallPlan:
         """
         if not self.scenarios:
             return labels.assign(verified=accepted)
-        outputs = labels.drop(
-            columns=[*self.simulated, SCENARIO, OUTCOME, MESSAGE], errors="ignore"
-        )
-        parts = []
+        costs, parts = self._outputs(labels)
+        # A row's outcome is that of its first call that crashed, if any did.
+        crashes_first = np.argsort(answered(labels), kind="stable")
+        outcomes = labels.filter([OUTCOME, MESSAGE]).iloc[crashes_first]
+        outcomes = outcomes[~outcomes.index.duplicated()].sort_index()
+        verified = pd.Series(accepted, labels.index).groupby(level=0).all()
+        return pd.concat([*parts, costs, outcomes], axis=1).assign(verified=verified)
+
+    def _outputs(self, labels: pd.DataFrame) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+        """The cost's outputs, and those of each scenario's calls under its names for them."""
+        others = [*self.simulated, SCENARIO, OUTCOME, MESSAGE]
+        outputs, parts = labels.drop(columns=others, errors="ignore"), []
         for number in range(len(self.scenarios)):
             names = [self.column(name, number) for name in outputs]
             parts.append(outputs[labels[SCENARIO] == number].set_axis(names, axis=1))
-        parts.append(outputs[labels[SCENARIO] == 0].reindex(columns=self.cost_outputs))
-        # A row's outcome is that of its first call that crashed, if any did.
-        outcomes = labels.filter([OUTCOME, MESSAGE]).iloc[
-            np.argsort(answered(labels), kind="stable")
-        ]
-        parts.append(outcomes[~outcomes.index.duplicated()].sort_index())
-        verified = pd.Series(accepted, labels.index).groupby(level=0).all()
-        return pd.concat(parts, axis=1).assign(verified=verified)
+        return outputs[labels[SCENARIO] == 0].reindex(columns=self.cost_outputs), parts
 
 
 def side_by_side(rows: pd.DataFrame, periods: int) -> np.ndarray:

@@ -79,30 +79,30 @@ def _evidence(task: Task, settings: CustomSettings, lab: Lab) -> list[str]:
         )
     if not certify.instances:
         return said
-    rows, doubts = task.unseen(certify.instances, 1, lab.rng("certify", 1)), []
+    rows, caveats = task.unseen(certify.instances, 1, lab.rng("certify", 1)), []
     rows = pd.DataFrame(side_by_side(rows, settings.periods))
     short = instances_needed(certify) - len(rows)
     if settings.history:
         said.append("The instances are the latest of the history, which learning never saw.")
         if short > 0:
-            doubts.append(
+            caveats.append(
                 f"The history holds out {shown(len(rows))} distinct instances, and the target "
                 f"needs {shown(short)} more."
             )
         if independent := worth(rows):
-            doubts.append(
+            caveats.append(
                 f"Neighbouring instances are so alike that these {shown(len(rows))} are worth "
                 f"about {shown(independent)} independent ones: the bound overstates the evidence."
             )
     elif len(rows) < certify.instances:
-        doubts.append(
+        caveats.append(
             f"{settings.draw} gave only {shown(len(rows))} distinct instances in "
             f"{shown(certify.instances)}. Copies were not counted, and learning may have seen the "
             "same rows. Give a table of real instances as task.history."
         )
-    for doubt in doubts:
-        logging.getLogger("orchestrator_tasks").warning(doubt)
-    return said + doubts
+    for caveat in caveats:
+        logging.getLogger("orchestrator_tasks").warning(caveat)
+    return said + caveats
 
 
 def _advice(trained: Trained | Measured) -> str:

@@ -21,10 +21,7 @@ class _Method(Protocol):
 
 
 def problem_decider(
-    problem: Problem,
-    constraint: Constraint | None,
-    margin: float,
-    solve: SolveSettings,
+    problem: Problem, constraint: Constraint | None, margin: float, solve: SolveSettings
 ) -> Decider:
     """Solve ``problem`` under the constraint, by the fastest exact method unless one is set."""
     if constraint is None:

@@ -19,6 +19,8 @@ from orchestrator.embedding.domain import Domain
 from orchestrator.embedding.encoding import Encoding
 from orchestrator.surrogates import Leaves
 
+_CROWDED = 0.9  # of the gap: cells that are closer than this get a binary between them
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -57,7 +59,7 @@ def keep_apart(
     """``columns`` are 1 where the point is in each leaf, and ``trees`` group the leaves."""
     for feature, gap in enumerate(domain.gap):
         cells = Cells.of(leaves, domain, feature)
-        crowded = np.flatnonzero(cells.start[1:] - cells.end[:-1] < 0.9 * gap)
+        crowded = np.flatnonzero(cells.start[1:] - cells.end[:-1] < _CROWDED * gap)
         if not len(crowded):
             continue
         below = encoding.variables("below", len(crowded), binary=True)

@@ -15,6 +15,7 @@ from orchestrator.embedding.linking import linked
 from orchestrator.surrogates import Trees
 
 _VALUE_TOLERANCE = 1e-6  # between `output` and `predict`, as a share of the output's range
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-9  # of the output's size, by the precision of its sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class Embedded:
         surrogate, (low, high) = self.promise.surrogate, self.output_range
         predicted = surrogate.predict(point)[0]
         single = isinstance(surrogate, Trees) and surrogate.float32_sums
-        rounding = (1e-5 if single else 1e-9) * max(abs(low), abs(high), abs(predicted))
+        size = max(abs(low), abs(high), abs(predicted))
+        rounding = (_SINGLE_ROUNDING if single else _DOUBLE_ROUNDING) * size
         return abs(block.output.value - predicted) <= _VALUE_TOLERANCE * (high - low) + rounding
 
     def settle(self, block: Any) -> None:

@@ -130,9 +130,8 @@ class Promise:
         wins_ties = ((self.winner or 0) > rival) == last_wins
         needed = max(self.lead, gap)
         if step := _vote_step(surrogate):
-            needed = (
-                step * max(math.ceil(self.lead / step - 1e-9), 0 if wins_ties else 1) - step / 4
-            )
+            votes = max(math.ceil(self.lead / step - 1e-9), 0 if wins_ties else 1)
+            needed = step * votes - step / 4
         elif width == 0 and score.low == 0 and not wins_ties:
             needed = math.inf
         if score.high < needed:

@@ -15,6 +15,7 @@ from orchestrator.solver.translation import Translator
 
 _TERM = "_term"  # linopy's dimension for the terms of an expression
 _ABSENT = -1  # its label for no variable
+_SHORT_ROW, _GROUP_RATIO = 16, 4  # terms up to which rows are one group; from one group to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +123,7 @@ class Copier:
         labels = np.stack([*known, np.full(self.grid.shape, _ABSENT)], axis=-1)
         columns, weights = np.append(matrix.indices, -1), np.append(matrix.data, 0.0)
         lengths, equal = np.diff(matrix.indptr), milp.row_low == milp.row_high
-        groups = np.ceil(np.log(np.maximum(lengths, 16)) / np.log(4))
+        groups = np.ceil(np.log(np.maximum(lengths, _SHORT_ROW)) / np.log(_GROUP_RATIO))
         for sign, side, kind in (
             ("=", milp.row_low, equal),
             (">=", milp.row_low, ~equal & np.isfinite(milp.row_low)),

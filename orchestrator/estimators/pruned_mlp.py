@@ -25,6 +25,8 @@ from orchestrator.surrogates.scaling import Scaling, scale_inputs
 _PRUNING = (0.2, 0.7)  # the shares of training between which the sparsity rises
 _LEAST_STEPS = 3000  # without `epochs`, a small table is passed over until it gives this many
 _NEGLIGIBLE = 1e-6
+_MEAN_RATE, _VARIANCE_RATE = 0.1, 0.001  # Adam's usual 1 − β₁ and 1 − β₂
+_PRUNING_STEPS = 20  # between two prunings, each of which ranks all weights
 
 
 class PrunedMLPClassifier(ClassifierMixin, BaseEstimator):
@@ -127,13 +129,14 @@ class PrunedMLPClassifier(ClassifierMixin, BaseEstimator):
             rows = order[step % per_epoch * batch :][:batch]
             _backpropagate(network, slopes, x[rows], targets[rows], weights[rows] / batch)
             gradient += decay * theta
-            mean += 0.1 * (gradient - mean)
-            variance += 0.001 * (gradient**2 - variance)
+            mean += _MEAN_RATE * (gradient - mean)
+            variance += _VARIANCE_RATE * (gradient**2 - variance)
             done = (step + 1) / steps
             rate = self.learning_rate * min(1.0, (1 - step / steps) / (1 - end))
-            rate *= math.sqrt(1 - 0.999 ** (step + 1)) / (1 - 0.9 ** (step + 1))
+            variance_bias = 1 - (1 - _VARIANCE_RATE) ** (step + 1)
+            rate *= math.sqrt(variance_bias) / (1 - (1 - _MEAN_RATE) ** (step + 1))
             theta -= rate * mean / (np.sqrt(variance) + 1e-8)
-            if (steps - 1 - step) % 20 == 0:
+            if (steps - 1 - step) % _PRUNING_STEPS == 0:
                 ramp = min(max((done - begin) / (end - begin), 0.0), 1.0)
                 _prune(network[:-1], masks[:-1], self.sparsity * (1 - (1 - ramp) ** 3))
                 # Decay drives the weights of a dead neuron into slow subnormal numbers.

@@ -28,6 +28,10 @@ _KNOTS = 1.4  # the factor between two knots of that logarithm,
 _MOST_KNOTS = 24  # unless that takes more
 _ROUNDED = 0.01  # errors below this count by their square
 _FAR = 0.08  # an error that stays this far from the boundary counts half
+_MEAN_RATE, _VARIANCE_RATE = 0.1, 0.01  # Adam's 1 − β₁ and 1 − β₂
+_NORMAL = 1e-15  # added to both moments, as subnormal numbers would be slow
+_WARM_UP, _COOL_DOWN = 20, 1.05  # slopes of the step size over the training: it peaks at 5 %
+_WEIGHT_DECAY = 0.02  # times the step size, apart from the gradient as in AdamW
 
 
 class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
@@ -128,11 +132,12 @@ class SurplusMLPClassifier(ClassifierMixin, BaseEstimator):
             for rows in np.array_split(random.permutation(len(x)), batches):
                 self._backpropagate(network, slopes, x[rows], aims[rows], weights[rows])
                 step += 1
-                mean += 0.1 * (gradient - mean) + 1e-15  # subnormal numbers would be slow
-                variance += 0.01 * (gradient**2 - variance) + 1e-15
-                rate = self.learning_rate * min(20 * step / steps, 1.05 - 1.05 * step / steps)
+                mean += _MEAN_RATE * (gradient - mean) + _NORMAL
+                variance += _VARIANCE_RATE * (gradient**2 - variance) + _NORMAL
+                share = min(_WARM_UP * step / steps, _COOL_DOWN - _COOL_DOWN * step / steps)
+                rate = self.learning_rate * share
                 theta -= rate * mean / np.sqrt(variance)
-                theta *= 1 - 0.02 * rate
+                theta *= 1 - _WEIGHT_DECAY * rate
         return [layer.astype(float) for layer in network]
 
     def _backpropagate(

@@ -13,6 +13,8 @@ from orchestrator.errors import InputError
 
 _ROOM = 0.1  # of a column's range, on either side, for values that are yet to come
 _ALIKE = 0.5  # a correlation between neighbours
+_ALIKE_QUANTILE = 0.75  # of the columns' correlations, which stands for the table's
+_FEWEST = 10  # instances from which a correlation is read
 
 
 def declared(path: Path, instances: Any, taken: set[str]) -> dict[str, Any]:
@@ -100,8 +102,8 @@ def worth(instances: pd.DataFrame) -> int | None:
     With a correlation ρ from one to the next, that is n (1 − ρ) / (1 + ρ).
     """
     values = instances.loc[:, instances.std() > 0].to_numpy()
-    if len(values) < 10 or not values.size:
+    if len(values) < _FEWEST or not values.size:
         return None
     values = (values - values.mean(axis=0)) / values.std(axis=0)
-    alike = float(np.quantile((values[1:] * values[:-1]).mean(axis=0), 0.75))
+    alike = float(np.quantile((values[1:] * values[:-1]).mean(axis=0), _ALIKE_QUANTILE))
     return max(round(len(values) * (1 - alike) / (1 + alike)), 1) if alike > _ALIKE else None

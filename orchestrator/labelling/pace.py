@@ -9,6 +9,10 @@ _SHORTEST_BATCH_S = 0.01
 _LARGEST_BATCH = 20_000
 _ALONE_S = 0.04  # a point that takes so long is worth a task of its own,
 _DRIVER_S = 0.005  # unless the driver, which spends this on each, could not feed all the workers
+_GROWTH = 16  # times the largest batch so far, at most
+_OVERRUN_S = 4 * BATCH_S  # a batch this long shows that slow points hide among the quick ones
+_SHRINKING, _RECOVERY = 8, 1.05  # its rows over the new ceiling; the ceiling's rise with each batch
+_TAIL = 8  # batches stop shrinking once this part of all rows is left
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,10 @@ class Pace:
     def record(self, rows: int, seconds: float, warm: bool, places: int) -> None:
         """A batch has just ended. A worker's first one, with its imports, is not ``warm``."""
         self.row_s, self._last_size = seconds / rows, max(self._last_size, rows)
-        if warm and seconds > 4 * BATCH_S and places > 1:  # slow points hide among the quick ones
-            self._ceiling = max(min(self._ceiling, rows / 8), 1)
+        if warm and seconds > _OVERRUN_S and places > 1:
+            self._ceiling = max(min(self._ceiling, rows / _SHRINKING), 1)
         else:
-            self._ceiling = min(1.05 * self._ceiling, _LARGEST_BATCH)
+            self._ceiling = min(_RECOVERY * self._ceiling, _LARGEST_BATCH)
         self._last = time.monotonic()
         self._first = min(self._first, self._last - seconds)
         self._busy_s, self._places = self._busy_s + seconds, max(self._places, places)
@@ -43,8 +47,8 @@ class Pace:
     def batch_size(self, left: int, total: int, places: int) -> int:
         """Grows from one row to the aimed time, and shrinks so that the workers end together."""
         row_s = max(self.row_s, 1e-9)
-        shared_out = max(math.ceil(max(left, total / 8) / places), _SHORTEST_BATCH_S / row_s)
-        size = int(min(BATCH_S / row_s, shared_out, 16 * self._last_size, self._ceiling))
+        shared_out = max(math.ceil(max(left, total / _TAIL) / places), _SHORTEST_BATCH_S / row_s)
+        size = int(min(BATCH_S / row_s, shared_out, _GROWTH * self._last_size, self._ceiling))
         if places > 1 and row_s >= max(_ALONE_S, _DRIVER_S * places):
             size = 1
         # A program that is slow to start would otherwise never be given more than one row.

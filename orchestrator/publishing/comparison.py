@@ -8,7 +8,7 @@ from scipy.special import bdtr
 from orchestrator.certifying.certificate import Certificate, failure_rate_bound
 
 _ROUNDING = 1e-9  # as a share of the cost
-_DOUBT = 0.001  # the upper bound at this confidence, for one failure fewer, is a lower bound
+_LOWER_TAIL = 0.001  # the upper bound at this confidence, for one failure fewer, is a lower bound
 _CHANCE = 0.05  # a surplus of failures that is rarer than this between equals is taken as real
 
 
@@ -33,7 +33,9 @@ class Performance:
     def refutes(self, target: float) -> bool:
         """Whether it fails far more often than the target allows."""
         failures = int(self.failed.sum())
-        return failures > 0 and failure_rate_bound(failures - 1, len(self.costs), _DOUBT) > target
+        return (
+            failures > 0 and failure_rate_bound(failures - 1, len(self.costs), _LOWER_TAIL) > target
+        )
 
     def mean_cost(self, of_failure: float, simulated: bool) -> float:
         """Without the simulator, the certificate tells what share of the decisions would fail."""

@@ -40,8 +40,8 @@ def with_secants(
         heights = planes.slopes @ point + planes.offsets
         highest = [np.where(planes.owners == j, heights, -np.inf).argmax() for j in broken]
         lift = (errors + excess)[broken]  # beyond the error, or the next solution slides past
-        tilt = np.outer(lift, away / (away @ away))
+        steeper = np.outer(lift, away / (away @ away))
         old = planes.take(np.array(highest))
-        added = Planes(old.slopes + tilt, old.offsets + lift - tilt @ point, broken)
+        added = Planes(old.slopes + steeper, old.offsets + lift - steeper @ point, broken)
         pieces[number], changed = replace(piece, planes=planes.join(added)), True
     return replace(limits, pieces=tuple(pieces)) if changed else None

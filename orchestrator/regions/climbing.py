@@ -24,7 +24,16 @@ from orchestrator.regions.geometry import (
 )
 from orchestrator.regions.walks import widen
 
-_PLACES = 32
+PLACES = 32  # for one feature, judged in one walk
+_ACROSS = 12  # of them lie across the whole range, one in each stratum
+_LONGEST_STEP, _STEP_RANGE = 0.4, 0.01  # of the range; the shortest step as a share of that
+_VOLUME_KNOB, _LINF_KNOB = 0.7, 0.2  # at the start: of the needed vote; of the range
+_SWELLING_KNOB = 0.03  # of the usual one, so that a box that starts as a point grows slowly
+_BOX_TURN, _POINT_TURN = 0.3, 1.5  # of the knob's logarithm, in the first sweep over the features
+_LAST_TURN = 0.03  # of the first, so that the ascent settles at the edge
+_COLD = 0.7  # the share of a climb after which no step goes downhill
+_NEARLY_BEST = 0.01  # of the best cost: late in a climb, a position this close is widened too
+_CACHED_NODES = 400_000  # larger forests miss the processor's cache, so a step is more work
 
 
 @compiled
@@ -42,17 +51,16 @@ def climb(
     Returns the least cost (infinite if nothing was accepted), its accepted box, and the work.
     """
     d, kind, size = len(space.span), space.kind, max(votes.need[0], 1e-9)
-    places, sums, leads = np.zeros((2, _PLACES)), np.zeros((2, _PLACES)), np.zeros(_PLACES)
-    costs, x, ends = np.zeros(_PLACES), np.zeros(len(space.origin)), np.zeros((len(stack), 2))
-    best, cell, trial, work = np.inf, np.zeros((2, d)), np.zeros((2, d)), 0
-    knob = 0.7 * size / d if kind == VOLUME else size
-    knob = 0.5 / (d * space.weight.max()) if kind == CUBE else 0.2 if kind == LINF else knob
-    turn = (0.3 if kind >= CUBE else 1.5) / d
+    places, sums, leads = np.zeros((2, PLACES)), np.zeros((2, PLACES)), np.zeros(PLACES)
+    costs, x, ends = np.zeros(PLACES), np.zeros(len(space.origin)), np.zeros((len(stack), 2))
+    best, cell, candidate, work = np.inf, np.zeros((2, d)), np.zeros((2, d)), 0
+    knob = _first_knob(space, size)
+    turn = (_BOX_TURN if kind >= CUBE else _POINT_TURN) / d
     # A box that starts as a point first moves as one, and then swells until it is rejected.
     swelling = kind == VOLUME
     for j in range(d):
         swelling &= box[0, j] == box[1, j]
-    knob *= 0.03 if swelling else 1.0
+    knob *= _SWELLING_KNOB if swelling else 1.0
     for step in range(len(noise)):
         j, late = step % d, max(step / len(noise), work / allowance)
         if late > 1 and step > 3 * d:
@@ -60,36 +68,46 @@ def climb(
         _resize(space, box, knob)
         _propose(space, j, box, knob, noise[step], places)
         moving = swelling and step < 3 * d
-        for k in range(_PLACES if moving else 0):
+        for k in range(PLACES if moving else 0):
             places[1, k] = places[0, k]
         work += _judge(votes, space, box, j, places, leads, sums, stack, ends)
         others = 0.0
         for i in range(d):
             others += _cost(space, i, box[0, i], box[1, i]) if i != j else 0.0
+        temperature = heat * size * max(_COLD - late, 0.0)
         chosen, top, cheapest = 0, -np.inf, -1
-        for k in range(_PLACES):
+        for k in range(PLACES):
             costs[k] = others + _cost(space, j, places[0, k], places[1, k])
             score = leads[k] - knob * costs[k]
-            score -= heat * size * max(0.7 - late, 0.0) * math.log(-math.log(noise[step, 2, k]))
+            score -= temperature * math.log(-math.log(noise[step, 2, k]))
             if score > top:
                 chosen, top = k, score
             if leads[k] > 0 and (cheapest < 0 or costs[k] < costs[cheapest]):
                 cheapest = k
         box[0, j], box[1, j] = places[0, chosen], places[1, chosen]
         held = -knob if kind == CUBE else knob if kind == LINF else costs[cheapest]
-        if cheapest >= 0 and held < best + 0.01 * abs(best) * late:
+        if cheapest >= 0 and held < best + _NEARLY_BEST * abs(best) * late:
             for i in range(d):
-                trial[0, i], trial[1, i] = box[0, i], box[1, i]
-            trial[0, j], trial[1, j] = places[0, cheapest], places[1, cheapest]
-            wide = widen(votes, space, trial, stack)
+                candidate[0, i], candidate[1, i] = box[0, i], box[1, i]
+            candidate[0, j], candidate[1, j] = places[0, cheapest], places[1, cheapest]
+            wide = widen(votes, space, candidate, stack)
             found = best_in(space, wide, x)
             if found < best:
                 best, cell = found, wide
-        pace = turn * 0.03 ** min(late, 1.0) if best < np.inf else turn
+        pace = turn * _LAST_TURN ** min(late, 1.0) if best < np.inf else turn
         swelling &= moving or leads[chosen] > 0
         pace = 0.0 if moving else 1 / d if swelling else pace
         knob *= math.exp(pace if (leads[chosen] > 0) != (kind == LINF) else -pace)
     return best, cell, work
+
+
+@compiled
+def _first_knob(space: Space, need: float) -> float:
+    if space.kind == VOLUME:
+        return _VOLUME_KNOB * need / len(space.span)
+    if space.kind == CUBE:
+        return 0.5 / (len(space.span) * space.weight.max())
+    return _LINF_KNOB if space.kind == LINF else need
 
 
 @inlined
@@ -132,17 +150,17 @@ def _propose(
 ) -> None:
     """The present place, the cheapest, some across the whole range, and steps of every size."""
     span = space.span[j]
-    for k in range(_PLACES):
+    for k in range(PLACES):
         lower, upper, u, v = box[0, j], box[1, j], noise[0, k], noise[1, k]
         if k == 1:
             lower = space.origin[j]
             upper = space.high[j] if space.kind == VOLUME else lower
-        elif 1 < k < 14:
-            middle = space.low[j] + span * (k - 2.5 + u) / 11
+        elif 2 <= k < 2 + _ACROSS:
+            middle = space.low[j] + span * (k - 2.5 + u) / (_ACROSS - 1)
             half = (upper - lower) * 2 ** (2 * v - 2)
             lower, upper = middle - half, middle + half
         elif k:
-            step = span * (0.4 if u < 0.5 else -0.4) * 0.01**v
+            step = span * (_LONGEST_STEP if u < 0.5 else -_LONGEST_STEP) * _STEP_RANGE**v
             lower += step if space.kind != VOLUME or k % 3 else 0.0
             upper += step if space.kind != VOLUME or k % 3 != 1 else 0.0
         places[0, k], places[1, k] = _allowed(space, j, lower, upper, knob)
@@ -166,7 +184,7 @@ def _judge(
     total, worst, work = sums[0], sums[1], 0
     for rival in range(len(votes.need)):
         gains = votes.gain[rival]
-        for k in range(_PLACES):
+        for k in range(PLACES):
             total[k], worst[k] = -votes.need[rival], np.inf
         for root in votes.roots:
             node, pending, floor, ceiling = root, 0, -np.inf, np.inf
@@ -191,20 +209,20 @@ def _judge(
                 elif any_leaf:
                     gain = gains[node]
                     cap = min(cap, gain) if floor == -np.inf and ceiling == np.inf else cap
-                    for k in range(_PLACES if gain < cap else 0):
+                    for k in range(PLACES if gain < cap else 0):
                         touches = (uppers[k] > floor) & (lowers[k] <= ceiling)
                         worst[k] = min(worst[k], gain if touches else np.inf)
                 else:
                     gain = gains[node]
-                    for k in range(_PLACES):
+                    for k in range(PLACES):
                         total[k] += gain if (lowers[k] > floor) & (uppers[k] <= ceiling) else 0.0
                 if not pending or cap == 0:
                     break
                 pending -= 1
                 node, floor, ceiling = stack[pending], ends[pending, 0], ends[pending, 1]
-            for k in range(_PLACES if any_leaf else 0):
+            for k in range(PLACES if any_leaf else 0):
                 total[k] += min(worst[k], cap)
                 worst[k] = np.inf
-        for k in range(_PLACES):
+        for k in range(PLACES):
             leads[k] = min(leads[k], total[k]) if rival else total[k]
-    return work * (2 if any_leaf else 1 + len(nodes) // 400_000)  # large forests miss the cache
+    return work * (2 if any_leaf else 1 + len(nodes) // _CACHED_NODES)

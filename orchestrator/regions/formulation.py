@@ -25,6 +25,8 @@ from orchestrator.regions.query import Query
 from orchestrator.solver.highs import Milp
 
 _CUMULATIVE = 100  # leaves of a tree up to which a rule's row also sums those of stricter rules
+_WIDTH_TANGENTS = np.geomspace(1e-3, 1, 48)  # shares of a range at which the first tangents touch
+_DISTANCE_TANGENTS = np.geomspace(1e-3, 1, 24)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +234,7 @@ class Formulation:
                 columns = [self._lower[j], self._upper[j], self._cost]
                 self._row(columns, [1, -1, -2 * self._weight[j]], 0)
             elif space.kind == VOLUME:
-                for size in np.geomspace(1e-3, 1, 48):
+                for size in _WIDTH_TANGENTS:
                     self._tangent(j, size)
             else:
                 self._distance(j)
@@ -254,7 +256,7 @@ class Formulation:
                 self._row([self._lower[j], term], [sign, -1], sign * start)
         self._row(columns, factors, 0)
         if space.kind == L2 and len(self.query.limits):
-            for size in np.geomspace(1e-3, 1, 24):
+            for size in _DISTANCE_TANGENTS:
                 self._tangent(j, size)
 
     def _tangent(self, j: int, size: float) -> None:

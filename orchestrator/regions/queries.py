@@ -21,6 +21,10 @@ from orchestrator.surrogates import Trees
 from orchestrator.surrogates.trees import Nodes, join
 
 NORMS = {1: L1, 2: L2, math.inf: LINF, "inf": LINF}
+_RELAXED_SHARE = 0.25  # of the time, for the search without the constraints
+_SHORTENING_SHARE = 0.25  # of the work, or of one unit of it if that is less
+# Each piece of a search starts without prices, so those of a long search are longer.
+_PIECES, _LONGEST_PIECE = 20, 5 * search.WORK_UNIT  # the part of the work so far, and its limit
 
 
 class Options(TypedDict, total=False):
@@ -111,7 +115,7 @@ def _ask(
         result = _search(query, deadline, work, threads).result(query)
     else:
         # The answer without the constraints often keeps them, and always gives a bound.
-        relaxed = _search(query, began + seconds / 4, work, threads)
+        relaxed = _search(query, began + _RELAXED_SHARE * seconds, work, threads)
         if _keeps_constraints(query, relaxed.best):
             relaxed = _search(query, deadline, work, threads, relaxed)
         result = relaxed.result(query)
@@ -141,8 +145,7 @@ def _search(
         while not progress.done and progress.work < work and (now := time.monotonic()) < deadline:
             speed = (progress.work - before + search.WORK_UNIT) / (now - began + 1)
             left = min(work - progress.work, (deadline - now) * speed)
-            # Each piece starts without prices, so those of a long search are longer.
-            most = min(max(search.WORK_UNIT, progress.work / 20), 5 * search.WORK_UNIT)
+            most = min(max(search.WORK_UNIT, progress.work / _PIECES), _LONGEST_PIECE)
             progress = search.advance(query, progress, each, threads, left, (0, most))
     return progress
 
@@ -155,7 +158,8 @@ def _shortened(query: Query, result: Result, deadline: float, work: float) -> Re
     space = space._replace(kind=L1, low=low, high=high, weight=np.ones(len(low)))
     nearer = replace(query, space=space)
     known = search.Progress(0.0, nearer.cheapest_in(np.tile(result.point, (2, 1))))
-    found = _search(nearer, deadline, min(work, search.WORK_UNIT) / 4, 1, known).result(nearer)
+    work = _SHORTENING_SHARE * min(work, search.WORK_UNIT)
+    found = _search(nearer, deadline, work, 1, known).result(nearer)
     assert found.point is not None
     same = np.array_equal(found.point == space.origin, kept)  # or the value would be stale
     return replace(result, point=found.point) if same else result

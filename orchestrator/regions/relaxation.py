@@ -26,6 +26,10 @@ _PASSES = 3  # over the trees, at most, in one region; prices carry over to its 
 _STEP = 0.4  # of the way to a tree's duals
 _HEAT = 0.063  # the softmax's temperature, over the root of the trees' summed squared gains
 _BATCH = 400  # rules between two softmaxes, at a temperature of one tree's gain
+_PAIR_BATCHES = 4  # times as many for a volume, whose pairs of bins make a softmax dear
+_FIRST_RATE = 0.3  # the first ν prices the spare cost at this share of the most that trees gain
+_NEAR_SPARE = 0.03  # ν stays while the mean cost is within this share of the spare cost
+_RATE_FALL, _RATE_RISE = 0.8, 1.25  # factors that limit one Newton step on ν
 _UNAFFORDABLE = 1e30  # finite, since it meets chances of 0
 _EDGE = np.dtype([("room", "f8"), ("level", "f8"), ("carried", "f8"), ("parent", "u4")], align=True)
 
@@ -76,9 +80,9 @@ def relax(
     if kind == CUBE or kind == LINF or spare == np.inf:  # noqa: SIM109
         rate, spare = 0.0, 0.0
     elif rate == 0:
-        rate = 0.3 * total / max(spare, 1e-12)
+        rate = _FIRST_RATE * total / max(spare, 1e-12)
     heat = _HEAT * math.sqrt(squares)
-    each = _BATCH * (4 if kind == VOLUME else 1)  # pairs of bins make a softmax dear
+    each = _BATCH * (_PAIR_BATCHES if kind == VOLUME else 1)
     batches = min(int(size * squares / (each * heat * total)) + 2, int(tally.trees))
     before, turn, work, rule, leaf = np.inf, 0, 0, 0, 0
     while True:
@@ -88,9 +92,10 @@ def relax(
             earned, mean, variance = _spread(tables, heat)
             if kind == VOLUME:  # each end has counted the whole pair
                 earned, mean, variance = earned / 2, mean / 2, variance / 2
-            if rate == 0 or attempt or abs(mean - spare) <= 0.03 * spare:
+            if rate == 0 or attempt or abs(mean - spare) <= _NEAR_SPARE * spare:
                 break
-            rate *= min(max(1 + (mean - spare) * heat / (variance * rate + 1e-300), 0.8), 1.25)
+            newton = 1 + (mean - spare) * heat / (variance * rate + 1e-300)
+            rate *= min(max(newton, _RATE_FALL), _RATE_RISE)
         room = excess + earned + rate * spare
         slow = batch == 0 and passes > 0 and (before - room) * (_PASSES - passes) < room
         if room <= 0 or slow:

@@ -22,6 +22,9 @@ from orchestrator.solver.result import Status
 _GAP = 1e-7  # between the tangents and the true cost
 _TIE = 1e-5  # a lead that the solver's tolerances cannot mistake for a tie
 _OPTIONS = {"mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
+_CUBE_LEVELS = 1 - 0.1 * np.arange(10)  # of the largest half-side, 0.5: the paper's steps of 0.05
+_DISTANCE_LEVELS = 2.0 ** np.arange(-6, 2)  # of the range, times the mean weight
+_FEATURE_HALVINGS, _MORE_HALVINGS = 3, 10  # of the volume: for each feature, and beyond those
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +99,14 @@ def _next_level(query: Query, state: Iteration) -> tuple[float, int]:
     if space.any_leaf or not len(weights):
         levels = np.empty(0)
     elif space.kind == CUBE:
-        levels = query.least_cost * (1 - 0.1 * np.arange(10))
+        levels = query.least_cost * _CUBE_LEVELS
     elif space.kind == VOLUME:
-        levels = math.log(2) * weights.mean() * np.arange(3 * len(weights) + 10)
+        halvings = np.arange(_FEATURE_HALVINGS * len(weights) + _MORE_HALVINGS)
+        levels = math.log(2) * weights.mean() * halvings
     elif space.kind == COUNT:
         levels = np.concatenate([[0], np.cumsum(np.sort(weights))])[:-1]
     else:
-        levels = (weights.mean() * 2.0 ** np.arange(-6, 2)) ** (2 if space.kind == L2 else 1)
+        levels = (weights.mean() * _DISTANCE_LEVELS) ** (2 if space.kind == L2 else 1)
     levels = np.append(levels, np.inf)
     number = max(state.number, int(np.searchsorted(levels, state.proved)))
     level = float(levels[number])

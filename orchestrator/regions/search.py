@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from orchestrator.regions import whole_leaves, worst_search
-from orchestrator.regions.climbing import climb
+from orchestrator.regions.climbing import PLACES, climb
 from orchestrator.regions.geometry import COUNT, CUBE, corners, everywhere
 from orchestrator.regions.query import Answer, Query, Result, best_of
 from orchestrator.regions.relaxation import new_tables
@@ -26,6 +26,19 @@ _GROWTH = 4.0  # of the work from one level to the next
 _LEAP = 100.0  # the most growth to the last level, where the work that is left allows it
 _CLIMB_SHARE = {False: 0.15, True: 0.5}  # of all work; more where the bound is weak
 _HEAT = 0.02  # the most by which a climb goes downhill, as a share of the vote that is needed
+_LAST_CLIMBS = 10 * WORK_UNIT  # during the last level; beyond this, climbs get
+_LAST_CLIMB_SHARE = 1 / 8  # only this part of their usual work
+_FROM_BEST = 0.6  # the chance that a climb starts from the best answer
+_BOX_SWEEPS, _POINT_SWEEPS = 24, 8  # over all features, in the first climb
+_MORE_SWEEPS, _MOST_SWEEPS = 6, 60  # with each further climb; in any climb
+_LEAST_PIECE = 2e6  # steps of work
+_PIECES = 4  # a piece may take this part of its level's work so far, or of the climbs' work left
+_TOO_HARD = 25  # times the work of the level before, at which a lower level comes first
+_BOX_LEVELS, _POINT_LEVELS = 6, 2  # parts of the gap, until two levels show how the work grows
+_LAST_WORK = 0.6  # of the work that is left, for a level after which no other fits
+_LEAST_GROWTH, _LEAST_RISE = 1.2, 1.1  # of the work, aimed at and measured, so that levels advance
+_OVERREACH = 1.2  # times a step: a goal this near is tried at once
+_MOST_LEVELS = 50  # before the goal is tried in any case
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +101,7 @@ def advance(
     if progress.climb_work <= _climbing(query, progress):
         numbers = range(progress.climbs, progress.climbs + (parts if progress.climbs else 1))
         found = map_(
-            _climb, query, [(n, progress.best, least, left / (4 * parts)) for n in numbers]
+            _climb, query, [(n, progress.best, least, left / (_PIECES * parts)) for n in numbers]
         )
         work = progress.climb_work + sum(part.work for part in found)
         return replace(_merged(progress, found), climbs=numbers.stop, climb_work=work)
@@ -100,9 +113,11 @@ def advance(
         regions = None
     level = min(progress.level, _better(progress.cost))
     regions = everywhere(query.space, level)[None] if regions is None else regions
-    allowance = max(progress.level_work / 4, before / (8 * parts), 2e6, least)
+    allowance = max(
+        progress.level_work / _PIECES, before / (2 * _PIECES * parts), _LEAST_PIECE, least
+    )
     if len(regions) < parts:  # only until there are regions for all
-        allowance = max(allowance / 4, progress.level_work / 2)
+        allowance = max(allowance / _PIECES, progress.level_work / 2)
     shares = [regions[n::parts].copy() for n in range(min(parts, len(regions)))]
     found = map_(
         _explore, query, [(level, share, int(min(allowance, most)) + 1) for share in shares]
@@ -127,7 +142,9 @@ def _climbing(query: Query, progress: Progress) -> float:
     """The work that climbs may have taken. The last level finds any better answer by itself."""
     work = _CLIMB_SHARE[query.space.any_leaf] * progress.work
     last = progress.level >= _better(progress.cost)
-    return min(work, 10 * WORK_UNIT + work / 8) if last and not query.space.any_leaf else work
+    if last and not query.space.any_leaf:
+        return min(work, _LAST_CLIMBS + _LAST_CLIMB_SHARE * work)
+    return work
 
 
 def _better(cost: float) -> float:
@@ -144,17 +161,14 @@ def _merged(progress: Progress, parts: Sequence[_Part]) -> Progress:
 def _too_hard(query: Query, progress: Progress) -> bool:
     """Whether a level has taken so much more than foreseen that a lower one should come first."""
     before = progress.refuted[-1][1] if progress.refuted else 0
-    return query.space.kind != COUNT and progress.level_work > max(25 * before, 2 * WORK_UNIT)
+    most = max(_TOO_HARD * before, 2 * WORK_UNIT)
+    return query.space.kind != COUNT and progress.level_work > most
 
 
 def _next_level(query: Query, progress: Progress, left: float) -> float:
     """Where the work should be ``_GROWTH`` times the last level's, going by the last two."""
-    goal, proved, refuted, space = (
-        _better(progress.cost),
-        progress.proved,
-        progress.refuted,
-        query.space,
-    )
+    goal, space = _better(progress.cost), query.space
+    proved, refuted = progress.proved, progress.refuted
     if goal == math.inf:
         return goal
     if space.kind == COUNT:
@@ -166,15 +180,17 @@ def _next_level(query: Query, progress: Progress, left: float) -> float:
         return -1 / level if space.kind == CUBE and goal < -1e-9 else level
 
     gap = straight(goal) - straight(proved)
-    step = gap / (6 if query.boxed else 2)
+    step = gap / (_BOX_LEVELS if query.boxed else _POINT_LEVELS)
     if len(refuted) > 1:
         (before, less), (last, more) = refuted[-2:]
         stride = straight(last) - straight(before)
-        growth = _GROWTH if left > more * _GROWTH * (2 + _GROWTH) else max(0.6 * left / more, 1.2)
-        rise = math.log(max(more / less, 1.1))
+        two_levels_fit = left > more * _GROWTH * (2 + _GROWTH)
+        growth = _GROWTH if two_levels_fit else max(_LAST_WORK * left / more, _LEAST_GROWTH)
+        rise = math.log(max(more / less, _LEAST_RISE))
         step = stride * min(math.log(growth) / rise, 2)
         leap = stride * math.log(min(left / (2 * more), _LEAP)) / max(rise, 1.0)
-        if max(step * 1.2, leap if less > WORK_UNIT else 0) >= gap or len(refuted) > 50:
+        reach = max(step * _OVERREACH, leap if less > WORK_UNIT else 0)
+        if reach >= gap or len(refuted) > _MOST_LEVELS:
             return goal
     return min(straight(straight(proved) + step), goal)
 
@@ -183,13 +199,14 @@ def _climb(query: Query, item: tuple[int, Answer | None, float, float]) -> _Part
     """First from the start, then in turns from the best answer and from anywhere."""
     (number, best, least, most), space, work = item, query.space, 0
     rng, d = np.random.default_rng(number), len(space.span)
+    sweeps = (_BOX_SWEEPS if query.boxed else _POINT_SWEEPS) + _MORE_SWEEPS * number
     while work == 0 or work < least:
         box = np.tile(space.low + rng.random(d) * (space.high - space.low), (2, 1))
-        if best is not None and (number == 1 or rng.random() < 0.6):
+        if best is not None and (number == 1 or rng.random() < _FROM_BEST):
             box = best.cell.copy() if query.boxed else np.tile(best.position, (2, 1))
         elif not number and not query.boxed:
             box[:] = space.origin
-        noise = rng.uniform(1e-9, 1, (d * min((24 if query.boxed else 8) + 6 * number, 60), 3, 32))
+        noise = rng.uniform(1e-9, 1, (d * min(sweeps, _MOST_SWEEPS), 3, PLACES))
         heat = _HEAT * rng.random() ** 2 if number else 0.0
         cost, cell, spent = climb(query.votes, space, box, noise, heat, most + 1.0, query.stack())
         best = best_of([best, query.cheapest_in(cell) if cost < math.inf else None])

@@ -3,14 +3,7 @@
 import numpy as np
 
 from orchestrator.regions.forest import Votes
-from orchestrator.regions.geometry import (
-    VOLUME,
-    Space,
-    after,
-    compiled,
-    inlined,
-    side_length,
-)
+from orchestrator.regions.geometry import VOLUME, Space, after, compiled, inlined, side_length
 
 
 @compiled

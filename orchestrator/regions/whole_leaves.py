@@ -126,23 +126,19 @@ def _shave(region: np.ndarray, room: float, frame: np.ndarray, profit: np.ndarra
 
 @inner
 def _choose(
-    space: Space,
-    rules: np.ndarray,
-    region: np.ndarray,
-    x: np.ndarray,
-    tables: Tables,
+    space: Space, rules: np.ndarray, region: np.ndarray, x: np.ndarray, tables: Tables
 ) -> tuple[int, float, int]:
     """The open rule to branch on, and 1 if it more likely holds than not."""
     prices, chance, carried = tables.prices, tables.chance, tables.carried
     chosen, most = 0, -1.0
     for i in range(len(x)):
-        doubt = 0.0
+        score = 0.0
         for s in range(2 * i, 2 * i + 2):
             for b in range(BINS):
-                doubt += carried[s, b] * ((b + 0.5) / BINS) ** 2
-                doubt += 3 * prices[s, b] * chance[s, b] * (1 - chance[s, b])
-        if doubt > most:
-            chosen, most = i, doubt
+                score += carried[s, b] * ((b + 0.5) / BINS) ** 2
+                score += 3 * prices[s, b] * chance[s, b] * (1 - chance[s, b])
+        if score > most:
+            chosen, most = i, score
     mass, moment = 1e-300, 0.0
     for b in range(BINS):
         weight = carried[2 * chosen, b] + carried[2 * chosen + 1, BINS - 1 - b]

@@ -105,10 +105,7 @@ def _described(work: Study | Sweep, stand_in: Callable[[Path], str]) -> tuple[li
 
 
 def follow(
-    jobs: Jobs,
-    name: str,
-    show: Callable[[str], None],
-    pause: Callable[[float], None] = time.sleep,
+    jobs: Jobs, name: str, show: Callable[[str], None], pause: Callable[[float], None] = time.sleep
 ) -> JobState:
     """Show each line of a job's log as it comes, and return how the job ended."""
     shown, answered = 0, time.monotonic()

@@ -2,7 +2,6 @@
 
 import json
 import os
-import secrets
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -22,7 +21,7 @@ from orchestrator.service import member as member_process
 from orchestrator.service.comparison import Outcome, SweepSummary, publish
 from orchestrator.service.sweep_file import Member, Sweep
 from orchestrator.settings.files import dump_with_files
-from orchestrator.storage.home import file_name, lasting, open_home
+from orchestrator.storage.home import open_home, results_folder
 from orchestrator.storage.job import current_job
 from orchestrator.study.publishing import provenance
 
@@ -51,7 +50,9 @@ def run_sweep(
 ) -> SweepSummary:
     """Run every member, whatever becomes of the others. ``pause`` may raise to end the sweep."""
     home = open_home(home)
-    folder = _output_folder(home, sweep.name, out)
+    folder = results_folder(home / "sweeps", sweep.name, out)
+    if (folder / "policy").exists():
+        raise InputError(f"{folder} holds the results of a study, which would be replaced")
     study = sweep.studies[0]
     for member in sweep.members:
         if member.study is None:
@@ -70,17 +71,6 @@ def run_sweep(
             return publish(sweep, outcomes, folder, run)
     finally:
         tracking.settle(home)
-
-
-def _output_folder(home: Path, name: str, out: Path | None) -> Path:
-    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-    folder = lasting(out or home / "sweeps" / file_name(name) / stamp, home / "sweeps")
-    blocking = next(path for path in (folder, *folder.parents) if path.exists())
-    if not blocking.is_dir():
-        raise InputError(f"cannot write the results to {out}: {blocking} is a file")
-    if (folder / "policy").exists():
-        raise InputError(f"{folder} holds the results of a study, which would be replaced")
-    return folder
 
 
 def _wants_cluster(study: Study) -> bool:

@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,7 +14,13 @@ from orchestrator.data.yaml_files import read_yaml, validate
 from orchestrator.errors import InputError, suggestion
 from orchestrator.sections import Settings, Study
 from orchestrator.settings.files import dump_with_files
-from orchestrator.settings.loading import bundled, load_study, parse_overrides, study_path
+from orchestrator.settings.loading import (
+    bundled,
+    bundled_files,
+    load_study,
+    parse_overrides,
+    study_path,
+)
 from orchestrator.storage.home import read_versioned
 
 MAX_MEMBERS = 1000
@@ -91,14 +96,9 @@ def shown(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def bundled_sweeps() -> dict[str, Path]:
-    paths = Path(str(files("orchestrator_configs")), "sweeps").glob("*.yaml")
-    return dict(sorted((path.stem, path) for path in paths))
-
-
 def sweep_path(sweep: str | Path, base: Path) -> Path:
     """The file of a bundled name, or of a path from ``base``."""
-    known, path = bundled_sweeps(), base / Path(sweep).expanduser()
+    known, path = bundled_files("sweeps"), base / Path(sweep).expanduser()
     if str(sweep) in known or path.exists():
         return known.get(str(sweep), path)
     hint = suggestion(str(sweep), known, "Bundled sweeps")

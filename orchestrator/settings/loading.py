@@ -27,13 +27,13 @@ _OPTIONAL = [name for name in Study.model_fields if name not in ("name", "seed",
 
 def bundled() -> list[tuple[str, str]]:
     """The name and description of each study that comes with the package."""
-    found = _bundled_files().items()
+    found = bundled_files().items()
     return [(name, str(read_yaml(path).get("description", ""))) for name, path in found]
 
 
 def study_path(study: str | Path) -> Path:
     """The file of a bundled name, or of a path. A folder stands for its ``study.yaml``."""
-    path, known = Path(study).expanduser(), _bundled_files()
+    path, known = Path(study).expanduser(), bundled_files()
     if isinstance(study, str) and study in known:
         return known[study]
     try:
@@ -121,8 +121,8 @@ def study_model(settings: type[TaskSettings]) -> type[Study]:
     return create_model("Study", __base__=Study, task=(settings, ...))
 
 
-def _bundled_files() -> dict[str, Path]:
-    paths = Path(str(files("orchestrator_configs"))).glob("*.yaml")
+def bundled_files(folder: str = "") -> dict[str, Path]:
+    paths = Path(str(files("orchestrator_configs")), folder).glob("*.yaml")
     return dict(sorted((path.stem, path) for path in paths))
 
 

@@ -8,6 +8,8 @@ from orchestrator.solver.scaling import in_units
 from orchestrator.solver.sizes import Entries
 from orchestrator.solver.threads import run_here
 
+_OPTIONS = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}  # 4 is the primal
+
 
 def lowest_values(costs: np.ndarray, matrix: sparse.csr_array, limits: np.ndarray) -> np.ndarray:
     """For each row ``c``, a bound on ``c @ x`` over ``matrix @ x <= limits`` and ``0 <= x <= 1``.
@@ -23,7 +25,7 @@ def lowest_values(costs: np.ndarray, matrix: sparse.csr_array, limits: np.ndarra
     matrix, limits = in_units(matrix, row_unit, np.ones(width)), limits / row_unit
     costs = costs / cost_unit[:, None]
     highs = highspy.Highs()
-    for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
+    for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)  # the primal simplex keeps its basis feasible
     highs.addVars(width, np.zeros(width), np.ones(width))
     starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)

@@ -14,6 +14,7 @@ from orchestrator.solver.simplex import TOLERANCE, Program, inner, optimise, pro
 
 _RELIABLE = 2  # branchings on an integer, before which both sides are tried out
 _SLIP = 1e-7  # by how much a proof may fall short of the tableau's cost
+_LEAST_BREAK = 1e-3  # of a row, so that a tiny one does not make an integer look dear to mend
 
 
 class Stack(NamedTuple):
@@ -138,7 +139,7 @@ def _note(
 ) -> None:
     """Costs are scaled to about 1, which stands in for that of an infeasible side."""
     rise = min(after, cutoff, before + 1) - before
-    history[n, side, 0] += max(rise, 0.0) / max(size, 1e-3)
+    history[n, side, 0] += max(rise, 0.0) / max(size, _LEAST_BREAK)
     history[n, side, 1] += 1
 
 

@@ -26,6 +26,8 @@ _POLISH_S = 2.0  # granted past the deadline, so that a solution found in time i
 _REFINEMENTS = 4  # further runs, each in units that suit the solution before
 _BRANCHINGS = 12
 _OPTIONS = {"output_flag": False, "threads": 1, "mip_abs_gap": 1e-9}
+_POLISH_COST = 1e-5  # of the cost's terms, by which a polished solution may be dearer
+_SMALL_MISS = 1e-5  # of a row's unit, forgiven where its side is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +91,13 @@ def _tidied(scaled: Rescaled, found: np.ndarray, deadline: float) -> tuple[np.nd
     if clean or not milp.integer.any():
         return x, misses
     polished = polish(milp, x, deadline)
-    room = 1e-5 * (np.abs(milp.cost) @ np.abs(x - scaled.columns.origin) + scaled.cost_unit)
+    terms = np.abs(milp.cost) @ np.abs(x - scaled.columns.origin)
+    room = _POLISH_COST * (terms + scaled.cost_unit)
     if polished is not None and milp.cost @ (polished - found) <= room:
         return polished, np.zeros_like(misses)
     # Against a side of zero, a miss within the tolerance says nothing about the model's scale.
     sided = magnitude(scaled.milp.row_low, scaled.milp.row_high) > 0
-    return x, np.where(sided | (misses > 1e-5 * np.minimum(scaled.row_unit, 1)), misses, 0.0)
+    return x, np.where(sided | (misses > _SMALL_MISS * np.minimum(scaled.row_unit, 1)), misses, 0.0)
 
 
 def _branched(
@@ -171,18 +174,21 @@ def _loaded(milp: Milp, options: Mapping[str, Any]) -> Any:
     for name, value in options.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RunError(f"HiGHS does not accept the option {name}={value!r}")
+    if pass_model(highs, milp) == highspy.HighsStatus.kError:
+        largest = np.abs(milp.matrix.data).max(initial=0)
+        raise RunError(f"HiGHS refused the model, whose largest coefficient is {largest:g}")
+    return highs
+
+
+def pass_model(highs: Any, milp: Milp) -> highspy.HighsStatus:
     matrix = milp.matrix
-    accepted = highs.passModel(
+    return highs.passModel(
         *(len(milp.cost), matrix.shape[0], matrix.nnz),
         *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), milp.offset),
         *(milp.cost, milp.low, milp.high, milp.row_low, milp.row_high),
         *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
         milp.integer.astype(np.int32),
     )
-    if accepted == highspy.HighsStatus.kError:
-        largest = np.abs(matrix.data).max(initial=0)
-        raise RunError(f"HiGHS refused the model, whose largest coefficient is {largest:g}")
-    return highs
 
 
 def _run_until(highs: Any, deadline: float, integer: bool) -> tuple[Any, np.ndarray | None, float]:

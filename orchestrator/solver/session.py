@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
+from orchestrator.solver.highs import pass_model
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.threads import run_here
 
@@ -41,13 +42,8 @@ class Session:
 
     def load(self, milp: Milp) -> None:
         """Nothing of the earlier programs is kept, so no answer depends on them."""
-        matrix, self._integer = milp.matrix, bool(milp.integer.any())
-        self._highs.passModel(
-            *(len(milp.cost), matrix.shape[0], matrix.nnz),
-            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), milp.offset),
-            *(milp.cost, milp.low, milp.high, milp.row_low, milp.row_high),
-            *(matrix.indptr, matrix.indices, matrix.data, milp.integer.astype(np.int32)),
-        )
+        self._integer = bool(milp.integer.any())
+        pass_model(self._highs, milp)
 
     def add_rows(self, columns: np.ndarray, coefficients: np.ndarray, high: np.ndarray) -> None:
         """``coefficients[i] @ x[columns[i]] <= high[i]``."""

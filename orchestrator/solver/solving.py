@@ -27,6 +27,7 @@ _SETTLING = 1e-8  # by how much moving into a thin leaf may break a row, in the 
 _MOST_ROUNDS = 12  # of checks; correcting one period can move the trouble to the next
 
 Limits: TypeAlias = Mapping[int, tuple[float, float]]
+_RECHECK_S, _RECHECK_TIMES = 5.0, 3  # to confirm infeasibility: at least; times the first run
 
 
 class Embedded(Protocol):
@@ -177,7 +178,7 @@ def _search(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
     now, plain = time.monotonic(), {**options, "presolve": "off", OWN_SEARCH: False}
     if failed:
         return run(milp, deadline, plain)
-    patience = min(deadline, now + max(5.0, 3 * (now - start)))
+    patience = min(deadline, now + max(_RECHECK_S, _RECHECK_TIMES * (now - start)))
     second = run(milp, patience, plain)
     if second.status == Status.FEASIBLE and patience < deadline:
         third = run(milp, deadline, plain)

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,17 @@ def lasting(path: str | Path, base: Path) -> Path:
     """The absolute path. In a job's temporary folder, a relative one starts at ``base``."""
     job, given = current_job(), Path(path).expanduser()
     return (base.expanduser() / given if job and job.temporary_folder else given).resolve()
+
+
+def results_folder(base: Path, name: str, out: str | Path | None) -> Path:
+    """``out``, unless a file is in its way, or else a new folder under ``base``."""
+    if out is None:
+        return base / file_name(name) / f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    folder = lasting(out, base)
+    blocking = next(path for path in (folder, *folder.parents) if path.exists())
+    if not blocking.is_dir():
+        raise InputError(f"cannot write the results to {out}: {blocking} is a file")
+    return folder
 
 
 def open_home(home: str | Path | None = None) -> Path:

@@ -10,6 +10,7 @@ from orchestrator.runtime.asking import Asking, Step, Workers
 
 # Fixed, so that the result does not depend on how many workers there are.
 _PARTS = 2
+_MOST_ROUNDS, _FEWEST_ROUNDS = 40, 10  # of a search's work, which set a piece's least and most
 
 
 def search_round(
@@ -17,15 +18,15 @@ def search_round(
 ) -> search.Progress:
     """One round of subproblems side by side, each long enough to be worth sending."""
     budget = work * search.WORK_UNIT
-    pace = (budget / (40 * parts), budget / (10 * parts))
+    pace = (budget / (_MOST_ROUNDS * parts), budget / (_FEWEST_ROUNDS * parts))
     return search.advance(query, progress, workers.map, parts, budget - progress.work, pace)
 
 
-def searched(query: Query, workers: Workers, work: float, parts: int = _PARTS) -> Result:
+def searched(query: Query, workers: Workers, work: float) -> Result:
     """A whole search, of ``work`` units at most."""
     progress = search.begin(query)
     while not _finished(progress, work):
-        progress = search_round(query, progress, workers, work, parts)
+        progress = search_round(query, progress, workers, work)
     return progress.result(query)
 
 

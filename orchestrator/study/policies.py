@@ -6,7 +6,7 @@ from pathlib import Path
 from orchestrator.errors import InputError
 from orchestrator.publishing.policy import MANIFEST, Policy
 from orchestrator.storage.home import resolve_home
-from orchestrator.tracking import Fetched, fetch, list_runs, warn_of_doubts
+from orchestrator.tracking import Fetched, fetch, list_runs, warn_if_uncertified
 
 _RUNS_SEARCHED = 1000
 
@@ -17,7 +17,7 @@ def load_policy(where: str | Path, home: str | Path | None = None) -> Policy:
     One that is not certified, or has failed its last audit, logs a warning.
     """
     policy, fetched = find_policy(where, home)
-    warn_of_doubts(str(where), policy.certificate, bool(fetched and fetched.refuted))
+    warn_if_uncertified(str(where), policy.certificate, bool(fetched and fetched.refuted))
     return policy
 
 

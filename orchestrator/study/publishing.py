@@ -5,7 +5,6 @@ import math
 import secrets
 import shutil
 import sys
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -22,7 +21,7 @@ from orchestrator.errors import InputError
 from orchestrator.publishing.policy import Policy
 from orchestrator.report.evidence import Evidence, Summary
 from orchestrator.report.numbers import bound_percent, percent, shown
-from orchestrator.storage.home import file_name, lasting
+from orchestrator.storage.home import results_folder
 from orchestrator.storage.job import current_job
 from orchestrator.study.certification import Certified
 from orchestrator.tracking import Run
@@ -47,13 +46,7 @@ def provenance() -> dict[str, str | None]:
 
 def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
     """The given folder, checked before any work is done, or a new one in the home."""
-    if out is None:
-        stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-        return home / "results" / file_name(study) / stamp
-    folder = lasting(out, home / "results")
-    blocking = next(path for path in (folder, *folder.parents) if path.exists())
-    if not blocking.is_dir():
-        raise InputError(f"cannot write the results to {out}: {blocking} is a file")
+    folder = results_folder(home / "results", study, out)
     theirs = [name for name in ("policy", "plots") if (folder / name).exists()]
     if theirs and not (folder / _SUMMARY).exists() and not any(folder.glob(".*.part")):
         raise InputError(f"{folder / theirs[0]} is not from a study and would be replaced")

@@ -23,7 +23,7 @@ from orchestrator.tracking.replay import sync
 from orchestrator.tracking.run import Run, start
 from orchestrator.tracking.server import serve_ui
 from orchestrator.tracking.store import QUIET
-from orchestrator.tracking.trust import warn_of_doubts
+from orchestrator.tracking.trust import warn_if_uncertified
 
 os.environ.update(QUIET)
 
@@ -42,5 +42,5 @@ __all__ = [
     "sync",
     "tag_version",
     "version_of",
-    "warn_of_doubts",
+    "warn_if_uncertified",
 ]

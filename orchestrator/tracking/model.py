@@ -13,7 +13,7 @@ from orchestrator import __version__
 from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.store import error_code
 from orchestrator.tracking.transit import escape_names, restore
-from orchestrator.tracking.trust import certificate_tags, warn_of_doubts
+from orchestrator.tracking.trust import certificate_tags, warn_if_uncertified
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +55,7 @@ def _load_pyfunc(folder: str) -> PolicyModel:
 
     restore(Path(folder))
     policy = Policy.load(Path(folder))
-    warn_of_doubts(f"this policy of {policy.study}", policy.certificate)
+    warn_if_uncertified(f"this policy of {policy.study}", policy.certificate)
     return PolicyModel(policy)
 
 

@@ -49,7 +49,9 @@ def audit_tags(passed: bool, verdict: str, run_id: str) -> Mapping[str, str]:
     }
 
 
-def warn_of_doubts(name: str, certificate: "Certificate | None", refuted: bool = False) -> None:
+def warn_if_uncertified(
+    name: str, certificate: "Certificate | None", refuted: bool = False
+) -> None:
     warn = logging.getLogger("orchestrator").warning
     if certificate is None:
         warn(f"{name} is not certified: nothing bounds how often its decisions fail")

@@ -17,8 +17,7 @@ def experiment_tags() -> dict[str, str]:
     return {
         "mlflow.experimentKind": "custom_model_development",
         _VERDICTS: _view(
-            "Verdicts",
-            selectedColumns=[*_columns(_VERDICT_METRICS), "tags.`result`"],
+            "Verdicts", selectedColumns=[*_columns(_VERDICT_METRICS), "tags.`result`"]
         ),
         "mlflow.sharedViewState.margins": _view(
             "Margins",

@@ -21,27 +21,27 @@ _METHODS: dict[Formulation, str] = {
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Timing:
     task: Task
     constraint: LearnedConstraint
     margin: float
     instances: pd.DataFrame
 
 
-def _time(trial: _Trial, formulation: Formulation) -> tuple[float, np.ndarray]:
+def _time(timing: _Timing, formulation: Formulation) -> tuple[float, np.ndarray]:
     solve = SolveSettings(formulation=formulation)
-    decider = trial.task.decider(trial.constraint, trial.margin, solve)
-    decider.decide(trial.instances[:1])  # builds the model
+    decider = timing.task.decider(timing.constraint, timing.margin, solve)
+    decider.decide(timing.instances[:1])  # builds the model
     start = time.process_time()
-    costs = decider.decide(trial.instances)["cost"].to_numpy()
+    costs = decider.decide(timing.instances)["cost"].to_numpy()
     return 1000 * (time.process_time() - start) / len(costs), costs
 
 
 def compare_formulations(
     lab: Lab, task: Task, constraint: LearnedConstraint, margin: float, instances: pd.DataFrame
 ) -> Findings:
-    trial = _Trial(task, constraint, margin, instances)
-    timed = lab.keep("formulations", lambda: lab.map(_time, trial, list(_METHODS)))
+    timing = _Timing(task, constraint, margin, instances)
+    timed = lab.keep("formulations", lambda: lab.map(_time, timing, list(_METHODS)))
     milliseconds, costs = zip(*timed, strict=True)
     agreeing = int(np.isclose(costs, costs[0], rtol=1e-5, equal_nan=True).all(axis=0).sum())
 

@@ -45,7 +45,7 @@ class N1Settings(TaskSettings):
     sampling: Literal["auto", "uniform", "rays"] = "auto"
     """How training dispatches are drawn. `uniform` fills the generators' ranges. `rays` moves
     from a lightly loaded dispatch towards cheap and random ones, within the intact limits.
-    `auto` takes `uniform` where a trial of it gives enough of both classes."""
+    `auto` takes `uniform` where a pilot sample gives enough of both classes."""
     rules: Literal["traced", "proved"] = "traced"
     """Where the policy's rules come from. `traced` finds them from the simulator's yes or no,
     beside a learner. `proved` takes from the simulator the rule that each insecure dispatch breaks,

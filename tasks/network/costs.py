@@ -8,10 +8,22 @@ from pydantic import BeforeValidator
 
 from orchestrator.errors import InputError
 
-from .model import Cost, Piecewise
+from .model import Cost, Network, Piecewise
 
 # YAML reads a bus number as an integer, and `--set` or JSON as text.
 GeneratorName = Annotated[str, BeforeValidator(str)]
+_SHOWN = 60  # names in an error
+
+
+def generator_at(network: Network, name: str, setting: str) -> int:
+    """The position of a generator that a setting names."""
+    names = list(network.generators.name)
+    if name not in names:
+        raise InputError(
+            f"{setting}: {network.name} has no generator {name} in service. "
+            f"It has {', '.join(names[:_SHOWN])}{', …' if len(names) > _SHOWN else ''}"
+        )
+    return names.index(name)
 
 
 def cost_at(cost: Cost | None, mw: np.ndarray | float) -> np.ndarray:

@@ -7,8 +7,8 @@ import pytest
 
 from orchestrator import InputError
 from orchestrator.service.submission import pack
-from orchestrator.service.sweep_file import bundled_sweeps, load_sweep
-from orchestrator.settings.loading import bundled, load_study
+from orchestrator.service.sweep_file import load_sweep
+from orchestrator.settings.loading import bundled, bundled_files, load_study
 from tests.service.toy import decisions_in
 from tests.tracking.servers import client_of
 
@@ -55,7 +55,7 @@ def test_a_mistake_in_a_sweep_is_named(toy, text, message):
         load_sweep(sweep_of(toy, text))
 
 
-@pytest.mark.parametrize("name", bundled_sweeps())
+@pytest.mark.parametrize("name", bundled_files("sweeps"))
 def test_every_member_of_a_bundled_sweep_is_valid(name):
     assert [member.refusal for member in load_sweep(name).members if not member.study] == []
 

@@ -14,7 +14,7 @@ from orchestrator.surrogates import Surrogate, constant, read
 from orchestrator.surrogates.scaling import Scaling, scale_inputs, unscale_output
 
 _FIXED = {"n_jobs": 1, "random_state": 0}  # the study's seed and Ray decide these
-_COUNTS = ("n_estimators", "max_iter", "epochs", "max_samples")  # cut down for a trial fit
+_COUNTS = ("n_estimators", "max_iter", "epochs", "max_samples")  # cut down for a test fit
 _NARROW = 1e-4  # a feature's range, below which a tree could split it in too few places
 
 
@@ -30,7 +30,7 @@ class Learner:
     standardise: bool = False
 
     def check(self, params: Mapping[str, Param]) -> None:
-        """Raise InputError for an unknown or impossible hyperparameter, by a small trial fit."""
+        """Raise InputError for an unknown or impossible hyperparameter, by a small test fit."""
         counts = {key: {**self.defaults, **params}.get(key) for key in _COUNTS}
         brief = {key: min(n, 10) for key, n in counts.items() if type(n) is int}
         per_feature = [v for k, v in params.items() if k.startswith("monoton")]

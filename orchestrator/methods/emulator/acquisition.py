@@ -17,18 +17,9 @@ from orchestrator.errors import InputError
 from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.gp.emulator import Emulator
-from orchestrator.methods.emulator.optima import (
-    Optima,
-    best_optima,
-    descend,
-)
+from orchestrator.methods.emulator.optima import Optima, best_optima, descend
 from orchestrator.methods.emulator.residuals import MARGIN, Residuals, chance_to_break
-from orchestrator.methods.emulator.training_set import (
-    SOURCE,
-    TrainingSet,
-    by_scenario,
-    measured,
-)
+from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet, by_scenario, measured
 from orchestrator.runtime.asking import Ahead, Asking, Step, Workers
 from orchestrator.sections import Study
 

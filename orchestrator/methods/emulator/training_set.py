@@ -12,10 +12,7 @@ from orchestrator.errors import InputError, RunError
 from orchestrator.methods.emulator.gp.emulator import Emulator, Memory, fit_emulator
 from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.gp.scenarios import fit_over_scenarios
-from orchestrator.methods.emulator.residuals import (
-    ForecastErrors,
-    with_forecasts,
-)
+from orchestrator.methods.emulator.residuals import ForecastErrors, with_forecasts
 from orchestrator.runtime.asking import Ahead, Asking
 from orchestrator.surrogates.pieces import Quantity
 

@@ -59,7 +59,7 @@ class Search(Generic[T]):
     memory: T
 
 
-class Trial(NamedTuple):
+class Evaluation(NamedTuple):
     """A plan's figures by partition. Its violations include breaches of the MILP's constraints."""
 
     violations: np.ndarray
@@ -95,17 +95,19 @@ class Bookkeeper:
             self._known.update(zip(new, found, strict=True))
         return np.array([self._known[key] for key in keys])
 
-    def try_plan(self, plan: np.ndarray) -> Asking[Trial]:
+    def try_plan(self, plan: np.ndarray) -> Asking[Evaluation]:
         verdicts = yield from self.verdicts(np.arange(len(plan)), plan)
         violations = np.where(np.isnan(verdicts[:, 0]), math.inf, verdicts[:, 0])
-        trial = Trial(violations + self._problem.breaches(plan), self._problem.costs(plan))
+        violations = violations + self._problem.breaches(plan)
+        evaluation = Evaluation(violations, self._problem.costs(plan))
         self.samples += 1
-        if trial.beats(self.violation, self.cost):
+        if evaluation.beats(self.violation, self.cost):
             self.plan = plan
-            self.violation, self.cost = float(trial.violations.sum()), float(trial.costs.sum())
+            self.violation = float(evaluation.violations.sum())
+            self.cost = float(evaluation.costs.sum())
             if self.violation == 0:
                 self._improvements.append(Improvement(self.samples, len(self._known), self.cost))
-        return trial
+        return evaluation
 
     def ever_accepted(self) -> np.ndarray:
         """Which partitions have had an accepted row."""

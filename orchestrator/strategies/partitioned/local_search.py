@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from orchestrator.runtime.asking import Asking
 from orchestrator.sections import Settings
-from orchestrator.strategies.partitioned.ledger import Bookkeeper, Trial
+from orchestrator.strategies.partitioned.ledger import Bookkeeper, Evaluation
 from orchestrator.strategies.partitioned.problem import Partitioned
 
 _TABLE_2 = ((8, 0.3), (4, 0.2), (3, 0.2), (2, 0.1), (1, 0.075), (1, 0.05))
@@ -28,7 +28,7 @@ def local_search(
     start: np.ndarray,
     settings: LocalSearchSettings,
     rng: np.random.Generator,
-) -> Asking[Trial]:
+) -> Asking[Evaluation]:
     """Every sample goes into the books. Returns how the start fared."""
     space, code = problem.space, problem.encode(start)
     plan = problem.decode(code)
@@ -44,25 +44,25 @@ def local_search(
             altered = code.copy()
             altered[at] = np.where(space.binary[at[1]], 1 - code[at], shifted)
             neighbour = problem.decode(altered)
-            trial = yield from books.try_plan(neighbour)
-            recent.append(trial.beats(best.violations.sum(), best.costs.sum()))
+            evaluation = yield from books.try_plan(neighbour)
+            recent.append(evaluation.beats(best.violations.sum(), best.costs.sum()))
             if recent[-1]:
-                code, plan, best = altered, neighbour, trial
+                code, plan, best = altered, neighbour, evaluation
     return first
 
 
-def _chances(problem: Partitioned, plan: np.ndarray, trial: Trial) -> np.ndarray:
+def _chances(problem: Partitioned, plan: np.ndarray, evaluation: Evaluation) -> np.ndarray:
     """No sample is spent on a variable that the row's binaries pin down."""
     space = problem.space
     low, high = (problem.repair(np.where(space.binary, plan, e)) for e in (space.low, space.high))
-    return _attention(trial)[:, None] * (space.binary | (high > low))
+    return _attention(evaluation)[:, None] * (space.binary | (high > low))
 
 
-def _attention(trial: Trial) -> np.ndarray:
+def _attention(evaluation: Evaluation) -> np.ndarray:
     """Equation 30: a partition is altered in proportion to its violation, or else its cost."""
-    if (failed := np.isinf(trial.violations)).any():
+    if (failed := np.isinf(evaluation.violations)).any():
         return failed.astype(float)
-    if trial.violations.any():
-        return trial.violations
-    costs = np.abs(trial.costs)
+    if evaluation.violations.any():
+        return evaluation.violations
+    costs = np.abs(evaluation.costs)
     return costs if costs.any() else np.ones(len(costs))

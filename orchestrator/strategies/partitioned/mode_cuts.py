@@ -38,7 +38,7 @@ class ModeCutSettings(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class CutPool:
     cuts: Cuts
     idle_rounds: int = 0
 
@@ -50,14 +50,12 @@ class ModeCuts:
     solve: SolveSettings
     name: str = "mode cuts"
 
-    def start(self) -> Search[Knowledge]:
+    def start(self) -> Search[CutPool]:
         width = len(self.problem.space.names)
         none = Cuts(np.empty((0, 3), dtype=int), np.empty(0), np.empty((0, width)))
-        return Search(Ledger(), 0, Knowledge(none))
+        return Search(Ledger(), 0, CutPool(none))
 
-    def iterate(
-        self, state: Search[Knowledge], workers: Workers
-    ) -> Asking[Step[Search[Knowledge]]]:
+    def iterate(self, state: Search[CutPool], workers: Workers) -> Asking[Step[Search[CutPool]]]:
         books, cuts = Bookkeeper(self.problem, state.ledger), state.memory.cuts
         modes, every = Modes.of(self.problem), np.arange(self.problem.partitions)
         if not state.iterations:
@@ -94,7 +92,7 @@ class ModeCuts:
             cuts, loosened = yield from self._correct(books, cuts, *others, rejected_too=False)
             done = not loosened
         idle = elastic and books.violation > (1 - _CLOSE) * state.ledger.violation
-        known = Knowledge(cuts, state.memory.idle_rounds + 1 if idle else 0)
+        known = CutPool(cuts, state.memory.idle_rounds + 1 if idle else 0)
         done |= state.iterations >= self.settings.rounds or known.idle_rounds >= _PATIENCE
         return books.step(state, known, done, cuts=len(cuts.offset), milp_cost=promised)
 

@@ -48,8 +48,8 @@ def open_search(
         request = _Request(near, cuts, solve.model_copy(update={"gap": _GAP}))
         if (plan := books.note(workers.map(_nearest, problem, [request])[0]).plan) is None:
             return
-        trial = yield from books.try_plan(plan)
-        if not len(failing := np.flatnonzero(trial.violations)):
+        evaluation = yield from books.try_plan(plan)
+        if not len(failing := np.flatnonzero(evaluation.violations)):
             return
         excess, slopes = yield from linearise(
             problem, books, failing, plan[failing], step, toggle=False

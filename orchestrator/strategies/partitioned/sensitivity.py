@@ -51,8 +51,8 @@ class SensitivityCuts:
         plan = books.note(workers.map(_solve, self, [cuts])[0]).plan
         if plan is None:
             return books.step(state, cuts, True, cuts=len(cuts))
-        trial = yield from books.try_plan(plan)
-        if len(failing := np.flatnonzero(trial.violations)):
+        evaluation = yield from books.try_plan(plan)
+        if len(failing := np.flatnonzero(evaluation.violations)):
             excess, slopes = yield from linearise(
                 self.problem, books, failing, plan[failing], self.settings.step, toggle=True
             )
@@ -61,7 +61,7 @@ class SensitivityCuts:
                 bound = slope @ plan[partition] - excess[at, limit] - self.settings.margin
                 cuts.append((partition, slope.tolist(), float(bound)))
         done = len(cuts) == len(state.memory) or state.iterations + 1 >= self.settings.rounds
-        cost, violation = trial.costs.sum(), trial.violations.sum()
+        cost, violation = evaluation.costs.sum(), evaluation.violations.sum()
         return books.step(
             state, cuts, done, cuts=len(cuts), milp_cost=cost, milp_violation=violation
         )

@@ -8,6 +8,7 @@ from orchestrator.errors import InputError
 from orchestrator.task import Inputs
 
 from ...network import Network, Polynomial
+from ...network.costs import generator_at
 from ..settings import AcSettings
 
 _UNLIMITED = 1e8  # pandapower writes 1e9 for "no limit"
@@ -100,14 +101,9 @@ def build_system(network: Network, settings: AcSettings) -> System:
 
 
 def _with_prices(network: Network, settings: AcSettings) -> Network:
-    names, costs = list(network.generators.name), network.generators.cost.copy()
+    costs = network.generators.cost.copy()
     for name, price in settings.cost_per_mwh.items():
-        if name not in names:
-            raise InputError(
-                f"task.cost_per_mwh: {network.name} has no generator {name} in service. "
-                f"It has {', '.join(names[:60])}{', …' if len(names) > 60 else ''}"
-            )
-        costs[names.index(name)] = Polynomial((0.0, price))
+        costs[generator_at(network, name, "task.cost_per_mwh")] = Polynomial((0.0, price))
     return replace(network, generators=replace(network.generators, cost=costs))
 
 

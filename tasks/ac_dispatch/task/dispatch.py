@@ -30,6 +30,9 @@ from ..settings import AcSettings
 from ..simulator import SLACK, AcSimulator, build_system
 from .obstacles import obstacles
 
+_WITH_LOSSES = 1.02  # times the load, as a first guess at the generation
+_FLAT_START_PU = 1.03  # every set-point of a flat start
+
 
 class AcDispatch(Task):
     """The preventive security-constrained AC optimal power flow, as one linear program."""
@@ -76,12 +79,13 @@ class AcDispatch(Task):
         """Units at one share of their ranges, or near the file's outputs; flat or its voltages."""
         system, units = self.system, self.system.network.generators
         loads = instance[list(system.loads)].to_numpy(dtype=float)
-        demand, rows = 1.02 * loads[: len(system.loaded)].sum(), []
+        demand, rows = _WITH_LOSSES * loads[: len(system.loaded)].sum(), []
+        flat = np.full(len(system.holders), _FLAT_START_PU)
         for output in (units.min_mw, np.clip(units.output_mw, units.min_mw, units.max_mw)):
             short = demand - output.sum()
             room = (units.max_mw if short > 0 else units.min_mw) - output
             output = output + room * min(short / (room.sum() or np.inf), 1.0)
-            for voltage in (np.full(len(system.holders), 1.03), units.voltage_pu[system.holders]):
+            for voltage in (flat, units.voltage_pu[system.holders]):
                 rows.append(np.r_[output[system.units], voltage, loads])
         within = np.clip(rows, self.ranges.low, self.ranges.high)
         return pd.DataFrame(within, columns=list(self.ranges.names))

@@ -52,7 +52,7 @@ def _search(pieces: np.ndarray, firsts: np.ndarray, load: float, outputs: np.nda
 
     bound, low, high = np.zeros(count + 1), np.zeros(count + 1), np.zeros(count + 1)
     bound[0] = multiplier * load
-    chosen, trial = firsts[:-1] - 1, np.empty(count)
+    chosen, candidate = firsts[:-1] - 1, np.empty(count)
     best, unit = np.inf, 0
     while unit >= 0:
         chosen[unit] += 1
@@ -72,11 +72,11 @@ def _search(pieces: np.ndarray, firsts: np.ndarray, load: float, outputs: np.nda
         if after < count:
             unit = after
             continue
-        cost = _fill(pieces, chosen, load - low[after], trial)
+        cost = _fill(pieces, chosen, load - low[after], candidate)
         if cost < best - _TOLERANCE:
             best = cost
             for each in range(count):
-                outputs[each] = trial[each]
+                outputs[each] = candidate[each]
     return best
 
 

@@ -17,6 +17,17 @@ _HOPS = (0.05, 0.12, 0.2, 0.3, 0.4, 0.5)  # a start hops once for each that its 
 _JUMPS = 400  # random designs, of which a hop descends from the most promising
 _CLIFF = 0.05  # a step that loses this much surplus is taken back
 _SPARE = 2e-4  # of the surplus, so that a step's curvature seldom makes it fail
+_SPARE_STEPS = 4  # in the last so many steps it triples each time, so that the end passes
+_FIRST_REACH = 0.08  # the first move limit
+_OWN_SHARE, _LEAST_REACH = 0.3, 0.002  # a move's limit by its parameter's value, and at zero
+_EARLY_GROWTH, _LATE_GROWTH = 1.1, 0.8  # of a move limit at each step, in either half of a descent
+_RETREAT = 0.4  # of the move limit, after a step is taken back
+_JUMP_PARAMETERS = 3  # that a jump moves, at most
+_JUMP_SPREAD, _JUMP_FLOOR = 1.2, 0.005  # of a factor's logarithm; added first, so that 0 can grow
+_DEAREST_JUMP = 1.2  # times the best design's cost
+_LACK_PRICE = 8  # of a unit of missing surplus, in multiples of the best design's cost
+_APART, _LEAST_APART = 0.3, 0.01  # between two jumps: a share of the change, and at no change
+_CHANGE_FLOOR = 0.1  # of the mean weight, so that moving a changed parameter again is not free
 
 
 class Surplus(Protocol):
@@ -60,21 +71,22 @@ class Descent:
         """For each start, the best design on the descents from each of its guesses."""
         points, origins = np.concatenate(guesses), starts.repeat(guesses.shape[1], axis=0)
         best, least = np.full(points.shape, np.nan), np.full(len(points), np.inf)
-        reach, moves = np.tile(0.08 * self.free, (len(points), 1)), np.zeros(points.shape)
+        reach, moves = np.tile(_FIRST_REACH * self.free, (len(points), 1)), np.zeros(points.shape)
         values, slopes = self.surplus.slopes(points)
         for left in reversed(range(self.steps)):
             costs = self.cost(points - origins)
             better = (values >= 0) & (costs < least)
             best[better], least[better] = points[better], costs[better]
-            room = np.minimum(reach, 0.3 * points + 0.002)
+            room = np.minimum(reach, _OWN_SHARE * points + _LEAST_REACH)
             box = np.maximum(points - room, 0), np.minimum(points + room, 1)
-            needed = (slopes * points).sum(axis=1) - values + _SPARE * 3 ** max(4 - left, 0)
+            spare = _SPARE * 3 ** max(_SPARE_STEPS - left, 0)
+            needed = (slopes * points).sum(axis=1) - values + spare
             ahead = self._cheapest(origins, slopes, needed, box)
-            growth = 1.1 if 2 * left > self.steps else 0.8
+            growth = _EARLY_GROWTH if 2 * left > self.steps else _LATE_GROWTH
             reach = np.where((ahead - points) * moves < 0, 0.5 * room, growth * reach)
             reached, steeper = self.surplus.slopes(ahead)
             fell = reached < np.minimum(values, 0) - _CLIFF
-            moves, reach[fell] = ahead - points, 0.4 * room[fell]
+            moves, reach[fell] = ahead - points, _RETREAT * room[fell]
             points[~fell], values[~fell], slopes[~fell] = (
                 part[~fell] for part in (ahead, reached, steeper)
             )
@@ -128,18 +140,19 @@ class Descent:
         change, and moves up to three parameters, by a step or by a factor."""
         rng, shape, each = np.random.default_rng(seed), (_JUMPS, len(start)), (_JUMPS, 1)
         kept = rng.random(shape) < rng.uniform(-1, 1, each)
-        moved = (rng.random(shape) - self.free).argsort().argsort() < rng.integers(1, 4, each)
+        ranks = (rng.random(shape) - self.free).argsort().argsort()  # the free parameters first
+        moved = ranks < rng.integers(1, _JUMP_PARAMETERS + 1, each)
         stepped = start + np.abs(best - start).sum() * rng.uniform(-1, 1, shape) * rng.random(each)
-        scaled = (start + 0.005) * np.exp(rng.normal(0, 1.2, shape)) - 0.005
+        scaled = (start + _JUMP_FLOOR) * np.exp(rng.normal(0, _JUMP_SPREAD, shape)) - _JUMP_FLOOR
         places = np.where(rng.random(shape) < 0.5, stepped, scaled).clip(0, 1)
         points = np.vstack([best, np.where(moved & self.free, places, np.where(kept, best, start))])
         costs = self.cost(points - start) / self.cost(best - start)
-        points, costs = points[costs < 1.2], costs[costs < 1.2]
-        promise = costs + 8 * np.maximum(-self.surplus.at(points), 0)
+        points, costs = points[costs < _DEAREST_JUMP], costs[costs < _DEAREST_JUMP]
+        promise = costs + _LACK_PRICE * np.maximum(-self.surplus.at(points), 0)
         chosen, sizes = [0], np.abs(points - start).sum(axis=1)
         for _ in range(self.valleys):
-            near = np.abs(points - points[chosen[-1]]).sum(axis=1) < 0.3 * sizes[chosen[-1]] + 0.01
-            promise[near] = np.inf
+            distances = np.abs(points - points[chosen[-1]]).sum(axis=1)
+            promise[distances < _APART * sizes[chosen[-1]] + _LEAST_APART] = np.inf
             chosen.append(int(promise.argmin()))
         return points[chosen]
 
@@ -179,6 +192,7 @@ class Descent:
                 point = points[np.lexsort((np.abs(points - start).sum(1), costs, values < 0))[0]]
                 shorter = replace(self, norm=1, weights=np.ones(len(start)), free=point != start)
                 return shorter.descend(start[None], point[None, None])[0]
-            added = np.maximum(costs - self.cost(point - start), 0) + 0.1 * self.weights.mean()
+            added = np.maximum(costs - self.cost(point - start), 0)
+            added += _CHANGE_FLOOR * self.weights.mean()
             point = points[np.argmax((values - self.surplus.at(point)) / (added + 1e-12))]
         return np.full(len(start), np.nan)

@@ -11,6 +11,11 @@ from .descent import Surplus
 _BOXES, _PROBES, _STEPS = 4, 500, 200
 _FINAL_PROBES = 20_000
 _SOFT = 0.02  # samples this much above the lowest still push the box
+_BEST_PROBES = _FINAL_PROBES // 20  # among which the boxes start
+_FIRST_WIDTH = 0.2
+_PACES = np.geomspace(0.08, 0.004, _STEPS)  # the largest move of each step, falling so as to settle
+_MOMENTUM, _PULL = 0.7, 0.3  # the weights of the last push and of this step's samples
+_BISECTIONS = 10  # of the final scale, to 0.2 % of the widths
 
 
 def swell(
@@ -19,18 +24,18 @@ def swell(
     """The lower and the upper corner, or None if no design passes."""
     probes = rng.random((_FINAL_PROBES, size))
     # The designs that pass best are often on narrow peaks, so one box starts at their mean.
-    best = probes[np.argsort(-surplus.at(probes), kind="stable")[: _FINAL_PROBES // 20]]
+    best = probes[np.argsort(-surplus.at(probes), kind="stable")[:_BEST_PROBES]]
     places = np.vstack([best.mean(axis=0), best[:: len(best) // (_BOXES - 1) + 1]])[:, None]
     # A box is its widths, and its place from 0 to 1 within the room that they leave.
-    widths, push = np.full(places.shape, 0.2), np.zeros(places.shape)
-    for pace in np.geomspace(0.08, 0.004, _STEPS):
+    widths, push = np.full(places.shape, _FIRST_WIDTH), np.zeros(places.shape)
+    for pace in _PACES:
         inside = rng.random((_BOXES, _PROBES, size))
         values, slopes = surplus.slopes(np.concatenate(places * (1 - widths) + inside * widths))
         values = values.reshape(_BOXES, _PROBES, 1)
         lowest = values.min(axis=1, keepdims=True)
         pull = np.exp((lowest - values) / _SOFT) * slopes.reshape(inside.shape)
         pull /= _typical(pull.sum(axis=1, keepdims=True))
-        push = 0.7 * push + 0.3 * pull.sum(axis=1, keepdims=True)
+        push = _MOMENTUM * push + _PULL * pull.sum(axis=1, keepdims=True)
         growth = np.clip(lowest / _SOFT, -1, 1)
         if not cube:  # at the largest volume, a share of any width costs the same surplus
             price = (pull * (places - inside)).sum(axis=1, keepdims=True) * widths
@@ -53,7 +58,7 @@ def _fitted(
 ) -> np.ndarray | None:
     """The box, scaled by bisection until no more than the share of the probes fail."""
     found, small, large = None, 0.0, 2.0
-    for _ in range(10):
+    for _ in range(_BISECTIONS):
         factor = (small + large) / 2
         sides = np.minimum(widths * factor, 1)
         lower = place * (1 - sides)

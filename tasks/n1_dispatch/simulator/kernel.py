@@ -23,11 +23,7 @@ _PIVOT = 1e-11
 
 @njit(cache=True)
 def judge(
-    outputs: np.ndarray,
-    loads: np.ndarray,
-    grid: tuple,
-    tolerance: float,
-    every_outage: bool,
+    outputs: np.ndarray, loads: np.ndarray, grid: tuple, tolerance: float, every_outage: bool
 ) -> np.ndarray:
     """Verdicts by row and case: the intact grid, then each outage.
 

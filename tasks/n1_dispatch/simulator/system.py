@@ -8,6 +8,7 @@ import numpy as np
 from orchestrator.errors import InputError
 
 from ...network import Cost, DcFactors, Network, Polynomial
+from ...network.costs import generator_at
 from ..settings import N1Settings
 from .factors import LoadFactors, OutageFactors
 
@@ -41,10 +42,6 @@ class System:
     @property
     def columns(self) -> tuple[str, ...]:
         return self.generators + self.loads
-
-    @property
-    def limited(self) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(self.limit_mw))
 
     def demand(self, loads: np.ndarray) -> np.ndarray:
         return loads.sum(axis=-1) + self.shunt_mw
@@ -145,21 +142,15 @@ def _generator_rules(
     """Each generator's finite range, and its cost."""
     units = network.generators
     low, high, costs = units.min_mw.copy(), units.max_mw.copy(), units.cost.copy()
-    names = list(units.name)
     for name, change in settings.generators.items():
-        if name not in names:
-            raise InputError(
-                f"task.generators: {network.name} has no generator {name} in service. "
-                f"It has {', '.join(names[:60])}{', …' if len(names) > 60 else ''}"
-            )
-        at = names.index(name)
+        at = generator_at(network, name, "task.generators")
         low[at] = low[at] if change.min_mw is None else change.min_mw
         high[at] = high[at] if change.max_mw is None else change.max_mw
         if change.cost_per_mwh is not None:
             costs[at] = Polynomial((0.0, change.cost_per_mwh))
     for at in np.flatnonzero(low > high).tolist():
         raise InputError(
-            f"task.generators: generator {names[at]} of {network.name} has min_mw {low[at]:g} "
+            f"task.generators: generator {units.name[at]} of {network.name} has min_mw {low[at]:g} "
             f"above max_mw {high[at]:g}"
         )
     # An unlimited unit gets a range that no balanced dispatch of the others can exhaust.

@@ -34,7 +34,7 @@ from .defaults import defaults
 from .sampling import draw_loads, training_rows
 
 _MOST_FACTORS = 20_000  # of intact limits that are written out
-_TRIAL = 100  # load draws, of which one must have a secure dispatch
+_CHECKED_LOADS = 100  # load draws, of which one must have a secure dispatch
 
 
 class N1Dispatch(Task):
@@ -80,7 +80,9 @@ class N1Dispatch(Task):
 
     def check(self) -> None:
         """Raise InputError, with the outages to exempt, if no load draw has a secure dispatch."""
-        loads = draw_loads(self.system, self.settings.loads, _TRIAL, np.random.default_rng(0))
+        loads = draw_loads(
+            self.system, self.settings.loads, _CHECKED_LOADS, np.random.default_rng(0)
+        )
         if not self._checked:
             require_a_secure_dispatch(self.simulator, loads, self.settings)
         self._checked = True

@@ -17,9 +17,16 @@ from ..settings import N1Settings
 from ..simulator import N1Simulator, System
 
 _TRIES = 200  # uniform draws for each point wanted, before giving up
-_TRIAL = 300  # points that decide whether uniform sampling will do
+_PILOT = 300  # points that decide whether uniform sampling will do
 _USEFUL_SHARE = 0.15  # of each class
 _ANCHORS = 1500  # most loads for which rays solve their two small LPs
+_TO_RARE, _TO_SECURE = 3, 6  # powers of a uniform share of the way, which keep points near those
+_CORNERS = 4  # of the secure region, in one mixture
+_PRICE_DRAWS = 4  # that find those corners
+_BRIDGE_ROOM = 1.1  # times the flow that could be replaced, so that some points overload a bridge
+_NEAR_START, _NEAR_POWER = 0.1, 4  # the share of points near a ray's start; their power, as above
+_FREE_FLOW, _FLOW_STEP = 0.3, 0.2  # of a limit: the flow without a penalty, and each of two steps
+_FLOW_PRICES = (1, 4, 16)  # of those steps and of the rest, rising so that the penalty is convex
 _TARGET = Target("secure")
 
 
@@ -37,9 +44,9 @@ def training_rows(
 
     uniform = settings.sampling == "uniform"
     if settings.sampling == "auto":
-        trial = uniform_points(system, settings.loads, _TRIAL, rng)
-        if len(trial) == _TRIAL:
-            share = _TARGET.accepted((yield table(trial))).mean()
+        pilot = uniform_points(system, settings.loads, _PILOT, rng)
+        if len(pilot) == _PILOT:
+            share = _TARGET.accepted((yield table(pilot))).mean()
             uniform = _USEFUL_SHARE <= share <= 1 - _USEFUL_SHARE
     if uniform:
         points = uniform_points(system, settings.loads, count, rng)
@@ -58,12 +65,13 @@ def training_rows(
         if 0 < rare.mean() < 2 * _USEFUL_SHARE:
             # Balance and the limits are linear, so they hold all the way between two points.
             origins = points[rng.choice(np.flatnonzero(rare), len(rest))]
-            rest = origins + rng.random((len(rest), 1)) ** 3 * (rest - origins)
+            rest = origins + rng.random((len(rest), 1)) ** _TO_RARE * (rest - origins)
         elif not secure.any() and len(found := _secure_points(simulator, settings, rng)):
             # The secure region is convex, so it holds every mixture of secure points.
-            corners = found[rng.integers(len(found), size=(len(rest), 4))]
-            origins = np.einsum("ij,ijk->ik", rng.dirichlet(np.ones(4), len(rest)), corners)
-            rest = origins + rng.random((len(rest), 1)) ** 6 * (rest - origins)
+            corners = found[rng.integers(len(found), size=(len(rest), _CORNERS))]
+            shares = rng.dirichlet(np.ones(_CORNERS), len(rest))
+            origins = np.einsum("ij,ijk->ik", shares, corners)
+            rest = origins + rng.random((len(rest), 1)) ** _TO_SECURE * (rest - origins)
         rows = pd.concat([rows, (yield table(rest))], ignore_index=True)
     if not _TARGET.accepted(rows).any():
         raise InputError(_why_none_is_secure(simulator, points[:100]))
@@ -75,7 +83,7 @@ def _secure_points(
 ) -> np.ndarray:
     """For a secure region too thin for any ray to meet: its corners, at random prices."""
     system, points = simulator.system, []
-    for part in np.array_split(draw_loads(system, settings.loads, _TRIAL, rng), 4):
+    for part in np.array_split(draw_loads(system, settings.loads, _PILOT, rng), _PRICE_DRAWS):
         prices = [np.array([[price, 0.0]]) for price in rng.random(len(system.generators))]
         exact = ExactDispatch(simulator, prices)
         points += [np.r_[found[1], loads] for loads in part if (found := exact.solve(loads))]
@@ -125,7 +133,7 @@ def ray_points(
     limits, bridges = system.limit_mw.copy(), system.outages[system.splits]
     behind = (np.abs(system.by_generator[bridges]) > 0.5).sum(axis=1)
     replaceable = system.redispatch_mw * np.minimum(behind, len(system.generators) - behind)
-    limits[bridges] = np.minimum(limits[bridges], 1.1 * replaceable + 1)
+    limits[bridges] = np.minimum(limits[bridges], _BRIDGE_ROOM * replaceable + 1)
     near = _rays(replace(system, limit_mw=limits), costs, settings, count * 9 // 10, rng)
     points = np.vstack([near, _rays(system, costs, settings, count - len(near), rng)])
     if not len(points):
@@ -168,7 +176,7 @@ def _rays(
     headroom = np.maximum(system.limit_mw - np.sign(change) * flows, 0) + 1e-7
     reach = np.min(headroom / np.maximum(np.abs(change), 1e-12), axis=1, initial=1.0)
     # Mostly far out, where decisions will lie, but a few near the start, which is often secure.
-    along = rng.random(count) ** np.where(rng.random(count) < 0.1, 4, 0.5)
+    along = rng.random(count) ** np.where(rng.random(count) < _NEAR_START, _NEAR_POWER, 0.5)
     outputs = centre + (reach * along)[:, None] * direction
     return np.hstack([np.clip(outputs, system.min_mw, system.max_mw), loads])
 
@@ -180,9 +188,10 @@ class _LightLoading:
         scale = np.minimum(system.limit_mw, (system.max_mw - system.min_mw).sum() + 1)
         bridges = system.outages[system.splits]  # their flow must vanish in an outage
         scale[bridges] = np.minimum(scale[bridges], 2 * system.redispatch_mw + 1)
-        steps = [0.2 * scale, 0.2 * scale, system.limit_mw - 0.7 * scale]
-        prices = [1 / scale, 4 / scale, 16 / scale]
-        self._system, self._free = system, np.r_[0, 0.3 * scale]
+        rest = system.limit_mw - (_FREE_FLOW + 2 * _FLOW_STEP) * scale
+        steps = [_FLOW_STEP * scale, _FLOW_STEP * scale, rest]
+        prices = [price / scale for price in _FLOW_PRICES]
+        self._system, self._free = system, np.r_[0, _FREE_FLOW * scale]
         self._rows = np.arange(len(self._free), dtype=np.int32)
         excess = sparse.eye_array(len(self._free), len(scale), k=-1)
         units = np.vstack([np.ones(len(system.generators)), system.by_generator])

@@ -31,6 +31,8 @@ _SAME = 0.01  # decisions within this share of each range count as one
 _NEIGHBOURS = 16  # rows through which a slope is fitted
 _LEAST_SLOPE = 1e-4  # of the damping ratio, for each MW
 _FAR_MW = 1e3
+_OVERSHOOT = 0.2  # of each range on either side, so that many clipped draws lie on a bound
+_DRAWS = (5, 25, 100)  # for each point kept: near a decision, between two, and anywhere
 
 
 class NetworkRefinement(Refinement):
@@ -109,12 +111,12 @@ def _probes(
         return shaken(one + rng.random((size, 1)) * (other - one))
 
     def anywhere(size: int) -> np.ndarray:
-        return low + rng.uniform(-0.2, 1.2, (size, len(low))) * (high - low)  # many on a bound
+        return low + rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, (size, len(low))) * (high - low)
 
     chosen = []
-    for turn, (source, choices) in enumerate(((near, 5), (between, 25), (anywhere, 100))):
+    for turn, source in enumerate((near, between, anywhere)):
         size = len(range(turn, count, 3))
-        points = source(size * choices).clip(low, high)
+        points = source(size * _DRAWS[turn]).clip(low, high)
         chosen.append(points[np.abs(logits(network, points)).argsort(kind="stable")[:size]])
     return np.vstack(chosen)
 

@@ -23,6 +23,8 @@ _ROUNDINGS = (0.05, 0.015, 0.002)
 _STEPS = 20  # at each rounding
 _MOST_REGROWN = 2000  # parameters; the time of a step grows with their square
 _RELEVANT = 1e-4  # a row that is classified with less error than this adds nothing to a step
+_EASING, _STIFFENING = 3, 4  # factors on the damping, after a step that succeeds and one that fails
+_MOST_DAMPING = 1e9  # at which no step is left
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,13 @@ def _descend(layers: Layers, rows: _Rows, rounding: float, regrow: bool) -> tupl
         gradient = _DECAY * theta[free] + slopes @ (rows.weights * error)[near].astype(np.float32)
         slopes *= np.sqrt(rows.weights * variance)[near].astype(np.float32)
         curvature = slopes @ slopes.T
-        while damping < 1e9:
-            trial = theta.copy()
-            trial[free] -= np.linalg.solve(curvature + (_DECAY + damping) * identity, gradient)
-            if (found := judged(trial))[0] < loss:
-                theta, (loss, chances), damping = trial, found, damping / 3
+        while damping < _MOST_DAMPING:
+            stepped = theta.copy()
+            stepped[free] -= np.linalg.solve(curvature + (_DECAY + damping) * identity, gradient)
+            if (found := judged(stepped))[0] < loss:
+                theta, (loss, chances), damping = stepped, found, damping / _EASING
                 break
-            damping *= 4
+            damping *= _STIFFENING
         else:
             break
     return shaped(theta), float(loss)

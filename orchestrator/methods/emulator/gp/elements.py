@@ -87,9 +87,9 @@ def descend(
         descent = jacobian.T @ (residual * root) - ridge * terms.ravel()
         for _ in range(_RETRIES):
             system = cho_factor(gram + np.diag(ridge + damping), check_finite=False)
-            trial = terms + cho_solve(system, descent).reshape(terms.shape)
-            if judge(trial)[1] < loss:
-                terms, damping = np.where(np.abs(trial) < 1e-12, 0, trial), damping / _EASING
+            stepped = terms + cho_solve(system, descent).reshape(terms.shape)
+            if judge(stepped)[1] < loss:
+                terms, damping = np.where(np.abs(stepped) < 1e-12, 0, stepped), damping / _EASING
                 break
             damping = damping * _STIFFENING + 1e-6
         if step % _REVIEW == _REVIEW - 1:

@@ -11,13 +11,7 @@ from orchestrator.methods.emulator.gp.kinks import Kinks, fit_kinks
 from orchestrator.methods.emulator.gp.observations import Observations
 from orchestrator.methods.emulator.gp.plateaus import fit_through
 from orchestrator.methods.emulator.gp.processes import Kernel, common_kernels
-from orchestrator.methods.emulator.gp.regressions import (
-    Fit,
-    Part,
-    Warps,
-    fit_each,
-    tuned_for,
-)
+from orchestrator.methods.emulator.gp.regressions import Fit, Part, Warps, fit_each, tuned_for
 from orchestrator.methods.emulator.gp.verdicts import classify
 from orchestrator.surrogates.pieces import Planes, Quantity
 
