@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from orchestrator.contract.problem import decided
+from orchestrator.contract.problem import Constraint, decided
 from orchestrator.contract.task import Task, capabilities, simulator_of
 from orchestrator.data.features import OUTCOME
 from orchestrator.runtime.asking import Asking
+from orchestrator.surrogates.pieces import LearnedLimits
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Checked:
     """A row for each call, with its own ``verified``. The index is that of the call's row."""
 
 
-def check(task: Task, decisions: pd.DataFrame) -> Asking[Checked]:
+def check(task: Task, decisions: pd.DataFrame, constraint: Constraint | None) -> Asking[Checked]:
+    """The constraint under which they were made tells which uses and outcomes to try."""
     simulator_of(task)
     decisions = decisions.reset_index(drop=True)
     made = decided(decisions)
@@ -34,20 +36,25 @@ def check(task: Task, decisions: pd.DataFrame) -> Asking[Checked]:
         rows = labels = (yield from task.verify(rows)).reset_index(drop=True)
     else:
         plan = task.call_plan
-        points = plan.expand(rows)
+        limits = constraint if isinstance(constraint, LearnedLimits) else None
+        points = plan.expand(rows, limits)
         labels = (yield points).set_axis(points.index)
         accepted = task.target.accepted(labels)
-        found, labels = plan.reduce(labels, accepted), labels.assign(verified=accepted)
+        found = plan.reduce(labels, accepted, limits.quantities if limits else ())
+        labels, recorded = labels.assign(verified=accepted), set(plan.unknowns) <= set(rows)
         rows = rows.drop(columns="verified", errors="ignore")
         rows = pd.concat([rows, found.drop(columns=rows.columns, errors="ignore")], axis=1)
-        rows = task.as_simulated(rows)
+        if recorded:  # otherwise the cost stays the predicted mean
+            rows = task.as_simulated(rows)
     rows = _with_undecided(rows.set_axis(places), decisions[~made])
     return Checked(rows, labels.set_axis(places[labels.index]))
 
 
-def verify(task: Task, decisions: pd.DataFrame) -> Asking[pd.DataFrame]:
+def verify(
+    task: Task, decisions: pd.DataFrame, constraint: Constraint | None = None
+) -> Asking[pd.DataFrame]:
     """The rows of ``check``."""
-    return (yield from check(task, decisions)).rows
+    return (yield from check(task, decisions, constraint)).rows
 
 
 def _with_undecided(checked: pd.DataFrame, undecided: pd.DataFrame) -> pd.DataFrame:

@@ -29,7 +29,9 @@ def defaults(written: Study) -> dict[str, Any]:
     assert isinstance(task, CustomSettings)
     chosen = {"learn", "refine", "margin"} & written.model_fields_set
     chosen |= {"samples"} & written.data.model_fields_set | {"sampling"} & task.model_fields_set
-    needs_budget = task.cost_outputs or task.labels or task.scenarios or task.periods > 1
+    plan = CallPlan(tuple(task.inputs.values()), task.periods)
+    several = plan.calls_per_trial > 1 or task.scenarios or task.unknowns
+    needs_budget = several or task.cost_outputs or task.labels
     held = _held_out(task, written)
     implied = chosen and not (written.method or written.budget.simulations or needs_budget)
     if implied or written.method == "classifier":

@@ -1,9 +1,9 @@
 """The user's optimisation problem, from the study file's text or from their Pyomo model."""
 
-import math
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,11 @@ from pyomo.core.expr import identify_variables
 
 from orchestrator.contract.calls import Input, require_whole
 from orchestrator.contract.problem import Decider, Problem
-from orchestrator.custom.expressions import Reader, Terms
+from orchestrator.custom.convexity import Symbols
+from orchestrator.custom.expressions import Reader
+from orchestrator.custom.piecewise import Builder
 from orchestrator.custom.settings import CustomSettings
+from orchestrator.custom.terms import Row, Terms, weighted_sum
 from orchestrator.errors import InputError
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.simulators.user_code import call_user
@@ -28,37 +31,68 @@ Components: TypeAlias = dict[tuple[str, int], Any]  # by name and period
 
 def build_problem(settings: CustomSettings, files: UserFiles) -> tuple[Problem, bool]:
     """A problem that minimises, as the loop expects, and whether the user's own maximises."""
-    reader = Reader(settings.decisions, settings.instances)
-    rows = [row for text in settings.constraints for row in reader.constraint(text)]
+    symbols, objective, rows = read_problem(settings)
     periods = range(settings.periods)
     if settings.model is None:
-        reader = Reader(settings.decisions, settings.instances, settings.cost_outputs)
-        objective = reader.expression(settings.minimise or settings.maximise or "")
-        terms = [objective, *(row.terms for row in rows)]
-        factors = {name for term in terms for names in term if len(names) > 1 for name in names}
-        model, inputs = _declared(settings, factors & set(settings.instances))
-        sense = pyo.maximize if settings.maximise else pyo.minimize
+        model, inputs = _declared(settings, _parameters(symbols, objective, rows))
         model.outputs = pyo.Var(list(product(settings.cost_outputs, periods)), dense=True)
-        outputs = {
-            (name, t): model.outputs[name, t] for name in settings.cost_outputs for t in periods
-        }
-        total = pyo.quicksum(_expression(objective, inputs | outputs, t) for t in periods)
-        model.objective = pyo.Objective(expr=total, sense=sense)
+        outputs = {key: model.outputs[key] for key in product(settings.cost_outputs, periods)}
     else:
         model = call_user(settings.model, files)
         inputs, outputs = _adopted(model, settings), _outputs_of(model, settings)
     model.study_constraints = pyo.ConstraintList()
-    for row, period in product(rows, periods):
-        body = _expression(row.terms, inputs, period)
+    model.study_atoms = atoms = pyo.Block(concrete=True)
+    atoms.x, atoms.rows = pyo.VarList(), pyo.ConstraintList()
+    builders = [
+        Builder(
+            atoms, symbols, {n: item for (n, t), item in (inputs | outputs).items() if t == period}
+        )
+        for period in periods
+    ]
+    if settings.model is None:
+        total = pyo.quicksum(build(objective) for build in builders)
+        sense = pyo.maximize if settings.maximise else pyo.minimize
+        model.objective = pyo.Objective(expr=total, sense=sense)
+    for row, build in product(rows, builders):
+        body = build(row.terms)
         model.study_constraints.add(body == 0 if row.equality else body <= 0)
     (goal,) = model.component_data_objects(pyo.Objective, active=True)
     if maximises := goal.sense == pyo.maximize:
         goal.expr, goal.sense = -goal.expr, pyo.minimize
-    given = {key: item for key, item in inputs.items() if key[0] in settings.instances}
+    instances = settings.of_role("instance")
+    given = {key: item for key, item in inputs.items() if key[0] in instances}
     variables, fixed, priced = (
         _by_name(items, settings.periods) for items in (inputs, given, outputs)
     )
     return Problem(model, variables, fixed, priced, settings.periods), maximises
+
+
+def read_problem(settings: CustomSettings) -> tuple[Symbols, Terms, list[Row]]:
+    """The objective as it was written, which is empty with a model, and the constraints."""
+    reader = Reader(settings.inputs.values(), settings.coefficients, settings.cost_outputs)
+    text, sign = settings.minimise or settings.maximise, -1 if settings.maximise else 1
+    objective = reader.expression(text, sign) if text else {}
+    rows = [row for text in settings.constraints for row in reader.constraint(text)]
+    for name, bounds in settings.decisions.items():
+        # An element's share is of the far end of its range, counted from where its use starts.
+        shares = []
+        for item in bounds.inputs(name, "decision") if bounds.share else ():
+            start = item.envelope_from or 0.0
+            if span := max(item.low - start, item.high - start, key=abs):
+                shares.append({(item.name,): 1 / span, (): -start / span})
+        rows += [Row(weighted_sum([(1, a), (-1, b)]), True) for a, b in pairwise(shares)]
+    return reader.symbols, objective, rows
+
+
+def _parameters(symbols: Symbols, objective: Terms, rows: list[Row]) -> set[str]:
+    """The instances that are a coefficient, or the argument of a function of instances alone."""
+    inside = [(n, terms) for n, atom in symbols.atoms.items() for terms in atom.arguments]
+    sums = [objective, *(row.terms for row in rows), *(terms for _, terms in inside)]
+    found = {name for terms in sums for names in terms if len(names) > 1 for name in names}
+    for atom, terms in inside:
+        if not symbols.varies(atom):
+            found |= {name for names in terms for name in names}
+    return {name for name in found if not symbols.varies(name)}
 
 
 def _by_name(components: Components, periods: int) -> dict[str, Any]:
@@ -93,28 +127,36 @@ class UserDecider:
 
 def _declared(settings: CustomSettings, coefficients: set[str]) -> tuple[Any, Components]:
     """An instance's value is a variable to fix, which is faster, unless it is a coefficient."""
-    model, items = pyo.ConcreteModel(), settings.inputs
+    model = pyo.ConcreteModel()
+    items = settings.of_role("decision") | settings.of_role("instance")
     keys = list(product(items, range(settings.periods)))
     model.x = pyo.Var([key for key in keys if key[0] not in coefficients])
     lows = {key: items[key[0]].low for key in sorted(keys) if key[0] in coefficients}
     model.given = pyo.Param(list(lows), initialize=lows, mutable=True, within=pyo.Reals)
     for name, period in model.x:
-        _bound(model.x[name, period], items[name], name in settings.decisions)
+        _bound(model.x[name, period], items[name])
     return model, {key: (model.given if key in lows else model.x)[key] for key in keys}
 
 
-def _component(model: Any, name: str, period: int, periods: int) -> Any:
-    """None unless it has no index, or with several periods one for each."""
+def _component(
+    model: Any, name: str, period: int, periods: int, key: int | str | None = None, size: int = 1
+) -> Any:
+    """None unless its index is a vector's elements and then the periods, where there are any."""
     found = model.component(name)
-    if found is None or found.is_indexed() != (periods > 1):
+    parts = [key] * (key is not None) + [period] * (periods > 1)
+    if found is None or found.is_indexed() != bool(parts):
         return None
-    if periods == 1:
+    if not parts:
         return found
-    if set(found.index_set()) != set(range(periods)):
+    # A name that is a number, such as a bus's, may be that number in the model.
+    forms = [parts, [int(part) if str(part).isdigit() else part for part in parts]]  # type: ignore[arg-type]
+    indices = [tuple(form) if len(form) > 1 else form[0] for form in forms]
+    index = next((index for index in indices if index in found.index_set()), None)
+    if index is None or len(found.index_set()) != periods * (1 if key is None else size):
         return None
-    if found.ctype is pyo.Param and found.mutable and period not in found:
-        found[period] = 0.0
-    return found[period] if found.ctype is not pyo.Param or found.mutable else found
+    if found.ctype is pyo.Param and found.mutable and index not in found:
+        found[index] = 0.0
+    return found[index] if found.ctype is not pyo.Param or found.mutable else found
 
 
 def _adopted(model: Any, settings: CustomSettings) -> Components:
@@ -128,16 +170,26 @@ def _adopted(model: Any, settings: CustomSettings) -> Components:
     model.add_component(_OURS, ours)
     ours.x, ours.links = pyo.VarList(), pyo.ConstraintList()
     inputs = {}
-    index = "no index" if settings.periods == 1 else f"the index 0 to {settings.periods - 1}"
-    for (name, item), period in product(settings.inputs.items(), range(settings.periods)):
-        found = _component(model, name, period, settings.periods)
-        decision = name in settings.decisions
+    for name in settings.unknowns:
+        if model.component(name) is not None:
+            raise InputError(
+                f"the model of {source} has the unknown {name}, which no decision sees"
+            )
+    items = settings.of_role("decision") | settings.of_role("instance")
+    sizes = Counter(item.vector for item in items.values())
+    for (name, item), period in product(items.items(), range(settings.periods)):
+        own = item.vector or name
+        found = _component(model, own, period, settings.periods, item.key, sizes[item.vector])
+        decision = item.role == "decision"
         kinds = (pyo.Var, pyo.Expression) if decision else (pyo.Var, pyo.Param)
-        if model.component(name) is None and not decision:  # it matters to the simulator alone
+        if model.component(own) is None and not decision:  # it matters to the simulator alone
             found = ours.x.add()
         elif found is None or found.ctype not in kinds:
             wanted = " or ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"the model of {source} needs a {wanted} {name!r}, with {index}")
+            parts = [f"its {sizes[own]} elements, such as {item.key!r}"] * bool(item.vector)
+            parts += [f"0 to {settings.periods - 1}"] * (settings.periods > 1)
+            index = f"the index {' by '.join(parts)}" if parts else "no index"
+            raise InputError(f"the model of {source} needs a {wanted} {own!r}, with {index}")
         elif found.ctype is pyo.Param and not found.parent_component().mutable:
             raise InputError(f"in the model of {source}, the Param {name!r} needs mutable=True")
         elif found.ctype is pyo.Expression:
@@ -148,7 +200,7 @@ def _adopted(model: Any, settings: CustomSettings) -> Components:
                 raise InputError(f"{name} is an integer in {source}, so give it `integer: true`")
             if not decision:
                 found.unfix()
-            _bound(found, item, decision)
+            _bound(found, item)
         elif found(exception=False) is None:
             found.set_value(item.low)
         inputs[name, period] = found
@@ -170,15 +222,9 @@ def _outputs_of(model: Any, settings: CustomSettings) -> Components:
     return found
 
 
-def _bound(variable: Any, item: Input, decision: bool) -> None:
+def _bound(variable: Any, item: Input) -> None:
+    decision = item.role == "decision"
     low, high = variable.bounds if decision else (None, None)
     variable.domain = pyo.Integers if item.integer and decision else pyo.Reals
     variable.setlb(item.low if low is None else max(low, item.low))
     variable.setub(item.high if high is None else min(high, item.high))
-
-
-def _expression(terms: Terms, inputs: Components, period: int) -> Any:
-    return pyo.quicksum(
-        math.prod((inputs[name, period] for name in names), start=coefficient)
-        for names, coefficient in terms.items()
-    )

@@ -32,7 +32,7 @@ class Projection:
         self._free = not any(True for _ in model.component_data_objects(pyo.Constraint, True))
         spans = {
             name: item.high - item.low or 1.0
-            for name, item in settings.decisions.items()
+            for name, item in settings.of_role("decision").items()
             if item.simulated
         }
         for objective in model.component_data_objects(pyo.Objective):

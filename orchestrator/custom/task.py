@@ -20,7 +20,7 @@ from orchestrator.custom.settings import CustomSettings
 from orchestrator.data.features import Features, answered, elements
 from orchestrator.deciding.decider import problem_decider
 from orchestrator.deciding.pieces import simulated_costs
-from orchestrator.instances.draws import drawn_by, in_ranges
+from orchestrator.instances.draws import drawn_by, in_ranges, with_normal
 from orchestrator.instances.history import History, distinct
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.training import Trained
@@ -45,9 +45,10 @@ class Custom(Task):
         self.simulator = simulator = UserSimulator(settings.setup)
         self.target = Acceptance(settings.accept)
         self.features = Features.identity(simulator.inputs)
-        self.instance_columns = (*[PERIOD] * (settings.periods > 1), *settings.instances)
-        ends = np.array([(item.low, item.high) for item in settings.simulated.values()])
-        self.ranges = Inputs(tuple(settings.simulated), *ends.T)
+        self.instance_columns = (*[PERIOD] * (settings.periods > 1), *settings.of_role("instance"))
+        known = {name: item for name, item in settings.simulated.items() if item.role != "unknown"}
+        ends = np.array([(item.low, item.high) for item in known.values()])
+        self.ranges = Inputs(tuple(known), *ends.T)
         own = [code.file for code in (settings.model, settings.draw) if code and code.file]
         for path in own:
             check_syntax(path)
@@ -102,21 +103,25 @@ class Custom(Task):
         return self._projection()(points) if discrete else points
 
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
-        settings, inputs = self.settings, self.settings.of_role("instance")
-        if not inputs:
+        """Each row also has an outcome of the unknowns."""
+        settings, every = self.settings, self.call_plan.inputs
+        if not (settings.instances or settings.unknowns):
             return pd.DataFrame(index=range(1))  # copies of the one instance would prove nothing
+        inputs = {item.name: item for item in every if item.is_drawn}
         if self.history:
-            return self.history.earlier(count, rng)
-        if settings.draw:
-            return drawn_by(settings.draw, self._files, inputs, count, settings.periods, rng)
-        return in_ranges(rng.random((count * settings.periods, len(inputs))), inputs)
+            rows = self.history.earlier(count, rng)
+        elif settings.draw:
+            rows = drawn_by(settings.draw, self._files, inputs, count, settings.periods, rng)
+        else:
+            rows = in_ranges(rng.random((count * settings.periods, len(inputs))), inputs)
+        return with_normal(rows, every, rng)
 
     def unseen(self, count: int, attempt: int, rng: np.random.Generator) -> pd.DataFrame:
         """The instances of a certification. Copies of a measured row are no further evidence."""
         if self.history:
-            return self.history.unseen(count, attempt)
+            return with_normal(self.history.unseen(count, attempt), self.call_plan.inputs, rng)
         drawn = self.instances(count, rng)
-        ranges = self.settings.instances.values()
+        ranges = self.settings.of_role("instance").values()
         measured = any(not item.integer and item.low < item.high for item in ranges)
         once = distinct(drawn, self.settings.periods)
         return once if measured and len(once) < _RESAMPLED * len(drawn) else drawn

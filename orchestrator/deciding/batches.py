@@ -42,7 +42,9 @@ def decide(
         tables = [table.drop(columns=INSTANCE) for _, table in instances.groupby(INSTANCE)]
         return decide_each(workers, decider, tables)
     parts = workers.map(_decide, decider, _batches(instances, solve.batch * plan.periods))
-    return plan.numbered(pd.concat(parts, ignore_index=True))
+    # The outcomes stay with their instances, for the check. No decider reads them.
+    outcomes = instances.filter(plan.unknowns).reset_index(drop=True)
+    return plan.numbered(pd.concat(parts, ignore_index=True).join(outcomes))
 
 
 def decide_each(workers: Workers, decider: Decider, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

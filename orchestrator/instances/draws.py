@@ -1,11 +1,11 @@
 """Independent instances: uniform in their ranges, or from the user's function."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.contract.calls import Input, require_whole
+from orchestrator.contract.calls import Input, require_whole, spread_out
 from orchestrator.data.tables import conform
 from orchestrator.errors import InputError
 from orchestrator.simulators.settings import Code
@@ -19,7 +19,7 @@ def in_ranges(unit: np.ndarray, inputs: Mapping[str, Input]) -> pd.DataFrame:
     for shares, (name, item) in zip(unit.T, inputs.items(), strict=True):
         values = item.low + shares * (item.high - item.low + item.integer)
         columns[name] = np.minimum(np.floor(values) if item.integer else values, item.high)
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, index=range(len(unit)))
 
 
 def drawn_by(
@@ -32,7 +32,9 @@ def drawn_by(
 ) -> pd.DataFrame:
     """The user's table of ``count`` instances, if it is what the study declares."""
     source, drawn = f"the table of {draw}", call_user(draw, files, count, rng)
-    drawn = conform(pd.DataFrame(drawn) if isinstance(drawn, dict) else drawn, list(inputs), source)
+    if isinstance(drawn, dict):  # a vector may come as one array, with a column for each element
+        drawn = pd.DataFrame(spread_out(inputs.values(), drawn, lambda v: np.asarray(v).T))
+    drawn = conform(drawn, list(inputs), source)
     if len(drawn) != count * periods:
         raise InputError(
             f"{source} has {len(drawn):,} rows, and {count * periods:,} were asked for"
@@ -42,3 +44,17 @@ def drawn_by(
             raise InputError(f"{source} has {name} = {value:g}, outside its range")
     require_whole(drawn, inputs.values())
     return drawn[list(inputs)].reset_index(drop=True)
+
+
+def with_normal(
+    rows: pd.DataFrame, inputs: Iterable[Input], rng: np.random.Generator
+) -> pd.DataFrame:
+    """With a fresh outcome of each normal unknown, which is cut off at the ends of its range."""
+    from scipy.special import ndtr, ndtri  # slow to import, and deciding never needs it
+
+    columns = {}
+    for item in inputs:
+        if item.sd is not None:
+            low, high = ndtr((np.array([item.low, item.high]) - item.mean) / (item.sd or 1.0))
+            columns[item.name] = item.mean + item.sd * ndtri(rng.uniform(low, high, len(rows)))
+    return pd.concat([rows, pd.DataFrame(columns, rows.index)], axis=1) if columns else rows

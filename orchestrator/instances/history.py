@@ -7,51 +7,60 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.contract.calls import PERIOD, CallPlan, side_by_side, take_trials
+from orchestrator.data.features import output_of
 from orchestrator.data.tables import conform, read_table
 from orchestrator.data.tables.names import loose
 from orchestrator.errors import InputError
 
+_MOST_COLUMNS = 10_000  # that are looked for; a larger size is refused later
 _ROOM = 0.1  # of a column's range, on either side, for values that are yet to come
 _ALIKE = 0.5  # a correlation between neighbours
 _ALIKE_QUANTILE = 0.75  # of the columns' correlations, which stands for the table's
 _FEWEST = 10  # instances from which a correlation is read
 
 
-def declared(path: Path, instances: Any, taken: set[str]) -> dict[str, Any]:
-    """The study's instances, with the table's ranges where it gives none.
+def declared(path: Path, inputs: dict[str, Any], taken: set[str]) -> dict[str, Any]:
+    """Inputs in their long form, with the table's ranges where the study gives none.
 
     If it names none, they are all the table's numbers but those that count time.
     """
-    if isinstance(instances, list):
-        instances = dict.fromkeys(instances)
-    if instances and all(
-        isinstance(item, list) or "low" in (item or ()) for item in instances.values()
-    ):
-        return instances
-    table = read_table(path, list(instances or ()))
-    if not instances:
+    if not all(isinstance(item, dict) for item in inputs.values()):
+        return inputs  # it is refused by its place in the study
+    if inputs and all({"low", "high"} <= set(item) for item in inputs.values()):
+        return inputs
+    columns = {name: _columns(name, item) for name, item in inputs.items()}
+    table = read_table(path, [column for own in columns.values() for column in own])
+    if not inputs:
         counters = {PERIOD, "instance", "day", "date", "time", "timestamp", *map(loose, taken)}
         numbers = table.select_dtypes("number")
-        instances = dict.fromkeys(name for name in numbers if loose(name) not in counters)
-    if not len(table) or not instances:
+        inputs = {name: {} for name in numbers if loose(output_of(name)) not in counters}
+    if not len(table) or not inputs:
         raise InputError(f"{path} has no rows of numbers")
     found = {}
-    for name, item in instances.items():
-        if not isinstance(item, list):
-            low, high = float(table[name].min()), float(table[name].max())
-            room = 0 if (item or {}).get("integer") else _ROOM * (high - low)
-            item = {"low": max(low - room, 0) if low >= 0 else low - room, "high": high + room} | (
-                item or {}
-            )
-        found[name] = item
+    for name, item in inputs.items():
+        values = table[columns.get(name, [name])].to_numpy(dtype=float)
+        low, high = values.min(axis=0), values.max(axis=0)
+        room = 0 if item.get("integer") else _ROOM * (high - low)
+        ends = {
+            "low": np.where(low >= 0, np.maximum(low - room, 0), low - room),
+            "high": high + room,
+        }
+        is_vector = bool(item.get("size") or item.get("names"))
+        found[name] = {k: v.tolist() if is_vector else v.item() for k, v in ends.items()} | item
     return found
+
+
+def _columns(name: str, item: dict[str, Any]) -> list[str]:
+    size = item.get("size")
+    keys = item.get("names") or range(min(size, _MOST_COLUMNS) if isinstance(size, int) else 0)
+    return [f"{name}[{key}]" for key in keys] or [name]
 
 
 class History:
     """Equal instances count once, where they first appear."""
 
     def __init__(self, path: Path, plan: CallPlan, held_out: int | None) -> None:
-        inputs = [item for item in plan.inputs if item.role == "instance"]
+        inputs = [item for item in plan.inputs if item.is_drawn]
         names, self._periods = [item.name for item in inputs], plan.periods
         table = read_table(path, names)
         if plan.periods > 1 and any(loose(str(name)) == PERIOD for name in table):

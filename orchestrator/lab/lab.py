@@ -155,7 +155,7 @@ class StudyLab:
         self, constraint: Constraint | None, margin: float, instances: pd.DataFrame
     ) -> pd.DataFrame:
         made = decide(self, self.task, constraint, margin, self.study.solve, instances)
-        return self.ask(verify(self.task, made))
+        return self.ask(verify(self.task, made, constraint))
 
     def learn(
         self, name: str, rows: pd.DataFrame, features: Features, settings: LearnSettings

@@ -9,9 +9,16 @@ from orchestrator.methods.classifier import method as classifier
 from orchestrator.methods.emulator import method as emulator
 from orchestrator.methods.interface import Method
 from orchestrator.methods.tangents import method as tangents
-from orchestrator.sections import Study
+from orchestrator.sections import Settings, Study
 
 METHODS: dict[str, Method] = {"emulator": emulator, "tangents": tangents, "classifier": classifier}
+
+_OF_A_LEARNER = ("learn", "refine", "margin", "data.samples", "task.sampling", "solve.formulation")
+_UNUSED = {
+    "emulator": _OF_A_LEARNER,
+    "tangents": (*_OF_A_LEARNER, "budget.round"),
+    "classifier": ("budget.round", "task.labels"),
+}
 
 
 @dataclass(frozen=True)
@@ -44,3 +51,21 @@ def choose(study: Study, task: Task) -> Choice:
     if name != "classifier" and not study.budget.simulations:
         raise InputError(f"{study.name}: method: {name} needs budget.simulations")
     return Choice(METHODS[name], name, reason)
+
+
+def refuse_unused(study: Study, choice: Choice) -> None:
+    """A setting is obeyed or refused, since one that is dropped may be a margin."""
+    given = [
+        f"{name}.{key}"
+        for name, section in study
+        if isinstance(section, Settings)
+        for key in sorted(section.model_fields_set)
+        if getattr(section, key) is not None
+    ]
+    unused = _UNUSED.get(choice.name, ())
+    if found := [key for key in given if key in unused or key.partition(".")[0] in unused]:
+        other = "emulator" if choice.name == "classifier" else "classifier"
+        raise InputError(
+            f"{study.name}: {', '.join(found)}: the method {choice.name} would ignore this. Remove "
+            f"it, or write method: {other}" + " in place of the budget" * (other == "classifier")
+        )

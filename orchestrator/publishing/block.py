@@ -179,9 +179,7 @@ class PosedBlock:
 
     def correct(self) -> bool:
         ranges = [present_range(entry, {}) for entry in self.embedding.entries.values()]
-        corrected = self.limits.corrected(
-            self._check().labels, [low < high for low, high, _ in ranges]
-        )
+        corrected = self.limits.corrected(self._check(), [low < high for low, high, _ in ranges])
         self.limits = corrected or self.limits
         return corrected is not None
 
@@ -192,7 +190,8 @@ class PosedBlock:
         # Where a correction elsewhere left this decision alone, only its last bits have moved.
         key = tuple(float(f"{value:.12g}") for value in point.values())
         if key not in self._checked:
-            self._checked[key] = check_points(self.limits.task, pd.DataFrame([point], dtype=float))
+            row = pd.DataFrame([point], dtype=float)
+            self._checked[key] = check_points(self.limits.task, row, self.limits.constraint)
             self.simulations += len(self._checked[key].labels)
         return self._checked[key]
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.checks import Checked
+from orchestrator.contract.calls import spread_out
 from orchestrator.contract.problem import Constraint
 from orchestrator.contract.task import Task, capabilities
 from orchestrator.embedding.planes import sides, within_limits
@@ -70,7 +72,8 @@ class Limits:
                 f"give the inputs as a mapping from their names, not a {type(inputs).__name__}: "
                 f"{', '.join(self.ranges)}"
             )
-        keys = list(inputs.keys())
+        inputs = spread_out(self.task.call_plan.inputs, inputs)
+        keys = list(inputs)
         if missing := [name for name in self.ranges if name not in keys]:
             others = [str(key) for key in keys if key not in self.ranges]
             close = closest(missing[0], others)
@@ -100,7 +103,7 @@ class Limits:
             return constraint.embed_value(x, outputs[constraint.target.column])
         return constraint.embed(x, self.margin)
 
-    def corrected(self, labels: pd.DataFrame, free: list[bool] | None = None) -> "Limits | None":
+    def corrected(self, checked: Checked, free: list[bool] | None = None) -> "Limits | None":
         """Limits that make up for a failed check's calls; None if they can get no tighter.
 
         ``free`` tells which inputs another model than the study's own may move.
@@ -110,9 +113,13 @@ class Limits:
             if self.margin >= constraint.max_margin:
                 return None
             return replace(self, margin=constraint.tighter(self.margin))
-        failed = labels[~labels["verified"].to_numpy(dtype=bool)]
+        failed = checked.labels[~checked.labels["verified"].to_numpy(dtype=bool)]
         rejected, rows = self.task.rejected(failed), self.task.call_plan.by_scenario(failed)
-        if free and not rejected.any():
+        # The planes speak of what was decided, whatever part of it a call has used.
+        names = list(constraint.inputs.names)
+        decisions = checked.rows.loc[rows.index, names]
+        rows = pd.concat([decisions, rows.drop(columns=names)], axis=1)
+        if free and not rejected.any() and constraint.probes is None:
             worst = rows.groupby(level=0).first()  # one row, with each scenario's outputs
             if turned := with_secants(constraint, worst, np.array(free)):
                 return replace(self, constraint=turned)

@@ -89,7 +89,7 @@ class Policy:
 
     def check(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Rows that were decided anywhere, with the simulator's outputs and ``verified``."""
-        return check_rows(self.task, frame)
+        return check_rows(self.task, frame, self.constraint)
 
     def embed(
         self, inputs: Mapping[str, Any], *, margin: float | None = None, exact: bool = False
@@ -163,7 +163,7 @@ class Policy:
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
         if self.constraint is None or not capabilities(self.task).draws:  # nothing to correct
             made = self._decide(instances, self.constraint, self.margin)
-            return checked(self.task, made).rows.assign(margin=self.margin)
+            return checked(self.task, made, self.constraint).rows.assign(margin=self.margin)
         return verified(Limits(self.task, self.constraint, self.margin), self._decide, instances)
 
     def _in_range(self, instances: pd.DataFrame) -> np.ndarray:

@@ -32,7 +32,7 @@ class _Failed:
         return bool(self.rows["verified"].all())
 
     def correct(self) -> bool:
-        corrected = self.limits.corrected(self.labels)
+        corrected = self.limits.corrected(Checked(self.rows, self.labels))
         self.limits = corrected or self.limits
         return corrected is not None
 
@@ -40,7 +40,7 @@ class _Failed:
 def verified(limits: Limits, decide: Decide, instances: pd.DataFrame) -> pd.DataFrame:
     """The decisions, with ``verified``, their last ``margin``, and their ``simulations``."""
     task, periods = limits.task, limits.task.call_plan.periods
-    first = checked(task, decide(instances, limits.constraint, limits.margin))
+    first = checked(task, decide(instances, limits.constraint, limits.margin), limits.constraint)
     rows = _counted(first).assign(margin=limits.margin)
     failed = []
     for start in np.unique(rows.index[decided(rows) & ~rows["verified"]] // periods) * periods:
@@ -57,12 +57,13 @@ def verified(limits: Limits, decide: Decide, instances: pd.DataFrame) -> pd.Data
             places, tighter = np.concatenate([one.rows.index for one in group]), group[0].limits
             decisions = decide(instances.loc[places], tighter.constraint, tighter.margin)
             made.append(decisions.assign(margin=tighter.margin))
-        again = checked(task, pd.concat(made, ignore_index=True))
+        again = checked(task, pd.concat(made, ignore_index=True), limits.constraint)
         counted = _counted(again)
         for number, one in enumerate(one for group in groups.values() for one in group):
             own = counted.iloc[number * periods : (number + 1) * periods]
             if decided(own).all():
-                one.labels = again.labels[again.labels.index.isin(own.index)]
+                labels = again.labels[again.labels.index.isin(own.index)]
+                one.labels = labels.set_axis(labels.index - own.index[0] + one.rows.index[0])
                 spent = own["simulations"].to_numpy() + one.rows["simulations"].to_numpy()
                 one.rows = own.assign(simulations=spent).set_axis(one.rows.index)
                 changed.append(one)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.contract.calls import SCENARIO, require_whole
+from orchestrator.contract.calls import SCENARIO, packed, require_whole
 from orchestrator.contract.simulator import RECORD
 from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.errors import InputError
@@ -26,7 +26,7 @@ from orchestrator.storage.home import digest
 _LOAD_S = 300.0  # the least time that imports get, which is no part of a call's
 _LONGEST_MESSAGE = 1000
 
-Point = dict[str, float]
+Point = dict[str, Any]
 Label = dict[str, str | None]
 
 
@@ -42,6 +42,7 @@ class UserSimulator:
         self.resources = settings.resources
         self.rows_per_call = settings.batch or 1
         self._ranges = setup.simulated
+        self._arguments = dict.fromkeys(item.vector or name for name, item in self._ranges.items())
         self._integers = [name for name, item in setup.simulated.items() if item.integer]
         own = [word for word in settings.command or () if isinstance(word, Path)]
         if settings.function and settings.function.file:
@@ -86,6 +87,7 @@ class UserSimulator:
         table = points[list(self.inputs)].astype(float)
         table[self._integers] = table[self._integers].round().astype(int)
         rows, size = table.to_dict("records"), self.rows_per_call
+        rows = [packed(self._ranges.values(), row) for row in rows]
         for row in rows if self._cases else ():
             row |= self._cases[int(row.pop(SCENARIO))]
         asked = [list(self.outputs), self._wanted.sources]
@@ -173,7 +175,7 @@ class UserSimulator:
         elif function:
             code = (function.file and function.file.name, function.module, function.name)
             path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
-            inputs = None if settings.batch else [*self._ranges, *next(iter(self._cases), ())]
+            inputs = None if settings.batch else [*self._arguments, *next(iter(self._cases), ())]
             request = ("load", code, path, inputs, list(self.outputs))
         else:
             return Child(self._files)

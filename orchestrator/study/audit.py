@@ -77,7 +77,9 @@ def audit(
     policy, fetched = find_policy(where, home)
     if policy.certificate is None:
         raise InputError(f"{where} has no certificate, so there is nothing to test it against")
-    frame = read_table(instances, policy.instance_columns).reset_index(drop=True)
+    frame = read_table(
+        instances, [*policy.instance_columns, *policy.task.call_plan.unknowns]
+    ).reset_index(drop=True)
     progress.begin("audit")
     try:
         frame = _in_trials(policy.task, frame)
@@ -107,7 +109,7 @@ def _in_trials(task: Task, frame: pd.DataFrame) -> pd.DataFrame:
     if task.call_plan.schedules:
         return stacked(task.split_instances(frame))
     task.call_plan.require_whole_trials(frame)
-    return frame[list(task.instance_columns)]
+    return frame[[*task.instance_columns, *task.call_plan.unknowns]]
 
 
 def _checked(
@@ -120,7 +122,7 @@ def _checked(
     with open_engine(settings) as engine, tempfile.TemporaryDirectory() as scratch:
         labeller = Labeller(study, simulator_of(task), engine, Path(scratch), progress)
         made = decide(engine, task, policy.constraint, policy.margin, policy.solve, frame)
-        checked = answer(verify(task, made), labeller.label)
+        checked = answer(verify(task, made, policy.constraint), labeller.label)
     if 0 < labeller.counts.new == labeller.counts.failed:
         messages = checked.filter([MESSAGE]).stack().dropna()
         raise RunError(": ".join(["the simulator failed on every decision", *messages[-1:]]))

@@ -63,9 +63,9 @@ def _attempt(
     stops_early = lab.study.budget.simulations or attempt < settings.attempts
     allowed = failures_allowed(settings)
     if stops_early and allowed >= 0 and not (proved.any() or plan.schedules):
-        checked = _until_lost(lab, made, allowed)
+        checked = _until_lost(lab, constraint, made, allowed)
     else:
-        checked = lab.ask(check(task, made))
+        checked = lab.ask(check(task, made, constraint))
 
     rows = checked.rows
     infeasible = rows[proved[: len(rows)] & ~rows["verified"].to_numpy(dtype=bool)]
@@ -87,7 +87,9 @@ def _extremes(rows: pd.DataFrame, columns: tuple[str, ...]) -> dict[str, tuple[f
     return {name: (float(rows[name].min()), float(rows[name].max())) for name in columns}
 
 
-def _until_lost(lab: StudyLab, made: pd.DataFrame, allowed: int) -> Checked:
+def _until_lost(
+    lab: StudyLab, constraint: Constraint | None, made: pd.DataFrame, allowed: int
+) -> Checked:
     """The checked decisions, up to the first failure too many.
 
     Stopping cannot turn a miss into a pass, and the Clopper-Pearson bound of the trials so far
@@ -107,8 +109,8 @@ def _until_lost(lab: StudyLab, made: pd.DataFrame, allowed: int) -> Checked:
         size = _needed(undecided[done : done + size], left)
         # The next rows start as workers fall free, so that none waits for this wave's slowest.
         if lab.workers > 1:
-            lab.ahead(first_points(check(task, trials(size + 2 * wave))))
-        part = lab.ask(check(task, trials(size)))
+            lab.ahead(first_points(check(task, trials(size + 2 * wave), constraint)))
+        part = lab.ask(check(task, trials(size), constraint))
         failed = ~verdicts(part.rows, task.call_plan.trials(part.rows))["verified"].to_numpy()
         end = _needed(failed, left) * periods
         labels = part.labels[part.labels.index < end]

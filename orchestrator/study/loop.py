@@ -16,7 +16,7 @@ from orchestrator.contract.task import Task, capabilities
 from orchestrator.lab.best_so_far import best_so_far
 from orchestrator.lab.lab import StudyLab
 from orchestrator.learning.constraint import LearnedConstraint
-from orchestrator.methods.choice import choose
+from orchestrator.methods.choice import choose, refuse_unused
 from orchestrator.methods.interface import Candidate, Miss
 from orchestrator.publishing.policy import Policy
 from orchestrator.report.evidence import Evidence, Simulations, Summary
@@ -81,7 +81,9 @@ def check(study: Study) -> Task:
     task = build_task(study.task)
     if task.simulator is not None:
         _ = task.simulator.fingerprint  # a program or module that is not installed shows here
-    choose(study, task).method.plan(study, task)
+    choice = choose(study, task)
+    choice.method.plan(study, task)
+    refuse_unused(study, choice)
     task.check()
     return task
 
@@ -92,7 +94,7 @@ def _investigate(lab: StudyLab) -> _Found:
     candidates = choose(study, task).method.candidates(lab)
     candidate, certified = next(candidates), None
     # Where nothing varies between instances, there is no rate to bound.
-    varies = can.schedules or (can.draws and bool(task.instance_columns))
+    varies = can.schedules or (can.draws and bool(task.instance_columns or task.call_plan.unknowns))
     for attempt in range(1, study.certify.attempts + 1):
         if not (varies and study.certify.instances):
             break

@@ -17,7 +17,7 @@ def _simulations(study: Study, task: Task, learning: int | None) -> str:
     """Points that are in the cache are counted too."""
     certify, can, budget = study.certify, capabilities(task), study.budget.simulations
     checks = 0
-    if can.draws and task.instance_columns:
+    if can.draws and (task.instance_columns or task.call_plan.unknowns):
         checks = certify.instances * task.call_plan.calls_per_trial
     if learning is None:
         text = "Its methods simulate as they search, so their number is not known ahead."

@@ -122,7 +122,11 @@ def _performance(
 ) -> Performance:
     """Each policy decides as it would in use, and only this study's simulator judges."""
     made = decide(lab, policy.task, policy.constraint, policy.margin, policy.solve, instances)
-    rows = lab.ask(verify(lab.task, made)) if simulated else made.assign(verified=decided(made))
+    rows = (
+        lab.ask(verify(lab.task, made, policy.constraint))
+        if simulated
+        else made.assign(verified=decided(made))
+    )
     each = verdicts(rows, lab.task.call_plan.trials(rows))
     return Performance(
         each["cost"].where(each["verified"]).to_numpy(dtype=float), policy.certificate

@@ -1,12 +1,14 @@
 """Limits on measured quantities as planes, in one convex piece or in several."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+
+from orchestrator.surrogates.probes import Basis, Probes
 
 ON_EDGE = 1e-7  # a scaled point so far outside a box lies in it, to a solver's tolerance
 
@@ -143,6 +145,8 @@ class LearnedLimits:
     pieces: tuple[Piece, ...]
     margins: np.ndarray
     """For each quantity, as a share of its scale; 0 for a cost."""
+    probes: Probes | None = None
+    """With envelopes or unknowns: the planes speak of each limit at these uses and outcomes."""
 
     @property
     def is_limit(self) -> np.ndarray:
@@ -175,7 +179,9 @@ class LearnedLimits:
             planes, factor = piece.planes, factors[piece.planes.owners]
             planes = Planes(planes.slopes * factor[:, None], planes.offsets * factor, planes.owners)
             pieces.append(replace(piece, planes=planes.raised(shifts)))
-        return LearnedLimits(self.inputs, quantities, tuple(pieces), self.margins * factors)
+        return replace(
+            self, quantities=quantities, pieces=tuple(pieces), margins=self.margins * factors
+        )
 
     def corrected(self, rows: pd.DataFrame, rejected: bool | np.ndarray) -> "LearnedLimits":
         """Margins that make up for what failed decisions showed the planes to be wrong by.
@@ -230,6 +236,9 @@ def save_limits(limits: LearnedLimits, path: Path) -> dict[str, Any]:
     for number, piece in enumerate(limits.pieces):
         parts = {"low": piece.low, "high": piece.high, "centre": piece.centre, **vars(piece.planes)}
         arrays |= {f"{name}_{number}": values for name, values in parts.items()}
+    if limits.probes:
+        parts = {**vars(limits.probes), **vars(limits.probes.basis)}
+        arrays |= {f"probes_{name}": values for name, values in parts.items() if name != "basis"}
     np.savez_compressed(path, allow_pickle=False, **arrays)
     return {
         "columns": limits.inputs.names,
@@ -247,5 +256,10 @@ def load_limits(entry: Mapping[str, Any], path: Path) -> LearnedLimits:
                 Piece(arrays[f"low_{n}"], arrays[f"high_{n}"], planes, arrays[f"centre_{n}"])
             )
         inputs = Inputs(tuple(entry["columns"]), arrays["low"], arrays["high"])
-        quantities = tuple(Quantity(**fields) for fields in entry["quantities"])
-        return LearnedLimits(inputs, quantities, tuple(pieces), arrays["margins"])
+        quantities = tuple(Quantity(**each) for each in entry["quantities"])
+        probes = None
+        if "probes_owners" in arrays:
+            basis = Basis(*(arrays[f"probes_{field.name}"] for field in fields(Basis)))
+            names = [field.name for field in fields(Probes) if field.name != "basis"]
+            probes = Probes(basis=basis, **{name: arrays[f"probes_{name}"] for name in names})
+        return LearnedLimits(inputs, quantities, tuple(pieces), arrays["margins"], probes)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from orchestrator import InputError
+from orchestrator.contract.calls import Input
 from orchestrator.custom.expressions import Reader
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.training import Recipe
@@ -42,7 +43,9 @@ def decide(task, **instances):
 
 def test_an_expression_has_the_value_that_python_gives_it():
     text, values = "-(a - 2*b)/4 + 1e-1*p*(a + 3) - -b", {"a": 1.7, "b": -0.3, "p": 5.0}
-    terms = Reader(["a", "b"], ["p"]).expression(text)
+    terms = Reader(
+        [Input("a", "decision"), Input("b", "decision"), Input("p", "instance")]
+    ).expression(text)
     total = sum(c * np.prod([values[name] for name in names]) for names, c in terms.items())
     assert total == pytest.approx(-(1.7 + 0.6) / 4 + 0.1 * 5 * 4.7 - 0.3)
 

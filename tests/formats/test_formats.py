@@ -75,7 +75,8 @@ def test_the_labels_are_found_and_not_simulated_again(stored):
 
 def test_a_larger_budget_goes_on_from_the_points_that_a_run_learnt_from(tmp_path):
     stored = shutil.copytree(Path(__file__).with_name("format-2"), tmp_path / "stored")
-    study = load_study(stored, ["budget.simulations=60"])
+    no_learner = dict.fromkeys(["data", "learn", "refine", "margin"])
+    study = load_study(stored, {"budget.simulations": 60, **no_learner})
     spent = json.loads((stored / "out/summary.json").read_text())["simulations"]["learning"]
     assert len(Inheritance(stored / "home", study, check(study)).points()) == spent > 0
 

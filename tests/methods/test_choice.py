@@ -47,6 +47,12 @@ def test_a_bundled_study_names_its_method(name, changes, expected):
         ({"method": "tangents"}, "derivatives"),
         ({"method": "classifier", "budget": {"simulations": 300}}, "takes no budget"),
         ({"method": "classifier", "task.periods": 2}, "no periods"),
+        (
+            {"method": "emulator", "margin.value": 5},
+            "margin.value: the method emulator would ignore",
+        ),
+        ({"budget": {"simulations": 99}, "learn.model": "tree"}, "learn.model"),
+        ({"method": "classifier", "budget": {"round": 4}}, "budget.round"),
         ({"method": "emulater"}, "Did you mean 'emulator'"),
     ],
 )

@@ -29,8 +29,10 @@ def plan(study: Study, task: Task) -> int:
             f"{study.name}: method: classifier takes no budget.simulations. Set data.samples, "
             "and engine.max_simulations for a cap."
         )
-    if task.call_plan.calls_per_trial > 1:
-        raise InputError(f"{study.name}: method: classifier takes no periods or scenarios")
+    if task.call_plan.calls_per_trial > 1 or task.call_plan.unknowns:
+        raise InputError(
+            f"{study.name}: method: classifier takes no periods, scenarios, unknowns or envelopes"
+        )
     try:
         learner(study.learn.model, task.target.regression).check(study.learn.params)
     except InputError as error:

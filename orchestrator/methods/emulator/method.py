@@ -44,7 +44,6 @@ def plan(study: Study, task: Task) -> int:
 def candidates(lab: StudyLab) -> Candidates:
     """After a miss, the certification's labels train the next attempt, which aims lower."""
     study, task, budget = lab.study, lab.task, Budget.of(lab.study, lab.task)
-    _warn_of_unused(lab)
     inheritance = Inheritance(lab.home, study, task)
     checks = study.certify.instances * task.call_plan.calls_per_trial
     lab.planned = budget.total + checks * bool(task.instance_columns)
@@ -141,16 +140,6 @@ def _lessons(checked: Checked) -> pd.DataFrame:
     """Of a certification's labels: some that passed, and then those that failed."""
     labels = checked.labels[answered(checked.labels)].sort_values("verified", kind="stable")
     return labels.head(_RELEARNT).iloc[::-1].drop(columns="verified").reset_index(drop=True)
-
-
-def _warn_of_unused(lab: StudyLab) -> None:
-    study, plain = lab.study, Study.model_fields
-    unused = [n for n in ("learn", "refine", "margin") if getattr(study, n) != plain[n].default]
-    unused += ["data.samples"] * (study.data.samples != plain["data"].default.samples)
-    if unused:
-        lab.progress.warn(
-            f"with budget.simulations the run chooses its model, so it ignores {', '.join(unused)}"
-        )
 
 
 def _evidence(
