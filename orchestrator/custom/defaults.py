@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orchestrator.certifying.certificate import instances_needed
+from orchestrator.certifying.certificate import instances_needed, instances_to_pass
 from orchestrator.contract.calls import CallPlan
 from orchestrator.custom.settings import CustomSettings
 from orchestrator.instances.history import History
@@ -21,6 +21,8 @@ _WITH_A_LEARNER = {
     "solve": {"batch": 100},
 }
 _MOST_ATTEMPTS = 3
+# A policy with unknowns is meant to fail at this share of the target, and to pass this often.
+_RATE_SHARE, _CHANCE = 0.5, 0.8
 
 
 def defaults(written: Study) -> dict[str, Any]:
@@ -60,8 +62,12 @@ def _certifying(task: CustomSettings, written: Study, held: int | None) -> dict[
     """As many attempts as the instances can bear, each with as few instances as will do."""
     certify, given = written.certify, written.certify.model_fields_set
     for attempts in [certify.attempts] if "attempts" in given else range(_MOST_ATTEMPTS, 0, -1):
-        needed = instances_needed(certify.model_copy(update={"attempts": attempts}))
-        count = certify.instances if "instances" in given else needed
+        tried = certify.model_copy(update={"attempts": attempts})
+        count = needed = instances_needed(tried)
+        if "instances" in given:
+            count = certify.instances
+        elif task.unknowns:
+            count = instances_to_pass(tried, _RATE_SHARE * certify.max_failure_rate, _CHANCE)
         # The more that is held out, the older the instances that the policy learns from.
         spare = held is None or attempts * count <= (held if task.held_out else 2 * held // 3)
         if needed <= count and spare:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.certificate import Certificate, failures_allowed
+from orchestrator.certifying.certificate import Certificate, failures_allowed, instances_of
 from orchestrator.certifying.checks import Checked, Tally, check, cost_gap_percent, verdicts
 from orchestrator.contract.problem import Constraint, decided
 from orchestrator.deciding.batches import decide, reference_costs, stacked
@@ -48,12 +48,11 @@ def _attempt(
     lab: StudyLab, constraint: Constraint | None, margin: float, attempt: int
 ) -> Certified:
     task, settings, rng = lab.task, lab.study.certify, lab.rng("certify", attempt)
-    plan = task.call_plan
+    plan, count = task.call_plan, instances_of(settings, attempt)
     if plan.schedules:
-        instances = stacked(task.draw_instances(settings.instances, rng))
+        instances = stacked(task.draw_instances(count, rng))
     else:
-        instances = task.unseen(settings.instances, attempt, rng)
-    settings = settings.model_copy(update={"instances": int(plan.trials(instances)[-1]) + 1})
+        instances = task.unseen(count, attempt, rng)
     reference = reference_costs(lab, task, instances)
     made = decide(lab, task, constraint, margin, lab.study.solve, instances)
     proved = np.zeros(len(made), dtype=bool) if reference is None else np.isnan(reference)
@@ -61,7 +60,7 @@ def _attempt(
     # The last attempt of a study without a budget runs on, for the sake of a tighter bound. So does
     # one with infeasible instances, which would end it before the others have had their turn.
     stops_early = lab.study.budget.simulations or attempt < settings.attempts
-    allowed = failures_allowed(settings)
+    allowed = failures_allowed(settings, attempt, int(plan.trials(instances)[-1]) + 1)
     if stops_early and allowed >= 0 and not (proved.any() or plan.schedules):
         checked = _until_lost(lab, constraint, made, allowed)
     else:

@@ -8,6 +8,8 @@ from orchestrator.certifying.certificate import (
     failure_rate_bound,
     failures_allowed,
     instances_needed,
+    instances_of,
+    instances_to_pass,
 )
 from orchestrator.sections import CertifySettings
 
@@ -25,16 +27,27 @@ def test_unsolved_and_unchecked_instances_count_as_failures():
     assert not Certificate.issue(settings, 1000, unsolved=0, violations=4, unchecked=1).met
 
 
-@pytest.mark.parametrize("attempts", [1, 3])
-def test_a_policy_at_the_limit_passes_some_attempt_at_most_one_time_in_twenty(attempts):
-    settings = CertifySettings(instances=2000, attempts=attempts)
-    passing = [k for k in range(40) if Certificate.issue(settings, 2000, 0, k).met]
-    once = binom.cdf(max(passing), 2000, 0.01)
-    assert 0.02 < 1 - (1 - once) ** attempts <= 0.05
+@pytest.mark.parametrize("attempts", [1, 2, 3, 20])
+@pytest.mark.parametrize("instances", [321, 2000])
+def test_a_policy_at_the_limit_passes_some_attempt_at_most_one_time_in_twenty(attempts, instances):
+    settings, chances = CertifySettings(instances=instances, attempts=attempts), []
+    for attempt in range(1, attempts + 1):
+        count = instances_of(settings, attempt)
+        met = [k for k in range(20) if Certificate.issue(settings, count, 0, k, 0, attempt).met]
+        chances.append(binom.cdf(max(met), count, 0.01))
+    assert 0.02 < sum(chances) <= 0.05
 
 
-def test_the_fewest_instances_that_can_certify_one_percent_are_299():
-    assert instances_needed(CertifySettings()) == 299
+def test_one_percent_takes_299_instances_and_321_if_further_attempts_are_kept_open():
+    assert [instances_needed(CertifySettings(attempts=k)) for k in (1, 2, 3)] == [299, 321, 321]
+
+
+@pytest.mark.parametrize("target", [0.01, 0.05, 0.2])
+def test_half_the_target_passes_four_times_in_five_and_would_not_on_fewer_instances(target):
+    settings = CertifySettings(max_failure_rate=target, attempts=3)
+    counts = np.arange(1, instances_to_pass(settings, target / 2, 0.8) + 1)
+    chances = binom.cdf(binom.ppf(0.04, counts, target) - 1, counts, target / 2)
+    assert chances[-1] >= 0.8 > chances[:-1].max()
 
 
 def test_the_chance_to_certify_matches_a_simulation():
