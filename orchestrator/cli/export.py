@@ -1,7 +1,7 @@
 """The command that writes a policy's problem for another solver."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,7 +17,10 @@ def export(
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The .lp or .mps to write.")],
     fix: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Fix an input, such as a price. Repeatable."),
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="Fix an input, as in price=45, load[3]=2 or load=1,2,2,1. Repeatable.",
+        ),
     ] = None,
     home: Home = None,
 ) -> None:
@@ -25,20 +28,23 @@ def export(
 
     Each input is a variable under its own name. Fix those of the instance, and solve it anywhere.
     """
+    from orchestrator.cli.progress import showing_progress
     from orchestrator.contract.task import capabilities
     from orchestrator.study.policies import load_policy
 
-    fixed = dict(map(_assignment, fix or ()))
+    fixed: dict[str, Any] = dict(map(_assignment, fix or ()))
     loaded = load_policy(policy, home=home)
-    loaded.export(out, fixed)
+    with showing_progress():
+        loaded.export(out, fixed)
     if not capabilities(loaded.task).has_problem:
         warn("this task does not decide by one program, so the file has its limits and no cost")
     say(f"Wrote {out}")
 
 
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+def _assignment(text: str) -> tuple[str, float | list[float]]:
+    name, _, value = text.rpartition("=")
     try:
-        return name.strip(), float(value)
+        values = [float(part) for part in value.strip().strip("[]").split(",")]
+        return name.strip(), values if len(values) > 1 else values[0]
     except ValueError:
         raise InputError(f"--fix {text}: expected a name and a number, as in price=45") from None

@@ -10,6 +10,8 @@ a binary only where there are several:
 The last row only bounds the output. To make it the largest plane, a binary w_k picks that one:
 
     t_p ≤ a_k·z_p + c_k b_p + M_k (b_p − w_k);    Σ w_k = b_p
+
+A plane's row is ``planes[name, number]``, with the name of its limit or output.
 """
 
 from collections.abc import Mapping
@@ -23,6 +25,7 @@ from orchestrator.embedding.encoding import linear
 from orchestrator.surrogates.pieces import LearnedLimits, Planes
 
 _NEGLIGIBLE = 2e-9  # a solver drops a smaller coefficient, and may warn of it
+_PLANES = "planes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,7 @@ def within_limits(limits: LearnedLimits, x: Mapping[str, Any], margin: float) ->
 
     block, several = pyo.Block(concrete=True), len(boxes) > 1
     block.rows, block.parts = pyo.ConstraintList(), []
+    block.add_component(_PLANES, named := pyo.Constraint(pyo.Any))
     if not boxes:
         block.impossible = pyo.Var(bounds=(0, 1))
         block.rows.add(block.impossible >= 2)
@@ -71,9 +75,10 @@ def within_limits(limits: LearnedLimits, x: Mapping[str, Any], margin: float) ->
         block.parts.append(part := Part(piece.planes, low, high, z, chosen))
         planes = piece.planes.take(is_limit[piece.planes.owners])
         reached = _highest(planes.slopes, planes.offsets, low, high) > _NEGLIGIBLE
-        for height in part.heights(planes.take(reached)):
+        planes = planes.take(reached)
+        for owner, height in zip(planes.owners.tolist(), part.heights(planes), strict=True):
             if height.nargs():
-                block.rows.add(height <= 0)
+                named[limits.quantities[owner].name, len(named)] = height <= 0
     for j, name in enumerate(inputs.names):
         radius, unit = float(inputs.radius[j]), min(float(inputs.radius[j]), 1.0)
         terms = [x[name], *(part.z[j] for part in block.parts)]
@@ -106,11 +111,12 @@ def output_rows(
     """A block that keeps ``output`` beyond one side's planes, or if ``exact`` on the largest."""
     block = pyo.Block(concrete=True)
     block.excess, block.rows = pyo.Var(range(len(parts))), pyo.ConstraintList()
-    block.largest = pyo.VarList(domain=pyo.Binary)
+    block.largest, side = pyo.VarList(domain=pyo.Binary), limits.quantities[quantity]
+    block.add_component(_PLANES, named := pyo.Constraint(pyo.Any))
     for part, excess in zip(parts, block.excess.values(), strict=True):
         planes = part.of(quantity)
         for height in (heights := part.heights(planes)):
-            block.rows.add(height - excess <= 0)
+            named[side.name, len(named)] = height - excess <= 0
         if not exact:
             continue
         if len(heights) == 1:
@@ -122,11 +128,15 @@ def output_rows(
             above = (planes.slopes - planes.slopes[k], planes.offsets - planes.offsets[k])
             big_m = float(_highest(*above, part.low, part.high).max()) + 1e-6
             block.rows.add(excess - height - big_m * (part.chosen - pick) <= 0)
-    side = limits.quantities[quantity]
     unit = min(side.scale, 1.0)
     weights = [1 / unit, *[-side.sign * side.scale / unit] * len(parts)]
     block.rows.add(linear([output, *block.excess.values()], weights) == side.bound / unit)
     return block
+
+
+def plane_name(row: Any) -> str | None:
+    """The name of the limit or output, for a row of the blocks above that is one of its planes."""
+    return row.index()[0] if row.parent_component().local_name == _PLANES else None
 
 
 def predicted(limits: LearnedLimits, parts: list[Part], quantity: int) -> float:

@@ -1,83 +1,19 @@
 """Repeats the rows of a Pyomo block in a linopy model, once for each coordinate of a grid."""
 
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import linopy
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from orchestrator.errors import InputError
+from orchestrator.embedding.aligning import ABSENT, TERM, Terms
+from orchestrator.embedding.naming import distinct, plain_name
 from orchestrator.solver.translation import Translator
 
-_TERM = "_term"  # linopy's dimension for the terms of an expression
-_ABSENT = -1  # its label for no variable
 _SHORT_ROW, _GROUP_RATIO = 16, 4  # terms up to which rows are one group; from one group to the next
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """An affine expression at each coordinate. The last axis of the first two runs over terms."""
-
-    labels: np.ndarray
-    weights: np.ndarray
-    constant: np.ndarray
-
-
-def aligned(entries: Mapping[str, Any], model: Any) -> tuple[xr.DataArray, dict[str, Terms]]:
-    """The grid that the entries span, and each of them on it. The keys name them in errors."""
-    indexes: dict[Any, tuple[pd.Index, str]] = {}
-    found = {}
-    # A series without a named index takes the dimension that has its labels, so it comes last.
-    for name in sorted(entries, key=lambda name: isinstance(entries[name], pd.Series)):
-        data = _dataset(entries[name], name, model, {d: i for d, (i, _) in indexes.items()})
-        for dim in data["const"].dims:
-            index, owner = indexes.setdefault(dim, (data.get_index(dim), name))
-            if not index.equals(own := data.get_index(dim)):
-                if len(own) != len(index) or not (own.is_unique and index.isin(own).all()):
-                    raise InputError(f"{name} and {owner} differ in their labels along {dim}")
-                data = data.isel({dim: own.get_indexer(index)})
-        found[name] = data
-    sizes = {dim: len(index) for dim, (index, _) in indexes.items()}
-    grid = xr.DataArray(np.zeros(tuple(sizes.values())), dims=list(sizes))
-    for dim, (index, _) in indexes.items():
-        nested = isinstance(index, pd.MultiIndex)
-        grid = grid.assign_coords(
-            xr.Coordinates.from_pandas_multiindex(index, dim) if nested else {dim: index}
-        )
-    terms = {}
-    for name, data in found.items():
-        wide = {**sizes, _TERM: data.sizes[_TERM]}
-        labels, weights = (data[key].variable.set_dims(wide).values for key in ("vars", "coeffs"))
-        weights = np.where(labels == _ABSENT, 0.0, weights)
-        constant = np.asarray(data["const"].variable.set_dims(sizes).values)
-        if not (np.isfinite(constant).all() and np.isfinite(weights).all()):
-            raise InputError(f"{name} holds a NaN or an infinite number")
-        terms[name] = Terms(labels, weights, constant)
-    return grid, terms
-
-
-def _dataset(entry: Any, name: str, model: Any, indexes: Mapping[Any, pd.Index]) -> xr.Dataset:
-    entry = entry.to_linexpr() if hasattr(entry, "to_linexpr") else entry
-    if isinstance(entry, linopy.LinearExpression):
-        if entry.model is not model:
-            raise InputError(f"{name} belongs to another model")
-        return entry.data
-    if isinstance(entry, pd.Series):
-        same = [dim for dim, index in indexes.items() if set(index) == set(entry.index)]
-        if entry.index.name is None and len(same) != 1:
-            raise InputError(f"{name} is a series whose index needs the name of its dimension")
-        entry = xr.DataArray(entry, dims=[entry.index.name or same[0]])
-    if not isinstance(entry, xr.DataArray | numbers.Real | np.bool_):
-        raise TypeError(
-            f"{name} is a {type(entry).__name__}, not a linopy variable, a linear expression, a "
-            "number, a pandas Series or a DataArray"
-        )
-    none = {"vars": (_TERM, np.empty(0, dtype=int)), "coeffs": (_TERM, np.empty(0))}
-    return xr.Dataset({"const": xr.DataArray(entry).astype(float), **none})
 
 
 class Copier:
@@ -87,11 +23,16 @@ class Copier:
         self.model, self.grid, self._prefix = model, grid, prefix
         self._labels: dict[int, np.ndarray] = {}
         self._groups = 0
+        self._names: set[str] = set()
 
-    def named(self, variable: Any, name: str, low: Any = -np.inf, high: Any = np.inf) -> Any:
+    def named(
+        self, variable: Any, name: str, low: Any = -np.inf, high: Any = np.inf
+    ) -> linopy.Variable:
         """A linopy variable of its own."""
         ends = (self.grid + end for end in (low, high))
-        added = self.model.add_variables(*ends, name=f"{self._prefix}_{name}")
+        added = self.model.add_variables(
+            *ends, name=self._fresh_name(plain_name(name)), integer=variable.is_integer()
+        )
         self._labels[id(variable)] = added.labels.transpose(*self.grid.dims).values
         return added
 
@@ -107,7 +48,8 @@ class Copier:
             side = np.asarray(entry.constant / unit)
             self._rows(labels[..., None, :], weights[..., None, :], "=", side[..., None])
 
-    def copy(self, block: Any) -> None:
+    def copy(self, block: Any, name_of: Callable[[Any], str | None]) -> None:
+        """Rows with a name are labelled by it, in a constraint that is named by its first word."""
         translation = Translator(block).translate()
         milp, variables, matrix = translation.milp, translation.variables, translation.milp.matrix
         new = np.array([id(variable) not in self._labels for variable in variables], dtype=bool)
@@ -120,33 +62,52 @@ class Copier:
                 self._labels |= {id(variables[c]): labels[..., k] for k, c in enumerate(columns)}
         # A last column and a last entry pad the rows, which are grouped by length to need little.
         known = [self._labels[id(variable)] for variable in variables]
-        labels = np.stack([*known, np.full(self.grid.shape, _ABSENT)], axis=-1)
+        labels = np.stack([*known, np.full(self.grid.shape, ABSENT)], axis=-1)
         columns, weights = np.append(matrix.indices, -1), np.append(matrix.data, 0.0)
         lengths, equal = np.diff(matrix.indptr), milp.row_low == milp.row_high
         groups = np.ceil(np.log(np.maximum(lengths, _SHORT_ROW)) / np.log(_GROUP_RATIO))
+        names = [name_of(row) for row in translation.constraints]
+        labelled = np.array(distinct(plain_name(name or "") for name in names), dtype=object)
+        words = [re.split(r"\W", plain_name(name.split()[0]))[0] if name else "" for name in names]
         for sign, side, kind in (
             ("=", milp.row_low, equal),
             (">=", milp.row_low, ~equal & np.isfinite(milp.row_low)),
             ("<=", milp.row_high, ~equal & np.isfinite(milp.row_high)),
         ):
-            for group in np.unique(groups[kind]):
-                rows = np.flatnonzero(kind & (groups == group))
+            alike = defaultdict(list)
+            for row in np.flatnonzero(kind).tolist():
+                alike[words[row], groups[row]].append(row)
+            for (word, _), rows in alike.items():
                 steps = np.arange(lengths[rows].max())
                 at = np.where(steps < lengths[rows, None], matrix.indptr[rows, None] + steps, -1)
-                self._rows(labels[..., columns[at]], weights[at], sign, side[rows])
+                naming = (word, labelled[rows]) if word else ()
+                self._rows(labels[..., columns[at]], weights[at], sign, side[rows], *naming)
 
-    def _rows(self, labels: np.ndarray, weights: np.ndarray, sign: str, side: np.ndarray) -> None:
-        right = self._spread(side, name := self._fresh_name())
-        dims, weights = (*right.dims, _TERM), np.broadcast_to(weights, labels.shape).copy()
+    def _rows(
+        self,
+        labels: np.ndarray,
+        weights: np.ndarray,
+        sign: str,
+        side: np.ndarray,
+        word: str = "",
+        row_names: np.ndarray | None = None,
+    ) -> None:
+        right = self._spread(side, name := self._fresh_name(word), row_names)
+        dims, weights = (*right.dims, TERM), np.broadcast_to(weights, labels.shape).copy()
         data = xr.Dataset({"vars": (dims, labels), "coeffs": (dims, weights)}, right.coords)
         left = linopy.LinearExpression(data, self.model)
         self.model.add_constraints(left, sign, right, name=name)
 
-    def _spread(self, values: np.ndarray, dim: str) -> xr.DataArray:
+    def _spread(
+        self, values: np.ndarray, dim: str, labels: np.ndarray | None = None
+    ) -> xr.DataArray:
         """Over the grid and one more dimension."""
-        wide = self.grid.expand_dims({dim: np.arange(values.shape[-1])}, axis=-1)
+        labels = np.arange(values.shape[-1]) if labels is None else labels
+        wide = self.grid.expand_dims({dim: labels}, axis=-1)
         return wide.copy(data=np.broadcast_to(values, wide.shape).copy())
 
-    def _fresh_name(self) -> str:
-        self._groups += 1
-        return f"{self._prefix}_{self._groups}"
+    def _fresh_name(self, word: str = "") -> str:
+        self._groups += not word
+        (name,) = distinct([f"{self._prefix}_{word or self._groups}"], self._names)
+        self._names.add(name)
+        return name

@@ -23,11 +23,9 @@ from orchestrator.surrogates.pieces import LearnedLimits
 def limits_block(limits: Limits, inputs: Any, exact: bool = False) -> Any:
     """See ``Policy.embed``. The rows are on ``block.x``, a bounded copy of the inputs."""
     given = limits.given(inputs)
-    entries = {name: checked_entry(entry, f"the input {name}") for name, entry in given.items()}
+    entries = {name: checked_entry(given[name], f"the input {name}") for name in limits.ranges}
     # A simulator may take settings that the constraint does not read.
-    further = set(inputs.keys()) - set(given)
-    simulated = limits.task.call_plan.simulated
-    settings = {name: inputs[name] for name in simulated if name in further}
+    settings = {name: entry for name, entry in given.items() if name not in entries}
 
     block = pyo.Block(concrete=True)
     block.x, block.estimate = pyo.Var(list(entries)), pyo.Var(limits.outputs)
@@ -35,12 +33,14 @@ def limits_block(limits: Limits, inputs: Any, exact: bool = False) -> Any:
     for name, entry in entries.items():
         (low, high), (least, most, whole) = limits.ranges[name], present_range(entry, {})
         if least == most:
+            limits.require_possible(name, least)
             limits.warn_outside(name, least, most)
             # Only a number stays as it is. A parameter may change, and a variable be freed.
             number = isinstance(entry, float)
             low, high = (least, most) if number else (min(low, least), max(high, most))
         block.x[name].bounds = (low, high)
-        if whole and least < most:
+        # Another solver sees the domain as it is now, also once a fixed variable is freed.
+        if (whole and least < most) or (name in limits.integers and low < high):
             block.x[name].domain = pyo.Integers
         unit = min(high - low, 1.0) or 1.0
         block.links.add((block.x[name] - entry) / unit == 0)
@@ -133,9 +133,12 @@ class PosedBlock:
         """Bound an input's copy as the input stands now. True if the rows do not reach that far."""
         x, (least, most, whole) = self.block.x[name], present_range(entry, {})
         wanted: Range = (least, most) if least == most else self.limits.ranges[name]
+        if least == most:
+            self.embedding.limits.require_possible(name, least)
         beyond = wanted[0] < x.lb or wanted[1] > x.ub
         if beyond:
             self.limits.warn_outside(name, *wanted)
+        whole |= name in self.embedding.limits.integers
         x.bounds, x.domain = wanted, pyo.Integers if whole and least < most else pyo.Reals
         return beyond
 

@@ -1,13 +1,17 @@
 """A policy's decision problem as a file for any solver."""
 
+import logging
 import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_mutable_parameters, replace_expressions
 from scipy import sparse
 
@@ -15,17 +19,19 @@ from orchestrator.contract.problem import Problem
 from orchestrator.contract.task import capabilities
 from orchestrator.embedding.planes import output_rows, sides
 from orchestrator.errors import InputError
-from orchestrator.publishing.formats import lp_lines, mps_lines
+from orchestrator.publishing.formats import LP_NAME, MPS_NAME, legal_names, lp_lines, mps_lines
 from orchestrator.publishing.limits import Limits
+from orchestrator.publishing.vectors import by_element
 from orchestrator.solver.milp import Milp
-from orchestrator.solver.translation import Translator, affine, variable_bounds
+from orchestrator.solver.translation import Translation, Translator, affine, variable_bounds
 from orchestrator.storage.home import replacing
 from orchestrator.surrogates.pieces import LearnedLimits
 
-_FORMATS = {".lp": lp_lines, ".mps": mps_lines}
+_FORMATS = {".lp": (lp_lines, LP_NAME), ".mps": (mps_lines, MPS_NAME)}
+_SHOWN = 3  # changed names
 
 
-def export(limits: Limits, path: Path, fixed: Mapping[str, float]) -> None:
+def export(limits: Limits, path: Path, fixed: Mapping[str, Any]) -> None:
     """See ``Policy.export``."""
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: the name must end in {' or '.join(_FORMATS)}")
@@ -39,7 +45,7 @@ def export(limits: Limits, path: Path, fixed: Mapping[str, float]) -> None:
         )
     model, ours = problem.model, pyo.Block(concrete=True)
     model.add_component("orchestrator_export", ours)
-    named = _inputs(problem, ours, limits, fixed)
+    named = _inputs(problem, ours, limits, by_element(limits.task.call_plan.inputs, fixed))
     ours.estimate = pyo.Var([name for name in limits.outputs if name not in problem.outputs])
     outputs = {**dict(ours.estimate.items()), **problem.outputs}
     ours.limits = limits.rows(named, outputs)
@@ -55,18 +61,45 @@ def export(limits: Limits, path: Path, fixed: Mapping[str, float]) -> None:
             rows = output_rows(constraint, ours.limits.parts, quantity, output, exact)
             ours.add_component(f"output_{number}", rows)
         outputs = {}  # they are right in the cost alone, so no name invites another use
-    text = "\n".join(_FORMATS[path.suffix.lower()](*_matrices(model, named | outputs)))
+    lines, rule = _FORMATS[path.suffix.lower()]
+    translation = Translator(model).translate()
+    milp, names = _matrices(translation, named | outputs)
+    rows = [_row_name(row, ours, limits) for row in translation.constraints]
+    maximises = "objective" in limits.task.as_simulated(pd.DataFrame({"cost": [0.0]}))
+    text = "\n".join(lines(milp, names, rows, maximises))
     try:
         with replacing(path) as temporary:
             temporary.write_text(text + "\n", encoding="utf-8")
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}") from error
+    pairs = zip(names, legal_names(names, rule), strict=True)
+    if changed := [f"{old} is {new}" for old, new in pairs if old != new]:
+        more = f", and its first lines list {len(changed) - _SHOWN} more" * (len(changed) > _SHOWN)
+        logging.getLogger("orchestrator").warning(
+            "solvers would misread some names, so in %s %s%s",
+            path,
+            ", ".join(changed[:_SHOWN]),
+            more,
+        )
+
+
+def _row_name(row: Any, ours: Any, limits: Limits) -> str:
+    """That of its limit, or the one that it has in the study's model."""
+    block, inside = row.parent_block(), []
+    while block is not None:
+        inside.append(block)
+        block = block.parent_block()
+    if not any(block is ours for block in inside):
+        return str(row.name)
+    return (row.parent_block() is not ours and limits.name_of(row)) or "row"
 
 
 def _limits_alone(limits: Limits) -> Problem:
     """For a task that decides by a search or by rounds, which no one program describes."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var(list(limits.ranges), bounds=limits.ranges)
+    for name in limits.integers & set(limits.ranges):
+        model.x[name].domain = pyo.Integers
     return Problem(model, dict(model.x.items()), {})
 
 
@@ -77,12 +110,19 @@ def _inputs(
     inputs = {**problem.variables, **problem.given}
     for name, value in fixed.items():
         if name not in inputs:
-            raise InputError(f"cannot fix {name!r}: the inputs are {', '.join(inputs)}")
-        if not math.isfinite(value):
-            raise InputError(f"cannot fix {name} at {value}")
+            vectors = {item.name: item.vector for item in limits.task.call_plan.inputs}
+            known = dict.fromkeys(f"{vectors[n]}[…]" if vectors.get(n) else n for n in inputs)
+            raise InputError(f"cannot fix {name!r}: the inputs are {', '.join(known)}")
+        if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise InputError(f"cannot fix {name} at {value}: it takes one finite number")
+        if name not in problem.given and isinstance(item := inputs[name], VarData):
+            low, high = variable_bounds(item)
+            if not low <= value <= high:
+                raise InputError(f"cannot fix {name} at {value}: it is from {low:g} to {high:g}")
+        limits.require_possible(name, value)
     ours.x, ours.links, named = pyo.VarList(), pyo.ConstraintList(), {}
     for name, item in inputs.items():
-        plain = getattr(item, "is_variable_type", bool)()
+        plain = isinstance(item, VarData)
         named[name] = item if plain else ours.x.add()
         if not plain:
             named[name].bounds = limits.ranges.get(name, (None, None))
@@ -112,7 +152,8 @@ def _as_variables(model: Any, ours: Any, pairs: Mapping[str, tuple[Any, Any]]) -
     def swapped(expression: Any, owner: Any) -> Any:
         if not (found := named_in(expression)):
             return expression
-        if affine(changed := replace_expressions(expression, swaps)) is None:
+        changed = replace_expressions(expression, swaps)
+        if changed.polynomial_degree() is None or affine(changed) is None:
             raise InputError(
                 f"{owner.name} is not linear with {', '.join(found)} as a variable. Export one "
                 f"instance, with {' '.join(f'--fix {name}=VALUE' for name in found)}"
@@ -137,9 +178,8 @@ def _as_variables(model: Any, ours: Any, pairs: Mapping[str, tuple[Any, Any]]) -
         objective.expr = swapped(objective.expr, objective)
 
 
-def _matrices(model: Any, named: Mapping[str, Any]) -> tuple[Milp, list[str]]:
+def _matrices(translation: Translation, named: Mapping[str, Any]) -> tuple[Milp, list[str]]:
     """With a column for each named variable, and one that carries the cost's constant."""
-    translation = Translator(model).translate()
     milp, used = translation.milp, {id(variable) for variable in translation.variables}
     idle = [variable for variable in named.values() if id(variable) not in used]
     low, high = np.array([*map(variable_bounds, idle), (1.0, 1.0)]).T

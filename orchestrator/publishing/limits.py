@@ -10,17 +10,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.var import VarData
 
 from orchestrator.certifying.checks import Checked
-from orchestrator.contract.calls import spread_out
 from orchestrator.contract.problem import Constraint
 from orchestrator.contract.task import Task, capabilities
-from orchestrator.embedding.planes import sides, within_limits
+from orchestrator.embedding.planes import plane_name, sides, within_limits
 from orchestrator.errors import InputError, closest
 from orchestrator.publishing.secants import with_secants
+from orchestrator.publishing.vectors import Splitter, by_element
 from orchestrator.surrogates.pieces import LearnedLimits
 
 Range = tuple[float, float]
+
+_TOLERANCE = 1e-6  # by which a solver's value may miss a whole number, or relatively a bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,28 @@ class Limits:
         ends = zip(constraint.low.tolist(), constraint.high.tolist(), strict=True)
         return dict(zip(features.names, ends, strict=True))
 
+    @cached_property
+    def integers(self) -> set[str]:
+        """The inputs that the simulator takes as whole numbers only."""
+        task, declared = self.task, self.task.call_plan.inputs
+        # A plan that states no ranges leaves the inputs' kinds to the task's own model.
+        if any(math.isfinite(item.low) for item in declared) or not capabilities(task).has_problem:
+            return {item.name for item in declared if item.integer}
+        items = task.problem().at(0).variables.items()
+        return {name for name, item in items if isinstance(item, VarData) and item.is_integer()}
+
+    def require_possible(self, name: str, values: Any) -> None:
+        """Refuse given values that the study rules out: a fraction, or a decision out of range."""
+        values, (low, high) = np.ravel(values), self.ranges.get(name, (-math.inf, math.inf))
+        if name not in self.task.instance_columns and capabilities(self.task).has_problem:
+            room = _TOLERANCE * max(abs(low), abs(high))
+            if len(odd := values[(values < low - room) | (values > high + room)]):
+                raise InputError(
+                    f"{name} is {odd[0]:g}, and its limits were learnt from {low:g} to {high:g}"
+                )
+        if name in self.integers and len(odd := values[abs(values - values.round()) > _TOLERANCE]):
+            raise InputError(f"{name} is {odd[0]:g}, and the study takes whole numbers only")
+
     @property
     def outputs(self) -> tuple[str, ...]:
         """The simulator's outputs that the constraint predicts."""
@@ -65,21 +90,28 @@ class Limits:
                 f"objective names: {known}"
             )
 
-    def given(self, inputs: Any) -> dict[str, Any]:
-        """The caller's entry for each input. Other keys are left out."""
+    def given(self, inputs: Any, split: Splitter | None = None) -> dict[str, Any]:
+        """The caller's entry for each input, and for what else the simulator takes of them."""
         if not hasattr(inputs, "keys"):
             raise TypeError(
                 f"give the inputs as a mapping from their names, not a {type(inputs).__name__}: "
                 f"{', '.join(self.ranges)}"
             )
-        inputs = spread_out(self.task.call_plan.inputs, inputs)
+        plan = self.task.call_plan
+        wanted = dict.fromkeys([*self.ranges, *plan.simulated])
+        inputs = by_element([item for item in plan.inputs if item.name in wanted], inputs, split)
         keys = list(inputs)
         if missing := [name for name in self.ranges if name not in keys]:
+            # A vector of which nothing is given goes by its own name.
+            vectors = {item.name: item.vector for item in plan.inputs if item.vector}
+            begun = {vectors[key] for key in keys if key in vectors}
+            whole = {name: vector for name, vector in vectors.items() if vector not in begun}
+            missing = list(dict.fromkeys(whole.get(name, name) for name in missing))
             others = [str(key) for key in keys if key not in self.ranges]
             close = closest(missing[0], others)
             hint = f". Is {close!r} meant to be {missing[0]}?" if close else ""
             raise InputError(f"the inputs lack {', '.join(missing)}{hint}")
-        return {name: inputs[name] for name in self.ranges}
+        return {name: inputs[name] for name in wanted if name in inputs}
 
     def warn_outside(self, name: str, least: float, most: float) -> None:
         """Of values that are given, and that no solver can move into the range."""
@@ -102,6 +134,13 @@ class Limits:
         if constraint.target.regression:
             return constraint.embed_value(x, outputs[constraint.target.column])
         return constraint.embed(x, self.margin)
+
+    def name_of(self, row: Any) -> str | None:
+        """What a row of ``rows`` protects. All rows of a classifier serve its one target."""
+        constraint = self.constraint
+        return (
+            plane_name(row) if isinstance(constraint, LearnedLimits) else constraint.target.column
+        )
 
     def corrected(self, checked: Checked, free: list[bool] | None = None) -> "Limits | None":
         """Limits that make up for a failed check's calls; None if they can get no tighter.

@@ -7,7 +7,6 @@ their least. That is enough only if the model gains nothing by moving it the oth
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from orchestrator.errors import InputError
 from orchestrator.solver.translation import Translation
@@ -36,7 +35,7 @@ def needed_side(output: Any, name: str, translation: Translation) -> int | None:
                 wants[sign] = int(pushing.argmax())
     if len(wants) < 2:
         return next(iter(wants), None)
-    down, up = (_described(wants[sign], output.model()) for sign in (1, -1))
+    down, up = (_described(wants[sign], translation) for sign in (1, -1))
     clash = f"{down} holds it from both" if down == up else f"{down} pushes it down and {up} up"
     raise InputError(
         f"the output {name} is modelled from one side at a time, but {clash}, so the solver could "
@@ -45,8 +44,5 @@ def needed_side(output: Any, name: str, translation: Translation) -> int | None:
     )
 
 
-def _described(use: str | int, model: Any) -> str:
-    if isinstance(use, str):
-        return use
-    rows = list(model.component_data_objects(pyo.Constraint, active=True))
-    return f"the constraint {rows[use].name}"
+def _described(use: str | int, translation: Translation) -> str:
+    return use if isinstance(use, str) else f"the constraint {translation.constraints[use].name}"

@@ -34,6 +34,7 @@ class Affine:
 class Translation:
     milp: Milp
     variables: list[Any]  # of the first columns
+    constraints: list[Any]  # of the rows
     sense: int  # the objective is ``sense`` times the MILP's
     readout: sparse.csr_array  # the terms that were asked for are ``readout @ x + readout_offset``
     readout_offset: np.ndarray
@@ -148,7 +149,8 @@ class Translator:
             high,
             np.array([not v.fixed and _is_integer(v) for v in variables] or [False]),
         )
-        return Translation(milp, variables, sense, matrix[count + 1 :], constants[count + 1 :])
+        readout = (matrix[count + 1 :], constants[count + 1 :])
+        return Translation(milp, variables, constraints, sense, *readout)
 
     def _row(self, constraint: Any) -> tuple[Any, Any, Affine, Any]:
         known = self._known.get(constraint)

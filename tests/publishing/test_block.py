@@ -115,6 +115,7 @@ def test_a_clone_has_limits_of_its_own(tangent):
         (lambda m: {"x": m.x, "y": 1, "rooms": 5}, "lack room. Is 'rooms' meant"),
         (lambda m: {"x": m.x * m.x, "y": 1, "room": 5}, "input x is not affine"),
         (lambda m: {"x": m.x, "y": np.nan, "room": 5}, "input y holds a NaN"),
+        (lambda m: {"x": m.x, "y": 11, "room": 5}, "y is 11, and its limits were learnt from 0"),
         (lambda m: [m.x, 1, 5], "mapping from their names"),
     ],
 )

@@ -188,7 +188,7 @@ def test_a_parameter_of_the_users_model_becomes_a_variable(tmp_path, suffix):
     policy = by_hand.policy(tmp_path, limits, source=MODEL, minimise=None, model="sim.py:build")
     policy.export(path := tmp_path / f"problem{suffix}")
     costs = [optimum(path, room=room) for room in ROOMS["room"]]
-    assert costs == pytest.approx(policy.decide(ROOMS)["cost"].tolist())
+    assert costs == pytest.approx(policy.decide(ROOMS)["objective"].tolist())
 
 
 def test_the_command_asks_for_a_price_that_multiplies_a_decision(tmp_path, capfd):
@@ -206,7 +206,8 @@ def test_the_command_asks_for_a_price_that_multiplies_a_decision(tmp_path, capfd
         ([tmp_path / "p.mps"], "--fix infeed_price=VALUE"),
         ([tmp_path / "p.mps", "--fix", "price=8"], "cannot fix 'price'"),
         ([tmp_path / "p.mps", "--fix", "infeed_price"], "a name and a number"),
-        ([tmp_path / "p.lp", "--fix", "infeed_price=8"], "write an .mps file"),
+        ([tmp_path / "p.mps", "--fix", "infeed_price=4,5"], "takes one finite number"),
+        ([tmp_path / "p.mps", "--fix", "infeed_price=8", "--fix", "x=11"], "it is from 0 to 10"),
         ([tmp_path / "p.txt"], "must end in .lp or .mps"),
         ([tmp_path / "sim.py" / "p.mps", "--fix", "infeed_price=8"], "cannot be written"),
     ]:
@@ -215,3 +216,6 @@ def test_the_command_asks_for_a_price_that_multiplies_a_decision(tmp_path, capfd
     assert not list(tmp_path.glob("p.*"))
     assert command(tmp_path / "p.mps", "--fix", "infeed_price=8")[0] == 0
     assert optimum(tmp_path / "p.mps", room=6) == pytest.approx(planned_loss(4) - 8 * 4)
+    status, message = command(tmp_path / "p.lp", "--fix", "infeed_price=8")
+    assert status == 0 and "_infeed_price" in message
+    assert optimum(tmp_path / "p.lp", room=6) == pytest.approx(planned_loss(4) - 8 * 4)
