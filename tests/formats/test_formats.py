@@ -78,7 +78,8 @@ def test_a_larger_budget_goes_on_from_the_points_that_a_run_learnt_from(tmp_path
     no_learner = dict.fromkeys(["data", "learn", "refine", "margin"])
     study = load_study(stored, {"budget.simulations": 60, **no_learner})
     spent = json.loads((stored / "out/summary.json").read_text())["simulations"]["learning"]
-    assert len(Inheritance(stored / "home", study, check(study)).points()) == spent > 0
+    task = check(study)
+    assert len(Inheritance(stored / "home", study, task, task.ranges).points()) == spent > 0
 
 
 def test_the_journal_reaches_mlflow_with_its_policy(stored):

@@ -19,6 +19,7 @@ from orchestrator.methods.emulator.planes import (
 from orchestrator.methods.emulator.residuals import Residuals
 from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
 from orchestrator.methods.emulator.validation import riskiest
+from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 from tests.methods.test_emulator import RADII, write
@@ -36,12 +37,14 @@ def fitted(tmp_path_factory):
     points = rng.uniform(task.ranges.low, task.ranges.high, (40, 3))
     rows = label_directly(task.simulator, pd.DataFrame(points, columns=task.ranges.names))
     known = TrainingSet(rows.assign(**{SOURCE: "decision"}), len(rows))
-    emulator = known.emulator(task, rng)
+    space = CallSpace.of(task, 0, 0.01)
+    emulator = known.emulator(task, space.inputs, rng)
+    cases = space.worst_cases(emulator, known.starts(task), rng)
     residuals = Residuals.of(emulator, {})
-    return Fitted.of(task, study.solve, emulator, residuals, 0.01, known.starts(task), 0)
+    return Fitted.of(task, study.solve, space, cases, residuals, 0.01, known.starts(task), 0)
 
 
-def test_a_piece_that_never_wins_fitted_keeps_the_limit(fitted):
+def test_a_piece_that_never_wins_still_keeps_the_limit(fitted):
     """The optimum has x below 0.25, and its tangents reach far outside the disc at x = 0.5."""
     coarse = coarse_planes(fitted, DESIGN).limits
     (whole,), is_x = coarse.pieces, np.array(coarse.inputs.names) == "x"

@@ -19,11 +19,13 @@ from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.gp.emulator import Emulator
 from orchestrator.methods.emulator.optima import Optima, best_optima, descend
 from orchestrator.methods.emulator.residuals import MARGIN, Residuals, chance_to_break
-from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet, by_scenario, measured
+from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet, measured
+from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.runtime.asking import Ahead, Asking, Step, Workers
 from orchestrator.sections import Study
 
 _DESIGN_TRIES = 25  # draws of instances, before the problem's constraints count as contradictory
+_LATEST_OPTIMA = 64  # about one round's, at which the worst uses and outcomes are sought
 _KEPT_OPTIMA = 200  # of the latest rounds, as starts for the next descents
 # When to stop. The cost of uncertainty is in percent of the objective.
 _GOOD_ENOUGH_PERCENT = 0.04
@@ -60,6 +62,7 @@ class Rounds:
     task: Task
     study: Study
     budget: Budget
+    space: CallSpace
     first: TrainingSet
     name: str = "rounds"
 
@@ -85,7 +88,7 @@ class Rounds:
         }
         if proposal and self._settled([*state.history, metrics]):
             points = points[:0]
-        fresh = state.unlabelled(task, points)
+        fresh = state.unlabelled(self.space.table(task, points))
         done = not len(fresh) or (len(fresh) >= left and proposal is not None)
         before = state.awaiting(fresh, source)
         # The last round's points stay with the workers too, while the first planes are cut.
@@ -123,9 +126,7 @@ class Rounds:
         if not found:
             raise InputError("no decision keeps the task's constraints and bounds for any instance")
         points = np.array(found if periods == 1 else rng.permutation(found))[:count]
-        if not (names := task.call_plan.scenarios):
-            return points
-        return np.column_stack([points, (np.arange(len(points)) + spent) % len(names)])
+        return self.space.design(points, spent, rng)
 
     def _settled(self, history: Sequence[dict[str, float]]) -> bool:
         """Whether uncertainty costs next to nothing, or has not fallen while the labels doubled."""
@@ -144,7 +145,7 @@ def _beyond_margins(
     task: Task, emulator: Emulator, state: TrainingSet, labels: pd.DataFrame
 ) -> float:
     """The share of points at which a limit broke by more than its margin would have covered."""
-    points, excess = task.ranges.scaled(labels), measured(task, emulator, labels)
+    points, excess = emulator.seen.inputs.scaled(labels), measured(task, emulator, labels)
     safe = emulator.excess(points) + MARGIN * Residuals.of(emulator, state.forecast_errors).at(
         emulator, points
     )
@@ -167,7 +168,9 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
         derive_rng(study.seed, rounds.name, "proposal", state.spent),
         task.call_plan.periods,
     )
-    emulator = state.emulator(task, rng)
+    calls = state.emulator(task, rounds.space.inputs, rng)
+    cases = rounds.space.worst_cases(calls, state.starts(task)[:_LATEST_OPTIMA], rng)
+    emulator = cases.emulator
     residuals, none = (
         Residuals.of(emulator, state.forecast_errors),
         np.zeros(len(emulator.quantities)),
@@ -208,7 +211,7 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
     excess = emulator.excess(points) * emulator.is_limit
     acquisition = residuals.at(emulator, points) / (residuals.usual + 1e-12) * ranks
     acquisition /= 1 + (excess / (_NEAR_RESIDUALS * residuals.usual + _NEAR_SCALES)) ** 2
-    points, acquisition = by_scenario(task, emulator, points, acquisition)
+    points, acquisition = rounds.space.calls(cases, points, acquisition, rng)
     if task.call_plan.scenarios:
         best = _over_scenarios(points[:, -1].astype(int), acquisition, state, count, rng)
     else:
@@ -219,7 +222,7 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
         rng.shuffle(best[count // 2 : None if periods == 1 else _MOST_PERIODS * count])
     chosen = [j for j in np.argsort(-ranks)[:_IMPORTANT] if ranks[j] > _LEAST_CLAIM]
     names = tuple(emulator.quantities[j].name for j in chosen)
-    return _Proposal(emulator, points[best[:count]], good.points, names, metrics)
+    return _Proposal(calls, points[best[:count]], good.points, names, metrics)
 
 
 def _stakes(
@@ -229,7 +232,10 @@ def _stakes(
     widths, binds = residuals.at(emulator, optima.points), optima.prices > 0
     stakes = (optima.prices * widths * np.where(emulator.is_limit, MARGIN, 1)).sum(axis=0)
     # A limit counts too if it may bind, for all that is known, and if it binds at little cost.
-    near = chance_to_break(emulator.excess(optima.points), widths).sum(axis=0) * emulator.is_limit
+    near = (
+        chance_to_break(emulator.excess(optima.points), widths, residuals.freedoms).sum(axis=0)
+        * emulator.is_limit
+    )
     others = (_MAY_BIND * near * ~binds.any(axis=0) + _DOES_BIND * binds.sum(axis=0)) / max(
         len(widths), 1
     )

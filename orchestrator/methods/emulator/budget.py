@@ -32,7 +32,10 @@ class Budget:
 
     @classmethod
     def of(cls, study: Study, task: Task) -> Self:
-        own_inputs, earlier = len(task.ranges.names), int(answered(task.earlier()).sum())
+        own_inputs, earlier = (
+            len(task.ranges.names) + len(task.call_plan.unknowns),
+            int(answered(task.earlier()).sum()),
+        )
         inputs = own_inputs + max(len(task.call_plan.scenarios) - 1, 0)
         total, least_design = study.budget.simulations or 0, 2 * (inputs + 1)
         if total < (least := max(least_design - earlier, 0) + _BLOCK):

@@ -15,6 +15,7 @@ from orchestrator.methods.emulator.gp.emulator import Emulator
 from orchestrator.methods.emulator.optima import Optima, best_optima
 from orchestrator.methods.emulator.residuals import Residuals
 from orchestrator.methods.emulator.splitting import clashes
+from orchestrator.methods.emulator.worst_case import CallSpace, WorstCases
 from orchestrator.sections import SolveSettings
 from orchestrator.surrogates.pieces import LearnedLimits
 
@@ -28,7 +29,8 @@ class Fitted:
 
     task: Task
     solve: SolveSettings
-    emulator: Emulator
+    space: CallSpace
+    cases: WorstCases
     residuals: Residuals
     risk: float
     """The share of failures to aim for."""
@@ -42,24 +44,33 @@ class Fitted:
         cls,
         task: Task,
         solve: SolveSettings,
-        emulator: Emulator,
+        space: CallSpace,
+        cases: WorstCases,
         residuals: Residuals,
         risk: float,
         starts: np.ndarray,
         seed: int,
     ) -> Self:
+        emulator = cases.emulator
         rng, margins = np.random.default_rng([seed, 0]), residuals.margins(emulator, starts)
         programs = Programs(task.problem(), task.ranges, emulator.quantities, solve)
         count = enough(task, _OPTIMA) if task.instance_columns else _LONE_OPTIMA
         found = best_optima(emulator, programs(stretched(task, count, rng)), margins, starts, rng)
         optima = found.take(found.feasible if found.feasible.any() else np.isfinite(found.costs))
         clash = clashes(emulator, optima, margins)
-        return cls(task, solve, emulator, residuals, risk, seed, optima, clash)
+        return cls(task, solve, space, cases, residuals, risk, seed, optima, clash)
 
-    def updated(self, emulator: Emulator, residuals: Residuals) -> "Fitted | None":
+    def updated(self, cases: WorstCases, residuals: Residuals) -> "Fitted | None":
         """For an emulator that has seen a few more rows; None if they showed a new quantity."""
-        same = [q.name for q in emulator.quantities] == [q.name for q in self.emulator.quantities]
-        return replace(self, emulator=emulator, residuals=residuals) if same else None
+        same = [q.name for q in cases.emulator.quantities] == [
+            q.name for q in self.emulator.quantities
+        ]
+        return replace(self, cases=cases, residuals=residuals) if same else None
+
+    @property
+    def emulator(self) -> Emulator:
+        """Of decisions: each limit at its worst use and its design point."""
+        return self.cases.emulator
 
     @property
     def cost_scale(self) -> float:

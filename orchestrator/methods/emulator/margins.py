@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orchestrator.methods.edges import enough
+from orchestrator.methods.emulator.chance import Draws, joint_margins
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.optima import best_optima
 from orchestrator.methods.emulator.residuals import LEAST_MARGIN, chance_to_break
@@ -48,6 +49,10 @@ def with_margins(
     """
     if not len(made.rows):
         return limits
+    if fitted.space.outcomes:
+        draws = Draws.of(fitted, made, limits.margins)
+        margins = joint_margins(fitted, limits, made, draws, price_weight, fitted.risk)
+        return replace(limits, margins=margins)
     emulator, residuals, points = fitted.emulator, fitted.residuals, made.optima.points
     excess, widths = emulator.excess(points), residuals.at(emulator, points)
     costs = (made.optima.prices * widths).mean(axis=0) * emulator.is_limit
@@ -58,24 +63,31 @@ def with_margins(
     far = (excess + residuals.margins(emulator, points)).max(axis=0) < 0
     shares[far & (costs == 0)] = _IDLE_SHARE
     risks = fitted.risk / fitted.task.call_plan.periods * shares
-    margins = _least_margins(risks, made.planes, excess, widths, limits.margins)
+    margins = _least_margins(risks, made.planes, excess, widths, residuals.freedoms, limits.margins)
     widest = _WIDEST_GUESSES * residuals.margins(emulator) + _WIDEST_SCALES
     return replace(limits, margins=np.minimum(margins, widest) * emulator.is_limit)
 
 
 def _least_margins(
-    risks: np.ndarray, planes: np.ndarray, excess: np.ndarray, widths: np.ndarray, now: np.ndarray
+    risks: np.ndarray,
+    planes: np.ndarray,
+    excess: np.ndarray,
+    widths: np.ndarray,
+    freedoms: np.ndarray,
+    now: np.ndarray,
 ) -> np.ndarray:
     """The decisions were made at the margins ``now``. One that lies on a limit follows its margin.
 
-    ``risks`` and ``now`` have shape (quantities,), and the others (decisions, quantities).
+    ``planes``, ``excess`` and ``widths`` have shape (decisions, quantities).
     """
     binds, beyond = planes + now > -_BINDS, excess - planes
     beyond += _UNSEEN * np.clip(beyond, 0, np.maximum(excess + now, 0))
 
     def risk(margins: np.ndarray, columns: np.ndarray) -> np.ndarray:
         held = np.where(binds[:, columns], -margins, np.minimum(planes[:, columns], -margins))
-        return chance_to_break(held + beyond[:, columns], widths[:, columns]).mean(axis=0)
+        return chance_to_break(
+            held + beyond[:, columns], widths[:, columns], freedoms[columns]
+        ).mean(axis=0)
 
     found = np.maximum(_IDLE_MARGIN * np.median(widths, axis=0), LEAST_MARGIN)
     columns = np.flatnonzero(risk(found, np.arange(len(found))) > risks)
@@ -98,13 +110,18 @@ def assess(
     points, prices = made.optima.points, made.optima.prices
     beyond = emulator.excess(points) - made.planes
     held = np.where(prices > 0, -limits.margins, np.minimum(made.planes, -limits.margins))
-    chances = chance_to_break(held + beyond, fitted.residuals.at(emulator, points))
+    chances = chance_to_break(
+        held + beyond, fitted.residuals.at(emulator, points), fitted.residuals.freedoms
+    )
     each = np.minimum(chances[:, emulator.is_limit].sum(axis=1), 1)
+    risk = min(float(each.mean()) * periods, 1.0)
+    if fitted.space.outcomes:
+        risk = Draws.of(fitted, made, tried.margins).failure_rate(limits.margins)
     rise = np.where(emulator.is_limit, limits.margins - tried.margins, beyond)
     return Assessed(
         limits,
         cost=float(np.mean(made.optima.costs + (prices * rise).sum(axis=1))),
-        risk=min(float(each.mean()) * periods, 1.0),
+        risk=risk,
         unsolved=1 - len(made.rows) / (instances * periods),
         prices=prices.mean(axis=0),
         binding=(prices > 0).mean(axis=0),

@@ -23,12 +23,14 @@ from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
 from orchestrator.methods.emulator.tuning import best_design
 from orchestrator.methods.emulator.validation import riskiest
 from orchestrator.methods.emulator.warm_start import Inheritance
+from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.methods.interface import Candidate, Candidates
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.sections import Study
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
 _CAUTION = 5  # each further attempt aims for a risk that is so many times smaller
+_CAUTION_WITH_OUTCOMES = 1.6  # where failures come by design, and every fewer one costs more
 _RELEARNT = 400  # most labels of a missed attempt that the next one learns from
 
 
@@ -44,16 +46,17 @@ def plan(study: Study, task: Task) -> int:
 def candidates(lab: StudyLab) -> Candidates:
     """After a miss, the certification's labels train the next attempt, which aims lower."""
     study, task, budget = lab.study, lab.task, Budget.of(lab.study, lab.task)
-    inheritance = Inheritance(lab.home, study, task)
+    risk = rate_to_aim_for(study.certify, _CHANCE)
+    space = CallSpace.of(task, study.seed, risk)
+    inheritance = Inheritance(lab.home, study, task, space.inputs)
     checks = study.certify.instances * task.call_plan.calls_per_trial
     lab.planned = budget.total + checks * bool(task.instance_columns)
-    known = _learn(lab, budget, inheritance.points())
+    known = _learn(lab, budget, space, inheritance.points())
 
     lab.checkpoints.depend_on(study.certify)
-    risk = rate_to_aim_for(study.certify, _CHANCE)
     for attempt in range(1, study.certify.attempts + 1):
         validation = min(budget.validation, budget.total - known.spent) if attempt == 1 else 0
-        known, fitted, found = _calibrate(lab, known, risk, attempt, validation)
+        known, fitted, found = _calibrate(lab, space, known, risk, attempt, validation)
         if attempt == 1:
             inheritance.bequeath(known.rows)
         lab.planned = lab.counts.rows + checks
@@ -66,19 +69,22 @@ def candidates(lab: StudyLab) -> Candidates:
         elif not evidence.accepted:
             return
         # Where instances went without a decision, wider margins would only leave less room.
-        risk /= _CAUTION if missed.certificate.violations else 1
+        if missed.certificate.violations:
+            risk /= _CAUTION_WITH_OUTCOMES if space.outcomes else _CAUTION
 
 
-def _learn(lab: StudyLab, budget: Budget, inherited: pd.DataFrame) -> TrainingSet:
+def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFrame) -> TrainingSet:
     study, task = lab.study, lab.task
     content = pd.util.hash_pandas_object(inherited, index=False).sum()
     lab.checkpoints.depend_on(study.budget, study.solve, str(content))
+    if space.outcomes:
+        lab.checkpoints.depend_on(str(space.risk))
     with lab.stage("learn") as stage:
         parts = [task.earlier().assign(**{SOURCE: "earlier"})]
         if len(inherited):
             parts.append(lab.label(inherited).assign(**{SOURCE: inherited[SOURCE]}))
         rows = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-        rounds = Rounds(task, study, budget, TrainingSet(rows, len(inherited)))
+        rounds = Rounds(task, study, budget, space, TrainingSet(rows, len(inherited)))
         (trace,) = lab.run([rounds])
         known: TrainingSet = trace.state
         stage.hands_on = True
@@ -91,23 +97,24 @@ def _learn(lab: StudyLab, budget: Budget, inherited: pd.DataFrame) -> TrainingSe
 
 
 def _calibrate(
-    lab: StudyLab, known: TrainingSet, risk: float, attempt: int, validation: int
+    lab: StudyLab, space: CallSpace, known: TrainingSet, risk: float, attempt: int, validation: int
 ) -> tuple[TrainingSet, Fitted, Assessed]:
     """Planes and margins, with ``validation`` more labels at their own decisions."""
     with lab.stage("calibrate") as stage:
         lab.ahead(known.pending)
-        fitted = _fit(lab, known, risk, f"attempt {attempt}")
+        fitted = _fit(lab, space, known, risk, f"attempt {attempt}")
         design, coarse = best_design(lab, fitted, attempt)
         if validation:
             choose = partial(riskiest, fitted, coarse, validation, lab.rng("trial"))
-            points = known.unlabelled(lab.task, lab.keep("validation", choose))
+            points = known.unlabelled(space.table(lab.task, lab.keep("validation", choose)))
             known = known.awaiting(points, "decision")
         if len(known.pending):
             known = lab.ask(known.collect(len(known.pending), fitted.emulator, lab.task))
-            fitted = _fit(lab, known, risk, "trial", fitted)
+            fitted = _fit(lab, space, known, risk, "trial", fitted)
             if [q.name for q in coarse.quantities] != [q.name for q in fitted.emulator.quantities]:
                 coarse = coarse_planes(fitted, design).limits
         found = lab.keep(f"planes {attempt}", partial(fine_planes, fitted, design, coarse))
+        found = replace(found, limits=replace(found.limits, probes=space.probes(fitted.cases)))
         size = found.limits.metrics()
         stage.run.params(asdict(design))
         stage.run.log(size)
@@ -117,20 +124,26 @@ def _calibrate(
 
 
 def _fit(
-    lab: StudyLab, known: TrainingSet, risk: float, name: str, before: Fitted | None = None
+    lab: StudyLab,
+    space: CallSpace,
+    known: TrainingSet,
+    risk: float,
+    name: str,
+    before: Fitted | None = None,
 ) -> Fitted:
     """Fit the emulator and find its optima, unless those of ``before`` still serve."""
     task, study = lab.task, lab.study
 
     def compute() -> Fitted:
-        emulator = known.emulator(task, lab.rng(name))
+        rng, starts = lab.rng(name), known.starts(task)
+        emulator = known.emulator(task, space.inputs, rng)
+        cases = space.worst_cases(emulator, before.optima.points if before else starts, rng)
         residuals, seed = (
             Residuals.of(emulator, known.forecast_errors),
             derive_seed(study.seed, name),
         )
-        found = before and before.updated(emulator, residuals)
-        starts = known.starts(task)
-        found = found or Fitted.of(task, study.solve, emulator, residuals, risk, starts, seed)
+        found = before and before.updated(cases, residuals)
+        found = found or Fitted.of(task, study.solve, space, cases, residuals, risk, starts, seed)
         return replace(found, task=None, solve=None)  # type: ignore[arg-type]
 
     return replace(lab.keep(f"{name} emulator", compute), task=task, solve=study.solve)

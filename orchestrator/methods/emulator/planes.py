@@ -82,6 +82,8 @@ def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Ef
         idle = limits.is_limit & (found.prices == 0)
         moved = (plain.planes + widened.margins > 0)[:, idle].any(axis=1)
         unforeseen = moved.sum() > _MOVED * len(moved)
+        if fitted.space.outcomes:  # neighbouring limits follow too, which only deciding again shows
+            unforeseen, holes_cost = effort is FINE, 0.0
         if not left or not (unforeseen or holes_cost > _WORTH_MENDING * fitted.cost_scale):
             break
         limits = _cut(fitted, widened if unforeseen else limits, every, tolerances)

@@ -36,12 +36,15 @@ class Residuals:
 
     multiples: np.ndarray
     usual_spreads: np.ndarray
+    freedoms: np.ndarray
+    """Of each quantity's t. They are many where its residuals are mostly the simulator's noise."""
 
     @classmethod
     def of(cls, emulator: Emulator, forecast_errors: ForecastErrors) -> Self:
         """From rows that are like decisions and near the limit, each left out in its turn."""
         seen = emulator.seen
         multiples, usual = np.zeros((2, len(seen.quantities)))
+        freedoms = np.full(len(usual), float(_FREEDOM))
         for column, quantity in enumerate(seen.quantities):
             known = np.isfinite(emulator.left_out[:, column])
             truth, predicted = seen.excess[known, column], emulator.left_out[known, column]
@@ -54,7 +57,7 @@ class Residuals:
             pooled = np.hstack([ratios, forecast_errors.get(quantity.name, ratios[:, :0])])
             multiples[column] = max(_width(*ratios), _width(*pooled))
             usual[column] = np.exp(np.average(np.log(spread), weights=weights))
-        return cls(multiples, usual)
+        return cls(multiples, usual, freedoms)
 
     @property
     def usual(self) -> np.ndarray:
@@ -72,7 +75,7 @@ class Residuals:
         spread = emulator.spread(points)
         spread[:, [q.kind == "verdict" for q in emulator.quantities]] = 1.0
         # The spread of a branch says little of the branches that have not been found.
-        kinked = np.bincount(emulator.owners, minlength=len(self.multiples)) > 1
+        kinked = np.bincount(emulator.of_calls.owners, minlength=len(self.multiples)) > 1
         spread = np.minimum(spread, np.where(kinked, 1, _MOST_SPREAD) * self.usual_spreads)
         spread = np.maximum(spread, kinked * _HIDDEN * self.usual_spreads)
         variance = _OWN_SHARE * spread**2 + (1 - _OWN_SHARE) * self.usual_spreads**2
@@ -96,8 +99,8 @@ def with_forecasts(
     return found
 
 
-def chance_to_break(excess: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    return stdtr(_FREEDOM, excess / errors)
+def chance_to_break(excess: np.ndarray, widths: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
+    return stdtr(freedoms, excess / widths)
 
 
 def _width(ratios: np.ndarray, weights: np.ndarray) -> float:

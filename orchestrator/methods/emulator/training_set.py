@@ -14,10 +14,9 @@ from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.gp.scenarios import fit_over_scenarios
 from orchestrator.methods.emulator.residuals import ForecastErrors, with_forecasts
 from orchestrator.runtime.asking import Ahead, Asking
-from orchestrator.surrogates.pieces import Quantity
+from orchestrator.surrogates.pieces import Inputs, Quantity
 
 SOURCE = "orchestrator_source"  # a column of the rows: "earlier", "design" or "decision"
-_ROUNDING = 1e-11  # of a range: the noise that scaling leaves, even in a whole number
 
 
 @dataclass(frozen=True)
@@ -38,16 +37,14 @@ class TrainingSet:
         """The optima of the latest rounds, from which the next descents start."""
         return np.empty((0, len(task.ranges.names))) if self.optima is None else self.optima
 
-    def unlabelled(self, task: Task, points: np.ndarray) -> pd.DataFrame:
-        """The scaled points in the simulator's units, without those that have a label."""
-        table = _unscaled(task, points[:, : len(task.ranges.names)])
-        if task.call_plan.scenarios:
-            table[SCENARIO] = points[:, -1]
+    def unlabelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The calls that have no label, and are not waiting for one."""
         known = [part[table.columns] for part in (self.rows, self.pending) if len(part)]
         repeated = pd.concat([*known, table]).duplicated().to_numpy()
         return table[~repeated[sum(map(len, known)) :]].reset_index(drop=True)
 
-    def emulator(self, task: Task, rng: np.random.Generator) -> Emulator:
+    def emulator(self, task: Task, inputs: Inputs, rng: np.random.Generator) -> Emulator:
+        """Of the simulator as it is called, over these inputs."""
         rows = self.rows[answered(self.rows)]
         if not len(rows):
             raise RunError(f"the simulator failed on every point: {self.rows[MESSAGE].iloc[-1]}")
@@ -56,7 +53,7 @@ class TrainingSet:
         decided = (rows[SOURCE] == "decision").to_numpy()
         focus = decided * np.cumsum(decided) / max(decided.sum(), 1)
         wanted = [*task.limits(list(rows.columns)), *costs]
-        seen = observe(rows, task.ranges, wanted, task.rejected(rows), focus)
+        seen = observe(rows, inputs, wanted, task.rejected(rows), focus)
         if not task.call_plan.scenarios:
             return fit_emulator(seen, self.memory, self.important, rng)
         numbers = rows[SCENARIO].to_numpy(dtype=int)
@@ -89,17 +86,12 @@ class TrainingSet:
         rows = rows.drop_duplicates(list(simulator_of(task).inputs), ignore_index=True)
         if emulator is None:
             return replace(self, rows=rows)
+        emulator = emulator.of_calls
         excess = measured(task, emulator, labels)
         forecast_errors = with_forecasts(
-            self.forecast_errors, emulator, task.ranges.scaled(labels), excess
+            self.forecast_errors, emulator, emulator.seen.inputs.scaled(labels), excess
         )
         return replace(self, rows=rows, memory=emulator.memory, forecast_errors=forecast_errors)
-
-
-def _unscaled(task: Task, points: np.ndarray) -> pd.DataFrame:
-    rows = task.ranges.unscaled(points)
-    whole = (rows - rows.round()).abs() < _ROUNDING * task.ranges.radius
-    return rows.mask(whole, rows.round()) + 0.0
 
 
 def _require_same_elements(rows: pd.DataFrame, labels: pd.DataFrame, task: Task) -> None:
@@ -121,17 +113,3 @@ def measured(task: Task, emulator: Emulator, labels: pd.DataFrame) -> np.ndarray
     for values, quantity in zip(table.T, emulator.quantities, strict=True):
         values[:] = np.nan if quantity.kind == "verdict" else quantity.excess(values)
     return table
-
-
-def by_scenario(
-    task: Task, emulator: Emulator, points: np.ndarray, worth: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point under each scenario, whose number follows it, and that call's sum of ``worth``.
-
-    ``points`` has shape (points, inputs), and ``worth`` has shape (points, quantities).
-    """
-    if not (count := len(task.call_plan.scenarios)):
-        return points, worth.sum(axis=1)
-    sums = worth @ np.eye(count)[[quantity.scenario for quantity in emulator.quantities]]
-    numbers = np.tile(np.arange(count), len(points))
-    return np.column_stack([points.repeat(count, axis=0), numbers]), sums.ravel()

@@ -5,7 +5,6 @@ import numpy as np
 from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.residuals import chance_to_break
-from orchestrator.methods.emulator.training_set import by_scenario
 from orchestrator.surrogates.pieces import LearnedLimits
 
 _CANDIDATES = 12  # decisions that are made for each one that is simulated
@@ -20,8 +19,10 @@ def riskiest(
     points = Decisions.of(limits, fitted.programs()(instances)).optima.points
     if not len(points):  # the margins leave no room yet, so labels are needed all the more
         points = fitted.optima.points
-    chances = chance_to_break(emulator.excess(points), fitted.residuals.at(emulator, points))
-    points, chances = by_scenario(task, emulator, points, chances * emulator.is_limit)
+    chances = chance_to_break(
+        emulator.excess(points), fitted.residuals.at(emulator, points), fitted.residuals.freedoms
+    )
+    points, chances = fitted.space.calls(fitted.cases, points, chances * emulator.is_limit, rng)
     order = np.argsort(-chances)
     rng.shuffle(order[(count + 1) // 2 :])
     return points[order[:count]]

@@ -18,15 +18,16 @@ from orchestrator.sections import Study
 from orchestrator.settings.files import dump_with_files, file_digest
 from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.storage.home import digest
+from orchestrator.surrogates.pieces import Inputs
 
 _AFTER_A_CHANGE = 0.6  # most of the budget to inherit, since the decisions will lie elsewhere
 
 
 class Inheritance:
-    def __init__(self, home: Path, study: Study, task: Task) -> None:
-        self._ranges, self._inputs = task.ranges, list(simulator_of(task).inputs)
+    def __init__(self, home: Path, study: Study, task: Task, ranges: Inputs) -> None:
+        self._ranges, self._inputs = ranges, list(simulator_of(task).inputs)
         self._budget = study.budget.simulations or 0
-        family = digest(study.name, study.seed, simulator_of(task).fingerprint, task.ranges.names)
+        family = digest(study.name, study.seed, simulator_of(task).fingerprint, ranges.names)
         self._problem = digest(dump_with_files(study.task, file_digest))
         self._file = home / "learnt" / family / f"{digest(self._problem, self._budget)}.zip"
 

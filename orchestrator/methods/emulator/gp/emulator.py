@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -34,14 +35,46 @@ class Memory:
     """Those whose model has several branches."""
 
 
+class Surface(Protocol):
+    """Smooth functions of scaled points. A quantity is the largest of the branches that it owns."""
+
+    @property
+    def owners(self) -> np.ndarray: ...
+
+    def take(self, columns: np.ndarray) -> "Surface": ...
+
+    def excess(self, points: np.ndarray) -> np.ndarray:
+        """With shape (points, branches)."""
+
+    def spread(self, points: np.ndarray) -> np.ndarray:
+        """The standard deviation of that, as the process sees it."""
+
+    def tangents(
+        self, points: np.ndarray, at: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The height and the gradient of ``columns[i]`` at ``points[at[i]]``."""
+
+
 @dataclass(frozen=True)
 class Emulator:
     seen: Observations
-    parts: tuple[Part, ...]
+    parts: tuple[Surface, ...]
     left_out: np.ndarray
     """Like ``seen.excess``: the prediction for each row, made without it."""
     left_out_spread: np.ndarray
     memory: Memory
+    below: "Emulator | None" = None
+    """Of a view: the emulator that it looks at, which takes an outcome, or a use, as given."""
+
+    @property
+    def of_calls(self) -> "Emulator":
+        """The one whose inputs are the simulator's."""
+        return self.below.of_calls if self.below else self
+
+    def only(self, wanted: np.ndarray) -> "Emulator":
+        """Quicker to ask, as the quantities that are not ``wanted`` take any value."""
+        kept = [(part, np.flatnonzero(wanted[part.owners])) for part in self.parts]
+        return replace(self, parts=tuple(part.take(own) for part, own in kept if len(own)))
 
     @property
     def quantities(self) -> tuple[Quantity, ...]:
@@ -69,6 +102,7 @@ class Emulator:
         return found
 
     def excess(self, points: np.ndarray) -> np.ndarray:
+        """With shape (points, quantities)."""
         branches = self.branches(points)
         return np.take_along_axis(branches, self.highest(branches), axis=1)
 

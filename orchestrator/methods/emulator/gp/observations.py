@@ -18,6 +18,7 @@ _FEWEST_MEASUREMENTS = 3  # with fewer, an output only says yes or no
 
 @dataclass(frozen=True)
 class Observations:
+    inputs: Inputs
     quantities: tuple[Quantity, ...]
     points: np.ndarray
     excess: np.ndarray
@@ -29,7 +30,7 @@ class Observations:
 
     def take(self, rows: np.ndarray) -> "Observations":
         parts = (self.points, self.excess, self.plateau, self.focus)
-        return Observations(self.quantities, *(part[rows] for part in parts))
+        return Observations(self.inputs, self.quantities, *(part[rows] for part in parts))
 
 
 def observe(
@@ -70,7 +71,7 @@ def observe(
         plateaus.append(np.zeros(len(rows), dtype=bool))
     shape = (len(quantities), len(rows))
     excess, plateau = np.reshape(columns, shape).T, np.reshape(plateaus, shape).T.astype(bool)
-    return Observations(tuple(quantities), inputs.scaled(rows), excess, plateau, focus)
+    return Observations(inputs, tuple(quantities), inputs.scaled(rows), excess, plateau, focus)
 
 
 def _limit(quantity: Quantity, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

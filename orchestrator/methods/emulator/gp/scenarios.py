@@ -11,6 +11,7 @@ import numpy as np
 from orchestrator.contract.calls import CallPlan
 from orchestrator.methods.emulator.gp.emulator import Emulator, Memory, fit_emulator
 from orchestrator.methods.emulator.gp.observations import Observations
+from orchestrator.methods.emulator.gp.regressions import Part
 from orchestrator.surrogates.pieces import Quantity
 
 _FEWEST_ROWS = 3  # of a scenario, for its own residuals to say anything
@@ -55,6 +56,7 @@ def fit_over_scenarios(
                 own = (numbers == number) & np.isfinite(found.left_out[:, column])
                 rows.append(own if own.sum() >= _FEWEST_ROWS else np.ones_like(own))
         for part in found.parts:
+            assert isinstance(part, Part)
             if len(kept := np.flatnonzero(places[part.owners] >= 0)):
                 part = part.take(kept)
                 parts.append(replace(part, owners=places[part.owners], fixed=switches[number]))
@@ -64,6 +66,6 @@ def fit_over_scenarios(
         return np.where(mask, values[:, columns], np.nan)
 
     excess, plateau = spread_out(seen.excess), seen.plateau[:, columns] & mask
-    each = Observations(tuple(quantities), seen.points, excess, plateau, seen.focus)
+    each = Observations(seen.inputs, tuple(quantities), seen.points, excess, plateau, seen.focus)
     errors = (spread_out(found.left_out), spread_out(found.left_out_spread))
     return Emulator(each, tuple(parts), *errors, found.memory)
