@@ -47,9 +47,9 @@ class WholeDispatch:
     def __init__(self, decider: Decider, system: System) -> None:
         self._decider, units = decider, system.network.generators
         self._copies = {f"gen_{units.name[system.slack]}_mw": f"predicted_{SLACK}"}
-        first = dict(zip(units.bus[system.holders], units.name[system.holders], strict=True))
-        for unit in np.setdiff1d(np.flatnonzero(~np.isnan(units.voltage_pu)), system.holders):
-            self._copies[f"gen_{units.name[unit]}_pu"] = f"gen_{first[units.bus[unit]]}_pu"
+        for unit in np.setdiff1d(np.flatnonzero(system.follows >= 0), system.holders):
+            first = system.holders[system.follows[unit]]
+            self._copies[f"gen_{units.name[unit]}_pu"] = f"gen_{units.name[first]}_pu"
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         decisions = self._decider.decide(instances)

@@ -19,7 +19,9 @@ class AcLoadSettings(LoadSettings):
 class AcSettings(TaskSettings):
     kind: str = "ac_dispatch"
     network: NetworkSource
-    """A pandapower case by name, or the path of a MATPOWER .m or pandapower .json file."""
+    """A pandapower case by name, or a MATPOWER .m, pandapower .json or PSS/E .raw file."""
+    freeze_devices: bool = False
+    """Keep DC lines, and PSS/E devices that are not modelled, at the powers that the file gives."""
     outages: Literal["none", "lines", "all"] | tuple[str, ...] = "lines"
     """The branches that can be lost, one at a time, or a list of them, as in `[2-3, 4-5]`.
     `lines` and `all`, which adds the transformers, leave out those that split the grid."""

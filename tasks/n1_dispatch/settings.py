@@ -20,7 +20,9 @@ class GeneratorSettings(Settings):
 class N1Settings(TaskSettings):
     kind: str = "n1_dispatch"
     network: NetworkSource
-    """A pandapower case by name, or the path of a MATPOWER .m or pandapower .json file."""
+    """A pandapower case by name, or a MATPOWER .m, pandapower .json or PSS/E .raw file."""
+    freeze_devices: bool = False
+    """Keep DC lines, and PSS/E devices that are not modelled, at the powers that the file gives."""
     line_limit_mw: PositiveFloat | None = None
     """One limit for all lines, in place of their ratings."""
     branch_limits_mw: dict[str, PositiveFloat] = Field(default={})

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,14 +10,17 @@ from scipy import sparse
 
 from orchestrator.errors import InputError
 
-from .arrays import Admittance, Cases, Curves
+from .arrays import COLLAPSED_PU, Admittance, Cases, Curves
 from .elimination import plan_elimination
-from .model import Network
+from .model import Network, load_rise
 from .reactive import ReactiveRanges
+from .regulation import remote_plants
 from .starts import Start, Starts
 
 INTACT = -1
 _FREE_STEPS = (np.inf,) * 20
+_RELEASES = 10  # rounds in which plants leave their limits; a cycle then ends at the limits
+_OTHER_ROOT_PU = 1e-3  # by which its lowest voltage is higher
 _MOST_NOISE_PU = 1e-6  # no larger mismatch passes as rounding
 
 
@@ -70,13 +74,6 @@ class AcFlow:
         self.network = network
         self._plan, slots = plan_elimination(count, branches.start, branches.end)
         series = 1 / branches.impedance_pu
-        ratio = branches.tap * np.exp(1j * np.radians(branches.shift_deg))
-        values = [
-            (series + branches.start_shunt_pu) / branches.tap**2,
-            -series / ratio.conj(),
-            -series / ratio,
-            series + branches.end_shunt_pu,
-        ]
         ends = zip(branches.start.tolist(), branches.end.tolist(), strict=True)
         corners = [corner for a, b in ends for corner in ((a, a), (a, b), (b, a), (b, b))]
         entries = sorted({*corners, *((bus, bus) for bus in range(count))})
@@ -88,11 +85,11 @@ class AcFlow:
             slot=np.array([slots[entry] for entry in entries], dtype=np.uint32),
             shunt=np.array(network.buses.shunt_pu, dtype=complex),
             branch_slots=np.array([slots[at] for at in corners], dtype=np.uint32).reshape(-1, 4),
-            branch_values=np.column_stack(values),
+            branch_values=branches.admittances_pu,
             noise=np.minimum(4 * np.finfo(float).eps * stiffness, _MOST_NOISE_PU),
             inductive=bool((series.real >= 0).all() and (series.imag <= 0).all()),
         )
-        self._starts = Starts(network)
+        self._starts, self.plants = Starts(network), remote_plants(network)
         self._ranges = ReactiveRanges(network)
         self._splits = np.append(network.bridges(), False)  # the last is for INTACT
 
@@ -116,7 +113,7 @@ class AcFlow:
         injection = np.zeros((*np.broadcast_shapes(output.shape[:-1], load.shape[:-1]), len(buses)))
         injection = injection - load.astype(complex)
         output = np.broadcast_to(output, (*injection.shape[:-1], len(units)))
-        np.add.at(injection.T, units.bus, (output + 1j * units.output_mvar).T)
+        np.add.at(injection.T, units.bus, (output + 1j * units.reactive_mvar(output)).T)
         return injection
 
     def setpoints_pu(self, voltage_pu: ArrayLike) -> np.ndarray:
@@ -139,11 +136,13 @@ class AcFlow:
         step_limits_pu: Sequence[float] = _FREE_STEPS,
         start_pu: ArrayLike | None = None,
         reactive_limits: bool | None = None,
+        load_mva: ArrayLike | None = None,
     ) -> AcSolution:
         """Solve a batch. Each array has a row for each power flow, or one row for all.
 
         injection_mva     P + jQ by bus; by default the case's own
-        setpoint_pu       the held voltage by bus, NaN where it is free; by default the case's own
+        setpoint_pu       the held voltage by bus, NaN where it is free; by default the case's own.
+                          Where a plant holds another bus, this stands at the plant's.
         outage            the branch that is out, or -1. One that splits the grid does not converge.
         participation_mw  by bus. Shares the balance in these proportions, in place of the slack
                           bus, which then only fixes the angle. A grid with no slack bus needs it.
@@ -151,6 +150,8 @@ class AcFlow:
         start_pu          complex voltages by bus to try first, such as an earlier solution
         reactive_limits   a bus whose generators pass their limit stays at it and frees its voltage,
                           unless it is a slack bus. By default only if the file asks for this.
+        load_mva          by bus, the loads at 1 pu within the injections, where they depend on the
+                          voltage; by default the case's own
 
         A row that fails is tried from the next start: flat, the file's voltages, then a DC flow.
         With ``step_limits_pu`` there is only the first attempt.
@@ -182,6 +183,7 @@ class AcFlow:
             table = np.array([filled(column, float, rows) for column in columns]) / base
             return np.ascontiguousarray(table.reshape(len(columns), rows).T)
 
+        parts = network.buses.voltage_loads_mva(None if load_mva is None else np.asarray(load_mva))
         cases = Cases(
             filled(by_bus[0], complex, rows, count),
             filled(by_bus[1], float, rows, count),
@@ -189,6 +191,7 @@ class AcFlow:
             filled(by_bus[2], float, rows, 0 if participation_mw is None else count),
             by_unit([droop.scale_mvar for droop in droops]),
             by_unit([droop.limit_mvar for droop in droops]),
+            filled(parts / base, complex, rows, count, parts.shape[-1]),
         )
         for lost in cases.outage[(cases.outage < INTACT) | (cases.outage >= len(network.branches))]:
             raise ValueError(f"there is no branch at position {lost}")
@@ -201,14 +204,14 @@ class AcFlow:
         def attempt(some: Cases, start: Start) -> tuple[np.ndarray, ...]:
             angle, magnitude = (np.array(np.atleast_2d(part), order="C") for part in start)
             angle[:, fixed] = self._starts.flat_angle[fixed]
-            return solve_cases(
-                self._plan, self._matrix, fixed, angle, magnitude, some, curves, limits, tolerance
-            )
+            grid = (self._plan, self._matrix, self.plants, fixed)
+            return solve_cases(*grid, angle, magnitude, some, curves, limits, tolerance)
 
-        def retry(again: np.ndarray, start: Start) -> None:
+        def retry(again: np.ndarray, start: Start, to_beat: ArrayLike = -np.inf) -> None:
             found = attempt(Cases(*(part[again] for part in cases)), start)
+            kept = np.where(found[-1] < 0, -np.inf, np.abs(found[0]).min(axis=1)) >= to_beat
             for values, new in zip(results, found, strict=True):
-                values[again] = new
+                values[np.flatnonzero(again)[kept]] = new[kept]
 
         starts = [self._starts.flat, *self._starts.fallbacks]
         if start_pu is not None:
@@ -218,24 +221,41 @@ class AcFlow:
         voltage, power, droop, shared, steps = results
         whole = ~self._splits[cases.outage]
         for start in starts[1:] if step_limits_pu is _FREE_STEPS else ():
-            if (failed := whole & (steps < 0)).any():
-                retry(failed, start(cases, failed))
+            # Another start may also find a sound state beside a root with a collapsed voltage.
+            lowest = np.where(steps < 0, -np.inf, np.abs(voltage).min(axis=1))
+            if not (doubtful := whole & (lowest < COLLAPSED_PU)).any():
+                break
+            retry(doubtful, start(cases, doubtful), lowest[doubtful] + _OTHER_ROOT_PU)
         steps[~whole] = -1
 
         def added() -> np.ndarray:
-            beyond = power - asked
+            beyond = power - asked.injection
+            if cases.voltage_load.size:
+                beyond += load_rise(cases.voltage_load, np.abs(voltage))
             for unit, bus in enumerate(curves.bus):
                 beyond[:, bus] -= 1j * droop[:, unit]
             return beyond
 
-        asked = cases.injection
+        def resolve(moved: np.ndarray) -> None:
+            before = steps[moved]
+            retry(moved, (np.angle(voltage[moved]), np.abs(voltage[moved])))
+            steps[moved] += np.where(steps[moved] < 0, 0, before)
+
+        asked = cases
         if network.reactive_limits if reactive_limits is None else reactive_limits:
-            asked = asked.copy()
-            # Each round frees a voltage for good, so the rounds end.
-            while (moved := self._ranges.switch(cases, added().imag, steps >= 0, tolerance)).any():
-                before = steps[moved]
-                retry(moved, (np.angle(voltage[moved]), np.abs(voltage[moved])))
-                steps[moved] += np.where(steps[moved] < 0, 0, before)
+            asked = cases._replace(injection=cases.injection.copy(), setpoint=cases.setpoint.copy())
+            for releases in reversed(range(1 + _RELEASES * network.switches_back)):
+                # Each round frees a voltage, so the rounds end.
+                switch = partial(self._ranges.switch, cases, tolerance=tolerance)
+                while (moved := switch(added().imag, steps >= 0)).any():
+                    resolve(moved)
+                magnitude = np.where(steps[:, None] < 0, np.nan, np.abs(voltage))
+                if (
+                    not releases
+                    or not (moved := self._ranges.release(cases, asked, magnitude)).any()
+                ):
+                    break
+                resolve(moved)
         for values in (voltage, power, droop, shared):
             values[steps < 0] *= np.nan
         extra = added()
@@ -260,8 +280,8 @@ class AcFlow:
         units = self.network.generators
         order = np.argsort(np.isnan(units.voltage_pu), kind="stable")
         first = order[np.unique(units.bus[order], return_index=True)[1]]
-        output = 1j * self._ranges.outputs_mvar(solution.added_mva.imag)
-        output += units.output_mw if output_mw is None else np.asarray(output_mw)
+        active = units.output_mw if output_mw is None else np.asarray(output_mw)
+        output = active + 1j * self._ranges.outputs_mvar(solution.added_mva.imag, active)
         output[:, first] += solution.added_mva.real[:, units.bus[first]]
         return output
 

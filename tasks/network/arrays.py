@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+COLLAPSED_PU = 0.7  # about the nose of a load at unity power factor
+
 
 class Admittance(NamedTuple):
     """The admittance matrix by rows, with its values in the slots of the elimination."""
@@ -30,6 +32,20 @@ class Cases(NamedTuple):
     participation: np.ndarray
     droop_scale: np.ndarray
     droop_limit: np.ndarray
+    voltage_load: np.ndarray
+    """Shape (rows, buses, 2), as in ``Buses``, or (rows, buses, 0)."""
+
+
+class Plants(NamedTuple):
+    """A row for each bus whose generators hold a voltage from afar, or help others to."""
+
+    bus: np.ndarray
+    group: np.ndarray
+    share: np.ndarray
+    own: np.ndarray
+    """The reactive output that an injection includes, and that the share replaces."""
+    held: np.ndarray
+    """The bus of each group."""
 
 
 class Curves(NamedTuple):

@@ -29,7 +29,7 @@ def generator_at(network: Network, name: str, setting: str) -> int:
 def cost_at(cost: Cost | None, mw: np.ndarray | float) -> np.ndarray:
     """Per hour. A generator without a cost is free."""
     if isinstance(cost, Piecewise):
-        lines = _lines(cost, 0.0, 0.0, 1)[np.searchsorted(cost.mw[1:-1], mw)]
+        lines = pieces_of(cost)[np.searchsorted(cost.mw[1:-1], mw)]
         return lines[..., 0] * mw + lines[..., 1]
     return np.asarray(np.polynomial.polynomial.polyval(mw, cost.coefficients if cost else (0.0,)))
 
@@ -37,7 +37,7 @@ def cost_at(cost: Cost | None, mw: np.ndarray | float) -> np.ndarray:
 def price_at(cost: Cost | None, mw: float) -> float:
     """The cost's slope."""
     if isinstance(cost, Piecewise):
-        return float(_lines(cost, 0.0, 0.0, 1)[np.searchsorted(cost.mw[1:-1], mw), 0])
+        return float(pieces_of(cost)[np.searchsorted(cost.mw[1:-1], mw), 0])
     return float(np.polynomial.Polynomial(cost.coefficients).deriv()(mw)) if cost else 0.0
 
 
@@ -66,6 +66,11 @@ def cost_lines(
         rising = np.diff(np.maximum.accumulate(own[:, 0]), prepend=-np.inf) > 1e-9
         lines.append(own[rising])
     return lines
+
+
+def pieces_of(cost: Piecewise) -> np.ndarray:
+    """Rows of (slope, intercept)."""
+    return _lines(cost, 0.0, 0.0, 1)
 
 
 def _lines(cost: Cost, low: float, high: float, segments: int) -> np.ndarray:

@@ -109,7 +109,17 @@ def from_pandapower(net: Any, name: str) -> Network:
         cost=np.array([_cost(net, *unit) for unit in zip(units.table, units.element, strict=True)]),
     )
     limited = bool(options.get("enforce_q_lims", False))
-    return Network(name, float(case["baseMVA"]), buses, branches, generators, limited)
+    tables, beyond = (buses, branches, generators), _beyond_an_ac_dispatch(net, units, name)
+    return Network(name, float(case["baseMVA"]), *tables, limited, unmodelled_ac=beyond)
+
+
+def _beyond_an_ac_dispatch(net: Any, units: pd.DataFrame, name: str) -> tuple[str, ...]:
+    prices = [_column(net.poly_cost, term, 0) for term in ("cq1_eur_per_mvar", "cq2_eur_per_mvar2")]
+    found = {
+        "a cost of reactive power": np.any(prices) or (net.pwl_cost.power_type == "q").any(),
+        "a reactive_capability_curve": _column(units, "reactive_capability_curve", 0).any(),
+    }
+    return tuple(f"{name}: {what} is not modelled. Remove it" for what in found if found[what])
 
 
 def _add_terminals(net: Any) -> None:

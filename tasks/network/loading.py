@@ -1,5 +1,6 @@
 """The ``network`` setting, and the network that it names."""
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,7 +25,11 @@ CASES = (
     "case2869pegase", "case3120sp", "case6470rte", "case6495rte", "case6515rte", "case9241pegase",
     "GBnetwork", "GBreducednetwork", "iceland",
 )  # fmt: skip
-READERS = {".m": read_matpower, ".json": read_pandapower_json, ".raw": read_psse}
+READERS: dict[str, Callable[[str, str, bool], Network]] = {
+    ".m": read_matpower,
+    ".json": lambda text, file, _: read_pandapower_json(text, file),
+    ".raw": read_psse,
+}
 MAX_FILE_MB = 100
 _FILES = "a .m, .json or .raw file"
 
@@ -51,8 +56,11 @@ NetworkSource = Annotated[
 ]
 
 
-def load_network(source: str | Path) -> Network:
-    """A pandapower case by name, or a MATPOWER ``.m``, pandapower ``.json`` or PSS/E ``.raw``."""
+def load_network(source: str | Path, freeze_devices: bool = False) -> Network:
+    """A pandapower case by name, or a MATPOWER ``.m``, pandapower ``.json`` or PSS/E ``.raw``.
+
+    ``freeze_devices`` keeps DC lines, and devices that are not modelled, at the file's powers.
+    """
     if source in CASES:
         return _named(source)
     path = Path(source)
@@ -62,7 +70,7 @@ def load_network(source: str | Path) -> Network:
         if path.stat().st_size > MAX_FILE_MB * 10**6:
             raise InputError(f"{path} is larger than the limit of {MAX_FILE_MB} MB")
         text = stream.read()
-    return _energised(READERS[path.suffix.lower()](text, str(path)))
+    return _energised(READERS[path.suffix.lower()](text, str(path), freeze_devices))
 
 
 def _energised(network: Network) -> Network:

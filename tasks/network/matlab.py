@@ -132,6 +132,9 @@ def _assign(
         field = _field(target, space.struct)
         if field is None or (field and field not in wanted):
             continue
+        if field == "version":  # a number, usually in quotes
+            right = [token._replace(text=token.text.strip("'\"")) for token in right]
+            space.fields.pop(field, None)
         if field and len(left) == 1 and field not in space.fields and target[-1] not in "+-":
             space.fields[field] = _matrix(right, file, target, line, space)
             return

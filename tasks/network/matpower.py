@@ -1,7 +1,7 @@
 """MATPOWER case files. The columns are those of appendix B of the MATPOWER User's Manual."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from orchestrator.errors import InputError
 
 from .matlab import Matrix, read_fields
 from .model import (
+    NO_CURVE,
     Branches,
     Buses,
     Cost,
@@ -26,9 +27,13 @@ _COLUMNS = {
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
     "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
 }
+_VERSION_2 = {  # what follows in a row, unless the case is of version 1 and has results there
+    "gen": "Pc1 Pc2 Qc1min Qc1max Qc2min Qc2max",
+    "branch": "angmin angmax",
+}
 _REQUIRED = ("bus", "gen", "branch")
 _MAY_BE_INFINITE = {"Vmax", "Vmin", "Qmax", "Qmin", "Pmax", "Pmin", "rateA"}
-_MAY_BE_INFINITE |= {"QminF", "QmaxF", "QminT", "QmaxT"}
+_MAY_BE_INFINITE |= {"QminF", "QmaxF", "QminT", "QmaxT", "angmin", "angmax"}
 _NOT_MODELLED = {
     "storage": "storage units",
     "switch": "switches",
@@ -38,6 +43,14 @@ _NOT_MODELLED = {
     "bus3p": "three-phase buses",
     **dict.fromkeys(("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"), "DC grids"),
 }
+_ONLY_IN_A_DISPATCH = {
+    "reserves.req": "reserve requirements",
+    **{
+        f"softlims.{limit}.cost": "soft limits"
+        for limit in ("ANGMIN", "ANGMAX", "RATE_A", "PMIN", "PMAX", "QMIN", "QMAX", "VMIN", "VMAX")
+    },
+}
+_FULL_GEN_ROW = 21  # by which MATPOWER knows version 2, where a case does not state its version
 _PQ, _PV, _SLACK, _ISOLATED = 1, 2, 3, 4
 
 
@@ -50,7 +63,8 @@ class _Table:
 
     def __getitem__(self, column: str) -> np.ndarray:
         """A column. Only those that are read need to hold usable numbers."""
-        values = self.values[:, _COLUMNS[self.name].split().index(column)]
+        at = f"{_COLUMNS[self.name]} {_VERSION_2.get(self.name, '')}".split().index(column)
+        values = self.values[:, at] if at < self.values.shape[1] else np.zeros(len(self.lines))
         bad = np.isnan(values) if column in _MAY_BE_INFINITE else ~np.isfinite(values)
         self.refuse(bad, column, values, "is not a usable number")
         return values
@@ -66,8 +80,9 @@ class _Table:
         return _Table(self.file, self.name, self.values[keep], self.lines[keep])
 
 
-def read_matpower(text: str, file: str) -> Network:
-    fields = read_fields(text, file, {*_COLUMNS, *_NOT_MODELLED, "baseMVA", "gencost"})
+def read_matpower(text: str, file: str, freeze_devices: bool = False) -> Network:
+    wanted = {*_COLUMNS, *_NOT_MODELLED, *_ONLY_IN_A_DISPATCH, "baseMVA", "gencost", "version"}
+    fields = read_fields(text, file, wanted)
     for name in (*_REQUIRED, "baseMVA"):
         if name not in fields or not fields[name].rows:
             raise InputError(f"{file} is not a MATPOWER case: it gives no mpc.{name}")
@@ -83,6 +98,12 @@ def read_matpower(text: str, file: str) -> Network:
         )
     bus, gen, branch = (_table(file, name, fields[name]) for name in _REQUIRED)
     links = _links(file, fields.get("dcline"))
+    stated = fields["version"].rows if "version" in fields else None
+    if stated == [[1]] or (stated is None and gen.values.shape[1] < _FULL_GEN_ROW):
+        gen = replace(gen, values=gen.values[:, : len(_COLUMNS["gen"].split())])
+        # Where no version is stated, two more columns cannot be the four flows of a result.
+        if stated or branch.values.shape[1] != len(_COLUMNS["branch"].split()) + 2:
+            branch = replace(branch, values=branch.values[:, : len(_COLUMNS["branch"].split())])
 
     number = bus["bus_i"]
     whole = (number % 1 == 0) & (number >= 0) & (number < 2**53)
@@ -101,6 +122,7 @@ def read_matpower(text: str, file: str) -> Network:
     gen = gen.where(running)
     slack = _slack(file, bus["type"], np.isin(number, gen["bus"]))
     links = links.where(np.isin(links["fbus"], number) & np.isin(links["tbus"], number))
+    curve = np.concatenate([_curves(gen), np.tile(NO_CURVE, (2 * len(links.lines), 1, 1))])
     gen = _with_terminals(gen, np.isin(gen["bus"], number[bus["type"] != _PQ]), links)
     costs += [Polynomial((0.0,))] * (2 * len(links.lines))
     held = (bus["type"] != _PQ) | np.isin(number, [links["fbus"], links["tbus"]])
@@ -138,6 +160,7 @@ def read_matpower(text: str, file: str) -> Network:
         shift_deg=branch["angle"],
         rating_mva=np.where(branch["rateA"] == 0, np.inf, branch["rateA"]),
         transformer=(tap != 1) | (branch["angle"] != 0) | other_level,
+        angle_limits_deg=_angle_limits(branch),
     )
     generators = Generators(
         bus=at,
@@ -150,8 +173,61 @@ def read_matpower(text: str, file: str) -> Network:
         min_mvar=gen["Qmin"],
         max_mvar=gen["Qmax"],
         cost=np.array(costs, dtype=object),
+        curve=curve if np.isfinite(curve[:, :, 0]).any() else None,
     )
-    return Network(file, base, buses, branches, generators)
+    unmodelled = [
+        f"{file}, line {line}: {what} (mpc.{name}) are not modelled. Delete them to go on"
+        for name, what in _ONLY_IN_A_DISPATCH.items()
+        for line in (fields[name].lines[:1] if name in fields else ())
+    ]
+    unmodelled += [
+        f"{file}, line {line}: choosing a DC line's transfer between Pmin and Pmax is not "
+        "modelled. To keep it at Pf, write under task:\n  freeze_devices: true"
+        for line in links.lines[(links["Pmin"] < links["Pmax"]) & (not freeze_devices)]
+    ]
+    priced = _reactive_costs(file, fields.get("gencost"), running)
+    tables = (buses, branches, generators)
+    return Network(file, base, *tables, unmodelled=tuple(unmodelled), unmodelled_ac=priced)
+
+
+def _curves(gen: _Table) -> np.ndarray:
+    """Each unit's capability curve, or the power factor of a dispatchable load."""
+    curve = np.tile(NO_CURVE, (len(gen.lines), 1, 1))
+    given = gen["Pc1"] != gen["Pc2"]
+    some = gen.where(given)
+    for side, end in enumerate(("min", "max")):
+        slope = (some[f"Qc2{end}"] - some[f"Qc1{end}"]) / (some["Pc2"] - some["Pc1"])
+        curve[given, side] = np.column_stack([some[f"Qc1{end}"] - slope * some["Pc1"], slope])
+    # MATPOWER's optimal power flow refuses such a load if neither reactive limit is 0.
+    low, high = gen["Qmin"], gen["Qmax"]
+    load = (gen["Pmin"] < 0) & (gen["Pmax"] == 0) & ((low == 0) != (high == 0))
+    load &= np.isfinite([low, high, gen["Pmin"]]).all(axis=0)
+    curve[load] = 0.0
+    curve[load, :, 1] = ((low[load] + high[load]) / gen["Pmin"][load])[:, None]
+    return curve
+
+
+def _angle_limits(branch: _Table) -> np.ndarray | None:
+    """Two zeros mean no limit, and so does a full turn."""
+    limits = np.column_stack([branch["angmin"], branch["angmax"]])
+    branch.refuse(limits[:, 0] > limits[:, 1], "angmin", limits[:, 0], "is above angmax")
+    unlimited = (np.abs(limits) >= 360) | ~limits.any(axis=1, keepdims=True)
+    return None if unlimited.all() else np.where(unlimited, [-np.inf, np.inf], limits)
+
+
+def _reactive_costs(file: str, matrix: Matrix | None, running: np.ndarray) -> tuple[str, ...]:
+    """The second half of the cost table, if there is one, prices Mvar."""
+    if matrix is None or len(matrix.rows) != 2 * len(running):
+        return ()
+    places = {
+        f"{file}, line {matrix.lines[row]}": matrix.rows[row]
+        for row in len(running) + np.flatnonzero(running)
+    }
+    return tuple(
+        f"{place}: a cost of reactive power is not modelled. Delete the second half of gencost"
+        for place, row in places.items()
+        if any(row[5::2] if row[:1] == [1] else row[4:])
+    )
 
 
 def _table(file: str, name: str, matrix: Matrix) -> _Table:

@@ -49,9 +49,28 @@ class Buses:
     max_pu: np.ndarray
     start_pu: np.ndarray | None = None
     """The magnitudes stored in the file, from which a power flow may start."""
+    voltage_load_mva: np.ndarray | None = None
+    """Shape (buses, 2): the complex parts of the load that rise with U, and with U², at 1 pu."""
 
     def __len__(self) -> int:
         return len(self.number)
+
+    def voltage_loads_mva(self, load_mva: np.ndarray | None = None) -> np.ndarray:
+        """Those parts of other loads, of shape (..., buses). They keep their shares."""
+        parts = self.voltage_load_mva
+        if parts is None or load_mva is None:
+            return np.zeros((len(self), 0), dtype=complex) if parts is None else parts
+        mw, mvar = (
+            np.divide(given, own, out=np.ones(given.shape), where=own != 0)[..., None]
+            for given, own in ((load_mva.real, self.load_mw), (load_mva.imag, self.load_mvar))
+        )
+        return mw * parts.real + 1j * mvar * parts.imag
+
+
+def load_rise(parts: np.ndarray, magnitude_pu: np.ndarray) -> np.ndarray:
+    """What loads with these voltage-dependent parts draw beyond their power at 1 pu."""
+    powers = magnitude_pu[..., None] ** np.arange(1, parts.shape[-1] + 1)
+    return (parts * (powers - 1)).sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +89,18 @@ class Branches:
     rating_mva: np.ndarray
     """Infinite where there is no limit."""
     transformer: np.ndarray
+    angle_limits_deg: np.ndarray | None = None
+    """Shape (branches, 2): the range of the start's angle less the end's. Infinite if open."""
 
     def __len__(self) -> int:
         return len(self.start)
+
+    @property
+    def admittances_pu(self) -> np.ndarray:
+        """For each branch: start to start, start to end, end to start and end to end."""
+        series, ratio = 1 / self.impedance_pu, self.tap * np.exp(1j * np.radians(self.shift_deg))
+        own = (series + self.start_shunt_pu) / self.tap**2, series + self.end_shunt_pu
+        return np.column_stack([own[0], -series / ratio.conj(), -series / ratio, own[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +118,43 @@ class Generators:
     max_mvar: np.ndarray
     cost: np.ndarray
     """A ``Cost`` each, or None where the case gives none."""
+    regulated: np.ndarray | None = None
+    """The number of the bus whose voltage the set-point is, where that can be another."""
+    share: np.ndarray | None = None
+    """Plants that hold one bus share their Mvar in these proportions."""
+    curve: np.ndarray | None = None
+    """Shape (units, 2, 2): Mvar at 0 MW and Mvar per MW, of a line below the reactive output and
+    of one above it. A missing line is infinite, and equal lines fix the power factor."""
 
     def __len__(self) -> int:
         return len(self.bus)
 
+    @property
+    def tied(self) -> np.ndarray:
+        """Whose reactive output is a fixed line in its active one."""
+        if self.curve is None:
+            return np.zeros(len(self), dtype=bool)
+        return (self.curve[:, 0] == self.curve[:, 1]).all(axis=1)
 
+    def reactive_mvar(self, output_mw: np.ndarray) -> np.ndarray:
+        """At these outputs, before a unit that holds a voltage adds what that takes."""
+        if self.curve is None:
+            return self.output_mvar
+        on_line = self.curve[:, 0, 0] + self.curve[:, 0, 1] * output_mw
+        return np.where(self.tied & np.isnan(self.voltage_pu), on_line, self.output_mvar)
+
+    def reactive_range_mvar(self, output_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At these outputs, within the limits and the capability curve."""
+        if self.curve is None:
+            return self.min_mvar, self.max_mvar
+        low, high = (self.curve[:, end, 0] + self.curve[:, end, 1] * output_mw for end in (0, 1))
+        return np.maximum(self.min_mvar, low), np.minimum(self.max_mvar, high)
+
+
+NO_CURVE = ((-np.inf, 0.0), (np.inf, 0.0))
+
+
+_UNDIGESTED = ("start_pu", "angle_limits_deg")  # neither changes a power flow
 Table = TypeVar("Table", Buses, Branches, Generators)
 
 
@@ -113,6 +173,12 @@ class Network:
     generators: Generators
     reactive_limits: bool = False
     """Whether the file asks that power flows keep to the generators' reactive limits."""
+    switches_back: bool = False
+    """Whether a plant at such a limit may hold its voltage again, as in PSS/E."""
+    unmodelled: tuple[str, ...] = ()
+    """What a power flow can do without and an optimal dispatch cannot, each with its remedy."""
+    unmodelled_ac: tuple[str, ...] = ()
+    """The same, for an AC dispatch alone."""
 
     @property
     def slack(self) -> int:
@@ -127,10 +193,11 @@ class Network:
 
     @property
     def fingerprint(self) -> str:
-        """A digest of all the data, whatever file they came from."""
+        """A digest of the data, whatever file they came from. Angle limits are not among them."""
         tables = (self.buses, self.branches, self.generators)
         columns = [(table, c.name) for table in tables for c in fields(table)]
-        data = [getattr(table, name).tolist() for table, name in columns if name != "start_pu"]
+        kept = (getattr(table, name) for table, name in columns if name not in _UNDIGESTED)
+        data = [column.tolist() for column in kept if column is not None]
         if self.reactive_limits:
             data.append("reactive limits")
         return hashlib.sha256(repr((self.base_mva, data)).encode()).hexdigest()

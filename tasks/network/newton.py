@@ -8,6 +8,9 @@ With sᵢⱼ = Vᵢ conj(Yᵢⱼ Vⱼ) and Sᵢ = Σⱼ sᵢⱼ:
 
     ∂Sᵢ/∂θⱼ = −j sᵢⱼ + j Sᵢ δᵢⱼ,        ∂Sᵢ/∂ln Uⱼ = sᵢⱼ + Sᵢ δᵢⱼ
 
+A shared slack, and each group of plants that holds a bus from afar, adds one unknown λ and one
+equation. These border the Jacobian, and are solved for by their Schur complement.
+
 The equations have roots that no grid runs at. A bus without load balances at 0 V whatever current
 flows into it, and each load can also be served from the lower half of its nose curve. On the way
 there from no load the Jacobian turns singular, which leaves a pivot with a negative determinant.
@@ -16,19 +19,19 @@ there from no load the Jacobian turns singular, which leaves a pivot with a nega
 import numpy as np
 from numba import njit
 
-from .arrays import Admittance, Cases, Curves
+from .arrays import COLLAPSED_PU, Admittance, Cases, Curves, Plants
 from .elimination import Elimination
 
 compiled = njit(cache=True, error_model="numpy")  # a zero pivot gives NaN, not an exception
 
 _DEAD_PU = 0.01
-_COLLAPSED_PU = 0.7  # about the nose of a load at unity power factor
 
 
 @compiled
 def solve_cases(
     plan: Elimination,
     matrix: Admittance,
+    plants: Plants,
     fixed_angle: np.ndarray,
     start_angle: np.ndarray,
     start_magnitude: np.ndarray,
@@ -45,17 +48,29 @@ def solve_cases(
     voltages, powers = np.empty((rows, n), np.complex128), np.empty((rows, n), np.complex128)
     droops, shared, steps = np.empty((rows, len(curves.bus))), np.zeros(rows), np.full(rows, -1)
     values = np.empty(n + 2 * len(plan.neighbour), np.complex128)
-    blocks, change, response = np.empty((len(values), 4)), np.empty((n, 2)), np.empty((n, 2))
-    angle, magnitude = np.empty(n), np.empty(n)
+    blocks, change = np.empty((len(values), 4)), np.empty((n, 2))
+    angle, magnitude, setpoint = np.empty(n), np.empty(n), np.empty(n)
     distributed, reference = cases.participation.shape[1] > 0, np.argmax(fixed_angle)
-    # Series capacitors and a shared slack can turn a pivot in a sound state too.
-    sound_from = np.inf if matrix.inductive and not distributed else _COLLAPSED_PU
+    # The border: the groups of plants, then the shared slack.
+    groups = len(plants.held)
+    border = groups + int(distributed)
+    response, schur = np.empty((border, n, 2)), np.empty((border, border + 1))
+    level, wanted = np.empty(border), np.empty(groups)
+    # Series capacitors and a border can turn a pivot in a sound state too.
+    sound_from = np.inf if matrix.inductive and not border else COLLAPSED_PU
 
     for row in range(rows):
         if row == 0 or cases.outage[row] != cases.outage[row - 1]:
             _assemble(matrix, cases.outage[row], values)
-        voltage, power, setpoint = voltages[row], powers[row], cases.setpoint[row]
+        voltage, power = voltages[row], powers[row]
         start, turned = row % len(start_angle), np.inf
+        level.fill(0.0)
+        wanted.fill(np.nan)
+        for bus in range(n):
+            setpoint[bus] = cases.setpoint[row, bus]
+        for plant, bus in enumerate(plants.bus):
+            if not np.isnan(setpoint[bus]):
+                wanted[plants.group[plant]], setpoint[bus] = setpoint[bus], np.nan
         for bus in range(n):
             angle[bus] = start_angle[start, bus]
             free = np.isnan(setpoint[bus])
@@ -68,18 +83,30 @@ def solve_cases(
             for bus in range(n):
                 short = cases.injection[row, bus] - power[bus]
                 change[bus, 0], change[bus, 1] = short.real, short.imag
+            for part in range(cases.voltage_load.shape[2]):
+                _draw(cases.voltage_load[row, :, part], part + 1, magnitude, change, blocks)
             for unit, bus in enumerate(curves.bus):
                 scale, limit = cases.droop_scale[row, unit], cases.droop_limit[row, unit]
                 droops[row, unit], slope = _droop(curves, unit, magnitude[bus], scale, limit)
                 change[bus, 1] += droops[row, unit]
                 blocks[bus, 3] -= slope * magnitude[bus]
             unbalanced = 0.0
+            response.fill(0.0)
+            for plant, bus in enumerate(plants.bus):
+                if not np.isnan(cases.setpoint[row, bus]):
+                    group, share = plants.group[plant], plants.share[plant]
+                    change[bus, 1] += share * level[group] - plants.own[plant]
+                    response[group, bus, 1] = share
+            for group, bus in enumerate(plants.held):
+                miss = 0.0 if np.isnan(wanted[group]) else wanted[group] / magnitude[bus] - 1
+                schur[group, border], unbalanced = miss, max(unbalanced, abs(miss))
             if distributed:
                 for bus in range(n):
-                    change[bus, 0] += shared[row] * cases.participation[row, bus]
-                    response[bus, 0], response[bus, 1] = cases.participation[row, bus], 0.0
-                unbalanced, response[reference, 0] = change[reference, 0], 0.0
-            worst = _hold(matrix, fixed_angle, setpoint, blocks, change, abs(unbalanced))
+                    change[bus, 0] += level[groups] * cases.participation[row, bus]
+                    response[groups, bus, 0] = cases.participation[row, bus]
+                schur[groups, border], response[groups, reference, 0] = change[reference, 0], 0.0
+                unbalanced = max(unbalanced, abs(change[reference, 0]))
+            worst = _hold(matrix, fixed_angle, setpoint, blocks, change, unbalanced)
             if worst < tolerance and magnitude.min() > _DEAD_PU:
                 if step == 0:  # otherwise the last step's pivots are close enough
                     turned = _factorise(plan, blocks, magnitude)
@@ -90,26 +117,70 @@ def solve_cases(
 
             turned = _factorise(plan, blocks, magnitude)
             _substitute(plan, blocks, change)
-            extra = 0.0
+            for k in range(border):
+                _substitute(plan, blocks, response[k])
+            for group, bus in enumerate(plants.held):
+                idle = np.isnan(wanted[group])  # all its plants are at their limits
+                for k in range(border):
+                    schur[group, k] = 1.0 * (k == group) if idle else response[k, bus, 1]
+                schur[group, border] -= change[bus, 1]
             if distributed:
-                # The reference's P equation, left out above, sets the step of λ.
-                _substitute(plan, blocks, response)
+                # The reference's P equation, left out above, sets the step of the slack's λ.
                 at = (matrix, values, voltage, power, reference)
-                gain = _active_change(*at, response) - cases.participation[row, reference]
-                extra = (unbalanced - _active_change(*at, change)) / gain
+                for k in range(border):
+                    schur[groups, k] = _active_change(*at, response[k])
+                schur[groups, groups] -= cases.participation[row, reference]
+                schur[groups, border] -= _active_change(*at, change)
+            _eliminate(schur)
+            for k in range(border):
                 for bus in range(n):
-                    change[bus, 0] += extra * response[bus, 0]
-                    change[bus, 1] += extra * response[bus, 1]
+                    change[bus, 0] += schur[k, border] * response[k, bus, 0]
+                    change[bus, 1] += schur[k, border] * response[k, bus, 1]
             largest = 0.0
             for bus in range(n):
                 change[bus, 1] *= magnitude[bus]
                 largest = max(largest, abs(change[bus, 1]))
             length = step_limits[step] / largest if largest > step_limits[step] else 1.0
-            shared[row] += length * extra
+            for k in range(border):
+                level[k] += length * schur[k, border]
             for bus in range(n):
                 angle[bus] += length * change[bus, 0]
                 magnitude[bus] += length * change[bus, 1]
+        if distributed:
+            shared[row] = level[groups]
     return voltages, powers, droops, shared, steps
+
+
+@compiled
+def _draw(
+    load: np.ndarray, exponent: int, magnitude: np.ndarray, mismatch: np.ndarray, blocks: np.ndarray
+) -> None:
+    """Loads that rise with a power of the voltage. The injections hold their values at 1 pu."""
+    for bus in range(len(load)):
+        drawn = load[bus] * magnitude[bus] ** exponent
+        mismatch[bus, 0] -= drawn.real - load[bus].real
+        mismatch[bus, 1] -= drawn.imag - load[bus].imag
+        blocks[bus, 1] += exponent * drawn.real
+        blocks[bus, 3] += exponent * drawn.imag
+
+
+@compiled
+def _eliminate(system: np.ndarray) -> None:
+    """Gauss-Jordan with row pivoting. The last column, the right side, becomes the solution."""
+    size = len(system)
+    for k in range(size):
+        best = k
+        for i in range(k + 1, size):
+            if abs(system[i, k]) > abs(system[best, k]):
+                best = i
+        scale = 1 / system[best, k]
+        for j in range(k, size + 1):
+            system[best, j], system[k, j] = system[k, j], system[best, j] * scale
+        for i in range(size):
+            factor = system[i, k]
+            if i != k and factor != 0:
+                for j in range(k, size + 1):
+                    system[i, j] -= factor * system[k, j]
 
 
 @compiled

@@ -32,10 +32,10 @@ def store_network(source: str | Path, folder: Path) -> None:
     np.savez_compressed(path, head=json.dumps(head), lists=json.dumps(lists), **arrays)
 
 
-def stored_network(source: str | Path, folder: Path) -> Network:
+def stored_network(source: str | Path, folder: Path, freeze_devices: bool = False) -> Network:
     """From the folder if it has this source's copy, and otherwise from the source."""
     if (path := _place(source, folder)) is None or not path.is_file():
-        return load_network(source)
+        return load_network(source, freeze_devices)
     with np.load(path, allow_pickle=False) as file:
         columns = dict(file)
     head, lists = (json.loads(columns.pop(name).item()) for name in ("head", "lists"))

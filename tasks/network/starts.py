@@ -35,10 +35,14 @@ class Starts:
         # |z| in place of x, so that a purely resistive branch has a weight too.
         weights *= np.where(branches.impedance_pu.imag < 0, -1, 1) / branches.tap
         self._laplacian, self._unbalanced = system(weights, angle)
+        weighted = incidence.T @ sparse.diags_array(1 / np.abs(branches.impedance_pu))
+        self._stiffness = sparse.csr_array(weighted @ incidence)
+        self._stepped = weighted @ np.log(branches.tap)
 
     @property
     def fallbacks(self) -> list[Callable[[Cases, Rows], Start]]:
-        return [self.dc] if self._buses.start_pu is None else [self.stored, self.dc]
+        stored = [] if self._buses.start_pu is None else [self.stored]
+        return [*stored, self.dc, self.unloaded]
 
     def flat(self, _: Cases, __: Rows) -> Start:
         """The slack's angle, turned by the phase shifts on the way to each bus."""
@@ -50,6 +54,9 @@ class Starts:
     def dc(self, cases: Cases, rows: Rows) -> Start:
         """The angles of the intact grid's DC flow, and the mean of the held magnitudes."""
         power = cases.injection[rows].real - self._buses.shunt_pu.real
+        # A surplus is more likely lost all over the grid than drawn by the slack.
+        drawn, surplus = np.maximum(-power, 0), np.maximum(power.sum(axis=1, keepdims=True), 0)
+        power -= drawn * surplus / np.maximum(drawn.sum(axis=1, keepdims=True), surplus + 1e-12)
         angle, held = np.tile(self.flat_angle, (len(power), 1)), cases.setpoint[rows]
         try:
             factors = splu(self._laplacian)
@@ -58,3 +65,19 @@ class Starts:
         angle[:, self._free] += factors.solve((power[:, self._free] + self._unbalanced).T).T
         mean = 1 + np.nansum(held - 1, axis=1) / np.maximum(np.isfinite(held).sum(axis=1), 1)
         return angle, np.broadcast_to(mean[:, None], angle.shape)
+
+    def unloaded(self, cases: Cases, rows: Rows) -> Start:
+        """The DC flow's angles, and the magnitudes that set-points and taps give without load.
+
+        Equal magnitudes across a tap on a tiny impedance mean a current that no step recovers from.
+        """
+        magnitude = cases.setpoint[rows].copy()
+        patterns, which = np.unique(np.isnan(magnitude), axis=0, return_inverse=True)
+        for number, free in enumerate(patterns):
+            logarithm = np.log(np.where(free, 1.0, magnitude[which == number]))
+            # A weak pull towards 1 pu settles a grid in which nothing is held.
+            matrix = self._stiffness[free][:, free] + 1e-6 * sparse.eye_array(free.sum())
+            pull = (self._stepped - logarithm @ self._stiffness)[:, free]
+            logarithm[:, free] = splu(sparse.csc_array(matrix)).solve(pull.T).T
+            magnitude[which == number] = np.exp(logarithm)
+        return self.dc(cases, rows)[0], magnitude

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from orchestrator.errors import InputError
 from orchestrator.surrogates.pieces import Planes
@@ -12,6 +13,7 @@ from orchestrator.task import Quantity
 
 from ...network import AcFlow, Sensitivity, cost_at, price_at
 from ...network.ac import INTACT
+from ...network.model import load_rise
 from .gauges import CURVED_COST, SLACK, build_gauges
 from .system import System
 
@@ -32,13 +34,15 @@ class AcSimulator:
         self._gauges = gauges = build_gauges(system)
         self._matrix, self._offset = system.given()
         self._cases, self._held = np.r_[INTACT, system.outages], system.held
-        count, base = len(self._held), system.network.base_mva
-        # What the inputs give of each reading themselves, and of what a power flow is given.
-        injected = (gauges.readings >= count) & (gauges.readings < 3 * count)
-        at = np.where(injected, gauges.readings - count, 0)
-        self._own = (self._matrix[:, at] * injected, self._offset[at] * injected)
-        mw, mvar, setpoint = np.split(self._matrix, 3, axis=1)
-        self._by_input = np.hstack([mw / base, np.where(self._held, setpoint, mvar / base)]).T
+        # From the inputs to what ``Sensitivity`` is given.
+        count, base, plants = len(self._held), system.network.base_mva, self._flow.plants
+        buses = np.arange(count)
+        local = self._held & ~np.isin(buses, plants.bus)
+        leaders = plants.bus[np.unique(plants.group, return_index=True)[1]]
+        rows = np.r_[buses, np.where(local, 2 * count, count) + buses, 2 * count + leaders]
+        self._given = (
+            sparse.diags_array(np.where(rows < 2 * count, 1 / base, 1)) @ self._matrix[rows]
+        )
         sides = np.array([(q.sign, q.bound, q.scale) for q in gauges.limits])
         self._sign, self._bound, self._scale = sides[gauges.owners].T
 
@@ -54,6 +58,8 @@ class AcSimulator:
             scale = (abs(last) + abs(self.slack_price)) * (high - low)
             costs.append(Quantity(CURVED_COST, 1, float(self._curved(low)), "cost", scale))
         self.quantities = (*gauges.limits, *costs)
+        measured = ("generation_cost", SLACK, CURVED_COST, *(q.column for q in gauges.limits))
+        self._outputs = {"secure": bool, "converged": bool, **dict.fromkeys(measured, float)}
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -61,13 +67,13 @@ class AcSimulator:
 
     @property
     def outputs(self) -> Mapping[str, type]:
-        measured = ("generation_cost", SLACK, CURVED_COST, *(q.column for q in self._gauges.limits))
-        return {"secure": bool, "converged": bool, **dict.fromkeys(measured, float)}
+        return self._outputs
 
     @property
     def fingerprint(self) -> str:
         parts = (_VERSION, self.system.network.fingerprint, self._cases.tolist())
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        angles = [q.name for q in self._gauges.limits if "_angle_deg[" in q.column]
+        return hashlib.sha256(repr((*parts, *angles)).encode()).hexdigest()
 
     def check(self, points: pd.DataFrame) -> None:
         """Refuse what is no dispatch at all. One beyond a generator's range is merely insecure."""
@@ -112,7 +118,8 @@ class AcSimulator:
     def tangents(self, point: np.ndarray, floors: np.ndarray, most: int) -> Planes:
         """See ``Differentiates``. A limit's smooth parts are its gauges in each case."""
         inputs, gauges = self.system.inputs, self._gauges
-        voltage, shown = (part[0] for part in self._measure(self._unscaled(point)))
+        values = self._unscaled(point)
+        voltage, shown = (part[0] for part in self._measure(values))
         excess = self._sign * (shown - self._bound) / self._scale
         cases, which = np.nonzero(excess > floors[gauges.owners])
         order = np.lexsort((-excess[cases, which], gauges.owners[which]))
@@ -122,12 +129,8 @@ class AcSimulator:
         cases, which = np.r_[0, cases[order]], np.r_[0, which[order]]
         slopes = np.empty((len(which), len(point)))
         for case in np.unique(cases):
-            at = which[cases == case]
-            found = self._sensitivity.gradients(
-                voltage[case], self._cases[case], gauges.readings[at]
-            )
-            slopes[cases == case] = gauges.factors[at, None] * found @ self._by_input
-        slopes = (slopes - self._own[0][:, which].T) * inputs.radius
+            state = (values[0], voltage[case], self._cases[case], shown[case, 0])
+            slopes[cases == case] = self._slopes(which[cases == case], *state) * inputs.radius
         heights, owners = excess[cases, which][1:], gauges.owners[which][1:]
         rows, slack = [slopes[1:] * (self._sign / self._scale)[which[1:], None]], shown[0, 0]
         for number, quantity in enumerate(
@@ -154,21 +157,56 @@ class AcSimulator:
     def _curved(self, slack_mw: np.ndarray | float) -> np.ndarray:
         return cost_at(self._cost, slack_mw) - self.slack_price * slack_mw
 
+    def _slopes(
+        self, which: np.ndarray, values: np.ndarray, voltage: np.ndarray, outage: int, slack: float
+    ) -> np.ndarray:
+        """Of these gauges by the inputs, in one solved case."""
+        system, gauges = self.system, self._gauges
+        by_reading, by_input = gauges.by_reading[which], gauges.by_input[which]
+        if (curve := system.network.generators.curve) is not None:
+            output = self._outputs_mw(values, np.array(slack))
+            ends = np.array(system.network.generators.reactive_range_mvar(output))
+            on_line = ends == (curve[:, :, 0] + curve[:, :, 1] * output[:, None]).T
+            lines = [sparse.diags_array(side) for side in on_line * curve[:, :, 1].T]
+            by_unit = gauges.by_end[which] @ sparse.vstack(lines, format="csr")
+            by_slack, own = (
+                by_unit[:, [system.slack]],
+                sparse.eye_array(len(system.units), len(values)),
+            )
+            by_reading = by_reading + by_slack @ gauges.by_reading[:1]
+            by_input = by_input + by_slack @ gauges.by_input[:1] + by_unit[:, system.units] @ own
+        load = system.load_mva(values[system.decisions :])
+        found = self._sensitivity.gradients(voltage, outage, by_reading, load)
+        slopes = found @ self._given + by_input
+        # A voltage-dependent load draws this much more for each MW and Mvar at 1 pu.
+        parts = system.network.buses.voltage_loads_mva(np.full(len(load), 1 + 1j))
+        rise = load_rise(parts, np.abs(voltage))[system.loaded]
+        slopes[:, system.decisions :] *= 1 + np.r_[rise.real, rise.imag]
+        return slopes
+
+    def _outputs_mw(self, values: np.ndarray, slack_mw: np.ndarray) -> np.ndarray:
+        """Of every generator, in the last axis."""
+        system = self.system
+        return np.insert(values[..., : len(system.units)], system.slack, slack_mw, axis=-1)
+
     def _measure(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The complex voltages and what the gauges show, by row and case."""
-        flow, cases, gauges = self._flow, self._cases, self._gauges
-        # Row by row, since the rounding of a matrix product depends on the size of the batch.
-        given = np.array([row @ self._matrix for row in values]) + self._offset
-        own = np.array([row @ self._own[0] for row in values]) + self._own[1]
-        mw, mvar, setpoint = np.split(np.repeat(given, len(cases), axis=0), 3, axis=1)
-        solution = flow.solve(
+        system, cases, gauges = self.system, self._cases, self._gauges
+        shape, values = (len(values), len(cases), -1), np.repeat(values, len(cases), axis=0)
+        mw, mvar, setpoint = np.split((self._matrix @ values.T).T + self._offset, 3, axis=1)
+        load = system.load_mva(values[:, system.decisions :])
+        solution = self._flow.solve(
             mw + 1j * mvar,
             setpoint_pu=np.where(self._held, setpoint, np.nan),
-            outage=np.tile(cases, len(values)),
+            outage=np.tile(cases, shape[0]),
             reactive_limits=False,
+            load_mva=load,
         )
-        power = [solution.injection_mva.real, solution.injection_mva.imag]
-        power += [np.abs(end) for end in flow.branch_flows_mva(solution)]
-        readings = np.hstack([np.abs(solution.voltage_pu), *power])[:, gauges.readings]
-        shape = (len(values), len(cases), -1)
-        return solution.voltage_pu.reshape(shape), readings.reshape(shape) - own[:, None]
+        readings = self._sensitivity.readings(solution, load)
+        shown = (gauges.by_reading @ readings.T + gauges.by_input @ values.T).T + gauges.offset
+        if gauges.by_end.nnz:
+            output = self._outputs_mw(values, shown[:, 0])
+            shown += (
+                gauges.by_end @ np.hstack(system.network.generators.reactive_range_mvar(output)).T
+            ).T
+        return solution.voltage_pu.reshape(shape), shown.reshape(shape)

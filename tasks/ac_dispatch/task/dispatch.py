@@ -1,6 +1,8 @@
 """The AC dispatch task."""
 
+import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -10,8 +12,9 @@ import pandas as pd
 from orchestrator.contract.findings import Measured
 from orchestrator.contract.problem import Constraint, Decider
 from orchestrator.data.features import answered
+from orchestrator.errors import InputError
 from orchestrator.sections import SolveSettings
-from orchestrator.surrogates.pieces import Planes
+from orchestrator.surrogates.pieces import LearnedLimits, Planes
 from orchestrator.task import (
     Findings,
     Lab,
@@ -24,12 +27,15 @@ from orchestrator.task import (
 )
 
 from ...network import Network, load_network, store_network, stored_network
+from ...network.model import NO_CURVE
 from ..model import WholeDispatch, dispatch_problem
+from ..optimum import optimal_inputs
 from ..paper import compare_with_optima
 from ..settings import AcSettings
 from ..simulator import SLACK, AcSimulator, build_system
 from .obstacles import obstacles
 
+_FORMAT_FILE, _FORMAT = "ac_dispatch.json", 2
 _WITH_LOSSES = 1.02  # times the load, as a first guess at the generation
 _FLAT_START_PU = 1.03  # every set-point of a flat start
 
@@ -47,7 +53,8 @@ class AcDispatch(Task):
     }
 
     def __init__(self, settings: AcSettings, network: Network | None = None) -> None:
-        self.settings, self._network = settings, network or load_network(settings.network)
+        self.settings = settings
+        self._network = network or load_network(settings.network, settings.freeze_devices)
         self.system = build_system(self._network, settings)
         self.simulator = AcSimulator(self.system)
         self.ranges, self.instance_columns = self.system.inputs, self.system.loads
@@ -57,10 +64,16 @@ class AcDispatch(Task):
     @staticmethod
     def store(settings: AcSettings, folder: Path) -> None:
         store_network(settings.network, folder)
+        (folder / _FORMAT_FILE).write_text(json.dumps({"format": _FORMAT}), encoding="utf-8")
 
     @classmethod
     def restored(cls, settings: AcSettings, folder: Path) -> Self:
-        return cls(settings, stored_network(settings.network, folder))
+        network = stored_network(settings.network, folder, settings.freeze_devices)
+        return cls(settings, network if (folder / _FORMAT_FILE).is_file() else _format_1(network))
+
+    def check(self) -> None:
+        for cause in (*self._network.unmodelled, *self._network.unmodelled_ac):
+            raise InputError(cause)
 
     def changed(self, **settings: Any) -> Self:
         """The same grid under other settings."""
@@ -76,17 +89,24 @@ class AcDispatch(Task):
         )
 
     def starts(self, instance: pd.Series) -> pd.DataFrame:
-        """Units at one share of their ranges, or near the file's outputs; flat or its voltages."""
+        """The intact grid's optimum, if the search finds one. Then come the units at one share of
+        their ranges, or near the file's outputs; each with flat voltages, and with the file's."""
         system, units = self.system, self.system.network.generators
         loads = instance[list(system.loads)].to_numpy(dtype=float)
-        demand, rows = _WITH_LOSSES * loads[: len(system.loaded)].sum(), []
+        demand, optimum = (
+            _WITH_LOSSES * loads[: len(system.loaded)].sum(),
+            optimal_inputs(system, loads),
+        )
+        rows = [] if optimum is None else [optimum]
         flat = np.full(len(system.holders), _FLAT_START_PU)
         for output in (units.min_mw, np.clip(units.output_mw, units.min_mw, units.max_mw)):
             short = demand - output.sum()
             room = (units.max_mw if short > 0 else units.min_mw) - output
             output = output + room * min(short / (room.sum() or np.inf), 1.0)
             for voltage in (flat, units.voltage_pu[system.holders]):
-                rows.append(np.r_[output[system.units], voltage, loads])
+                rows.append(
+                    np.r_[output[system.units], voltage, units.output_mvar[system.reactive], loads]
+                )
         within = np.clip(rows, self.ranges.low, self.ranges.high)
         return pd.DataFrame(within, columns=list(self.ranges.names))
 
@@ -108,6 +128,8 @@ class AcDispatch(Task):
     def decider(
         self, constraint: Constraint | None, margin: float, solve: SolveSettings
     ) -> Decider:
+        if isinstance(constraint, LearnedLimits) and constraint.inputs.names != self.ranges.names:
+            raise InputError("this policy was learnt for other generators or loads. Run it again")
         decider = problem_decider(self.problem(), constraint, margin, solve)
         return WholeDispatch(decider, self.system)
 
@@ -126,3 +148,15 @@ class AcDispatch(Task):
     def _loads(self, factors: np.ndarray) -> pd.DataFrame:
         values = self.system.nominal * np.tile(factors, 2)
         return pd.DataFrame(values, columns=list(self.instance_columns))
+
+
+def _format_1(network: Network) -> Network:
+    """A policy of that format decides no Mvar, and a set-point for every unit that can hold one."""
+    units = network.generators
+    fixed = np.isnan(units.voltage_pu) & (units.min_mvar < units.max_mvar)
+    output = np.clip(units.output_mvar, units.min_mvar, units.max_mvar)
+    low, high = (np.where(fixed, output, end) for end in (units.min_mvar, units.max_mvar))
+    curve = units.curve
+    if curve is not None:
+        curve = np.where((units.tied & ~np.isnan(units.voltage_pu))[:, None, None], NO_CURVE, curve)
+    return replace(network, generators=replace(units, min_mvar=low, max_mvar=high, curve=curve))

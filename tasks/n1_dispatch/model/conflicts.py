@@ -75,7 +75,7 @@ def _exemptions(
         causes.append(_cause(system, found))
         case, branch = found[-1]
         exempt.append(branch if case == INTACT else int(system.outages[case]))
-    names = [*settings.exempt, *(system.branches[branch] for branch in exempt)]
+    names = dict.fromkeys([*settings.exempt, *(system.branches[branch] for branch in exempt)])
     lines = ["islanding_outages: false"] * bool(islands)
     lines += [f"exempt: [{', '.join(names)}]"] * bool(exempt)
     return "\n  ".join(lines), causes

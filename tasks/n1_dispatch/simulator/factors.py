@@ -37,8 +37,7 @@ class LoadFactors:
         """What each load adds to a weighted sum of the flows."""
         if self.matrix is not None:
             return weights @ self.matrix
-        every = np.zeros(len(self._flow.network.branches))
-        every[self._kept] = weights
+        every = np.bincount(self._kept, weights, len(self._flow.network.branches))
         return -self._flow.weighted_ptdf(every)[self._buses]
 
     def columns(self) -> Iterator[np.ndarray]:

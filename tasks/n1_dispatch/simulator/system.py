@@ -20,6 +20,9 @@ class System:
     It holds only the branches that have a limit or can be lost. An outage that splits the grid
     moves no flow: instead the redispatch must bring the lost branch's flow to zero, which is the
     same as balancing both islands.
+
+    Angle limits are limits on the flow. Where they are not the same both ways, the branch comes
+    again at the end, with its flow counted from the middle of their range.
     """
 
     generators: tuple[str, ...]
@@ -76,11 +79,22 @@ def build_system(network: Network, settings: N1Settings) -> System:
             f"{', '.join(map(str, slacks))}. A dispatch balances one; switch the others off"
         )
     flow = DcFactors(network)
-    limit, can_fail = _branch_rules(network, settings)
+    limit, can_fail, angle_mw = _branch_rules(network, settings)
+    centre, width = angle_mw.mean(axis=1), np.ptp(angle_mw, axis=1) / 2
+    limit = np.where(centre == 0, np.fmin(limit, width), limit)
+    uneven = np.flatnonzero((centre != 0) & (width - np.abs(centre) < limit))
+    for name in network.branches.name[uneven[can_fail[uneven] & (np.abs(centre) > width)[uneven]]]:
+        raise InputError(
+            f"{network.name}: the angle limits of branch {name} demand a flow, which is not "
+            "modelled for a branch that can be lost. List it in task.exempt"
+        )
     outages = np.flatnonzero(can_fail)
     splits = flow.splits[outages]
     counted = ~splits | settings.islanding_outages
     kept = np.union1d(np.flatnonzero(np.isfinite(limit)), outages[counted])
+    rows = np.searchsorted(kept, outages[counted])
+    limit, centre = np.r_[limit[kept], width[uneven]], np.r_[np.zeros(len(kept)), centre[uneven]]
+    kept = np.r_[kept, uneven]
 
     loaded = np.flatnonzero(network.buses.load_mw)
     if not len(loaded):
@@ -101,19 +115,19 @@ def build_system(network: Network, settings: N1Settings) -> System:
         nominal_mw=nominal,
         shunt_mw=flow.shunt_mw,
         branches=tuple(network.branches.name[kept]),
-        limit_mw=limit[kept],
+        limit_mw=limit,
         by_generator=flow.ptdf(kept, network.generators.bus[order], layout),
         by_load=by_load,
-        offset_mw=flow.offset_mw[kept],
-        outages=np.searchsorted(kept, outages[counted]),
+        offset_mw=flow.offset_mw[kept] - centre,
+        outages=rows,
         splits=splits[counted],
         factors=OutageFactors(flow, outages[counted], kept),
         redispatch_mw=settings.redispatch_mw,
     )
 
 
-def _branch_rules(network: Network, settings: N1Settings) -> tuple[np.ndarray, np.ndarray]:
-    """Each branch's limit, and whether it can be lost."""
+def _branch_rules(network: Network, settings: N1Settings) -> tuple[np.ndarray, ...]:
+    """Each branch's limit, whether it can be lost, and its flows at its angle limits, or NaN."""
 
     def find(key: str, name: str) -> np.ndarray:
         try:
@@ -123,6 +137,7 @@ def _branch_rules(network: Network, settings: N1Settings) -> tuple[np.ndarray, n
 
     transformer = network.branches.transformer
     limit = network.branches.rating_mva.copy()
+    angle_mw = _flows_at_angle_limits(network)
     can_fail = ~transformer | settings.transformer_outages
     if settings.line_limit_mw is not None:
         limit[~transformer] = settings.line_limit_mw
@@ -130,10 +145,21 @@ def _branch_rules(network: Network, settings: N1Settings) -> tuple[np.ndarray, n
         limit[transformer] = np.inf
     for name in settings.exempt:
         found = find("exempt", name)
-        limit[found], can_fail[found] = np.inf, False
+        limit[found], can_fail[found], angle_mw[found] = np.inf, False, np.nan
     for name, limit_mw in settings.branch_limits_mw.items():
-        limit[find("branch_limits_mw", name)] = limit_mw
-    return limit, can_fail
+        found = find("branch_limits_mw", name)
+        limit[found], angle_mw[found] = limit_mw, np.nan
+    return limit, can_fail, angle_mw
+
+
+def _flows_at_angle_limits(network: Network) -> np.ndarray:
+    """Shape (branches, 2). Beside a limit on one side, the other is a full turn."""
+    branches = network.branches
+    if (limits := branches.angle_limits_deg) is None:
+        return np.full((len(branches), 2), np.nan)
+    limits = np.where(np.isinf(limits).all(axis=1, keepdims=True), np.nan, limits.clip(-360, 360))
+    mw_per_radian = network.base_mva / (branches.impedance_pu.imag * branches.tap)
+    return np.radians(limits - branches.shift_deg[:, None]) * mw_per_radian[:, None]
 
 
 def _generator_rules(

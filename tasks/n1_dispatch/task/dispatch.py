@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.contract.problem import Decider
+from orchestrator.errors import InputError
 from orchestrator.learning.constraint import Cuts, LearnedConstraint
 from orchestrator.learning.training import Trained
 from orchestrator.methods.classifier.refinement import Refinement
@@ -47,7 +48,8 @@ class N1Dispatch(Task):
 
     def __init__(self, settings: N1Settings, network: Network | None = None) -> None:
         self.settings = settings
-        self.system = build_system(network or load_network(settings.network), settings)
+        network = network or load_network(settings.network, settings.freeze_devices)
+        self.system, self._unmodelled = build_system(network, settings), network.unmodelled
         self.simulator = N1Simulator(self.system, settings.tolerance_mw)
         self.hinges, self.proves_rules = hinges(self.system), settings.rules == "proved"
         self.instance_columns = self.system.loads
@@ -60,7 +62,7 @@ class N1Dispatch(Task):
 
     @classmethod
     def restored(cls, settings: N1Settings, folder: Path) -> Self:
-        return cls(settings, stored_network(settings.network, folder))
+        return cls(settings, stored_network(settings.network, folder, settings.freeze_devices))
 
     @cached_property
     def features(self) -> Features:  # type: ignore[override]
@@ -69,7 +71,7 @@ class N1Dispatch(Task):
         if self.proves_rules:  # they leave a tree no use for the flows
             return Features.identity(system.columns)
         flows = np.hstack([system.by_generator, system.by_load.dense()])
-        varies = flows.any(axis=1)
+        varies = flows.any(axis=1) & ~pd.Index(system.branches).duplicated()
         names = [name.replace("-", "_").replace("/", "_") for name in system.branches]
         return Features(
             system.columns,
@@ -80,6 +82,8 @@ class N1Dispatch(Task):
 
     def check(self) -> None:
         """Raise InputError, with the outages to exempt, if no load draw has a secure dispatch."""
+        for cause in self._unmodelled:
+            raise InputError(cause)
         loads = draw_loads(
             self.system, self.settings.loads, _CHECKED_LOADS, np.random.default_rng(0)
         )

@@ -93,7 +93,7 @@ def test_a_decision_does_not_depend_on_earlier_calls_threads_or_pickling(summary
 def test_tangents_are_the_finite_differences_of_the_worst_case(tmp_path):
     rated = SMALL.replace("\t20\t45\t0.01\t0.1\t0\tInf", "\t20\t45\t0.01\t0.1\t0\t80")
     task = small(tmp_path, rated, outages="all")
-    point = task.ranges.scaled(task.starts(task.landmarks().iloc[0]))[0]
+    point = task.ranges.scaled(task.starts(task.landmarks().iloc[0]))[1]
     planes = task.tangents(point, np.full(len(task.quantities), -np.inf), 1)
     steps = 1e-4 * np.eye(len(point))
     asking = measured(task, np.vstack([point, point + steps, point - steps]))
