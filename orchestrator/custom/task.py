@@ -80,10 +80,6 @@ class Custom(Task):
         return ~np.all([answered(labels), *(switch.holds(labels) for switch in switches)], axis=0)
 
     def as_simulated(self, checked: pd.DataFrame) -> pd.DataFrame:
-        """A decision whose cost proves infinite has failed, and keeps its predicted cost."""
-        costs = checked.reindex(columns=self.call_plan.cost_outputs)
-        endless = np.isinf(costs.to_numpy(float, na_value=np.nan)).any(axis=1)
-        checked = checked.assign(verified=checked["verified"] & ~endless)
         if "cost" not in checked:  # rows that were decided elsewhere
             return checked
         if any(f"predicted_{name}" in checked for name in self.call_plan.cost_outputs):

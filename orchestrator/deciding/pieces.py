@@ -91,7 +91,10 @@ class LimitsDecider:
 
 
 def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:
-    """The costs with the simulator's outputs in place of the predicted ones, where it gave them."""
+    """The costs with the simulator's outputs in place of the predicted ones, where it gave them.
+
+    An infinite output makes an accepted decision's cost infinite. A rejection's is left out.
+    """
     costs = checked["cost"].to_numpy(dtype=float, copy=True)
     (objective,) = problem.model.component_data_objects(pyo.Objective, active=True)
     periods = [problem.at(period) for period in range(problem.periods)]
@@ -108,7 +111,10 @@ def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:
             for part, row in instance
             for name, variable in part.outputs.items()
         ]
-        costs[first : first + len(periods)] += np.nan_to_num(
-            changes, posinf=0, neginf=0
-        ).sum() / len(periods)
+        accepted = all(row.get("verified", True) for _, row in instance)
+        known = [
+            change for change in changes if np.isfinite(change) or (accepted and np.isinf(change))
+        ]
+        total = np.inf if np.inf in known else sum(known)
+        costs[first : first + len(periods)] += total / len(periods)
     return costs
