@@ -64,6 +64,12 @@ def stop(process: Process) -> None:
     process.communicate()
 
 
+def ending(status: int) -> str:
+    if status >= 0:
+        return f"it ended with exit status {status}"
+    return f"it was ended by signal {-status} ({signal.strsignal(-status)})"
+
+
 def _guard(scratch: str) -> NoReturn:
     """It takes a process of its own, since native code that hangs can stop every thread."""
     try:

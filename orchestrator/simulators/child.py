@@ -9,18 +9,21 @@ import faulthandler
 import importlib
 import importlib.util
 import inspect
-import itertools
-import operator
 import os
+import select
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable, Collection, Iterator, Set
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-_SPARE_VALUES = 5000  # a point, of each output that the study does not name
+from orchestrator.simulators.returned import Batch, outputs, plain
+from orchestrator.simulators.tail import Tail
+
+STDOUT_BYTES = 64 << 20  # of a program's standard output, which may hold a batch's results
+_POLL_S = 0.005  # between two looks at whether a silent program has ended
 
 
 def load_function(file: Path | None, module: str | None, name: str) -> Callable[..., Any]:
@@ -51,81 +54,18 @@ def describe(error: BaseException, folder: Path) -> str:
     return text
 
 
-def plain(value: Any, room: Iterator[Any] | None = None) -> Any:
-    """Built-in values only. Each takes an item of ``room``, which must not run out."""
-    if room is not None:
-        next(room)
-    if type(value) in (float, int, bool, str):
-        return value
-    value = _fields(value)
-    if hasattr(value, "keys"):
-        entries = {str(key): plain(item, room) for key, item in _entries(value)}
-        if len(entries) < len(value.keys()):
-            raise ValueError("a mapping among the outputs has the same key twice")
-        return entries
-    if hasattr(value, "tolist"):
-        if room is not None and getattr(value, "size", 0) > operator.length_hint(room):
-            raise StopIteration
-        value = value.tolist()
-    value = getattr(value, "value", value)  # an enum's member
-    if isinstance(value, Collection) and not isinstance(value, str | bytes | Set):
-        return [plain(item, room) for item in value]
-    if value is None or type(value).__name__ == "NAType":
-        return None
-    for kind in (bool, int, float, str):
-        if isinstance(value, kind):
-            return kind(value)
-    return float(value)
-
-
-def _fields(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return value._asdict()
-    if hasattr(value, "__dataclass_fields__"):
-        return {name: getattr(value, name) for name in value.__dataclass_fields__}
-    return value
-
-
-def _entries(value: Any) -> Any:
-    return value.items() if hasattr(value, "items") else ((key, value[key]) for key in value.keys())  # noqa: SIM118
-
-
-def _column(values: Any, room: Iterator[Any] | None = None) -> Any:
-    """One value for each point. The index of a Series or a DataFrame counts the points."""
-    if hasattr(values, "iloc"):
-        return plain(list(values) if values.ndim == 1 else values.to_dict("records"), room)
-    if hasattr(values, "keys"):
-        return {str(key): _column(part, room) for key, part in _entries(values)}
-    return plain(values, room)
-
-
-def _result(value: Any, wanted: list[str], convert: Callable[..., Any], points: int = 1) -> Any:
-    """Of an entry that is not wanted, and is large or no plain value, only the name is kept."""
-    if not hasattr(value := _fields(value), "keys"):
-        return convert(value)
-    result: dict[str, Any] = {}
-    for key, item in _entries(value):
-        if (name := str(key)).partition("[")[0] in wanted:
-            result[name] = convert(item)
-        else:
-            result[name] = None
-            with contextlib.suppress(Exception):
-                result[name] = convert(item, itertools.repeat(None, _SPARE_VALUES * points))
-    return result
-
-
 class Server:
     def __init__(self, folder: Path) -> None:
         self.folder = self.working_folder = folder
 
     def load(
-        self, code: tuple[Any, ...], path: list[str], inputs: list[str] | None, outputs: list[str]
+        self, code: tuple[Any, ...], path: list[str], inputs: list[str] | None, wanted: list[str]
     ) -> None:
         """``inputs`` is None for a function that takes a table."""
         file, module, name = code
         sys.path[:] = [str(self.folder), *path, *sys.path]
         self.function = load_function(file and self.folder / file, module, name)
-        self.outputs = outputs
+        self.wanted = wanted
         with contextlib.suppress(FileNotFoundError):  # it may have been a temporary one
             self.working_folder = Path.cwd()
         if inputs is None:
@@ -140,28 +80,32 @@ class Server:
             given = "one table" if inputs is None else f"the keyword arguments {', '.join(inputs)}"
             raise TypeError(f"it is called with {given}: {error}") from None
 
-    def load_fmu(self, script: Path, *arguments: Any) -> None:
-        self.function = load_function(script, None, "Runs")(*arguments)
+    def load_fmu(self, experiment: Any) -> None:
+        from orchestrator.simulators.fmu_run import Runs
+
+        self.function = Runs(experiment)
 
     def fmu(self, point: dict[str, float]) -> Any:
-        return self.function(**point)
+        return self.function(point)
 
     def enter(self) -> None:
         """Every call starts where the import ended, wherever an engine went in the last one."""
         os.chdir(self.working_folder if self.working_folder.is_dir() else self.folder)
 
     def point(self, point: dict[str, float]) -> Any:
-        return _result(self.function(**point), self.outputs, plain)
+        return outputs(self.function(**point), self.wanted, plain)
 
     def table(self, points: list[dict[str, float]]) -> Any:
-        result = _fields(self.function(sys.modules["pandas"].DataFrame(points)))
-        if isinstance(result, list | tuple) or getattr(result, "ndim", 0) == 1:  # a Series too
-            return [_result(row, self.outputs, plain) for row in result]
-        return _result(result, self.outputs, _column, len(points))
+        return Batch(sys.modules["pandas"].DataFrame(points)).answer(self.function, self.wanted)
 
-    def run(self, arguments: list[str], folder: Path, stdin: Path, stdout: Path) -> int:
-        with stdin.open("rb") as source, stdout.open("wb") as sink:
-            return subprocess.call(arguments, cwd=folder, stdin=source, stdout=sink)
+    def run(self, arguments: list[str], folder: Path, stdin: Path) -> tuple[int, bytes, bool]:
+        """Its exit status, the end of its standard output, and whether there was more."""
+        with stdin.open("rb") as source, Tail(STDOUT_BYTES) as stdout:
+            program = subprocess.Popen(arguments, cwd=folder, stdin=source, stdout=stdout.sink)
+            while program.poll() is None:  # what it leaves running may keep the pipe open
+                select.select([stdout], [], [], _POLL_S)
+                stdout.read()
+            return program.returncode, *stdout.take()
 
 
 def main() -> None:

@@ -67,6 +67,8 @@ class Columns:
         known = self._keys.setdefault(name, value.keys)
         if known == value.keys:
             return value
+        if {known, value.keys} == {None, ("0",)}:  # MATLAB writes a list of one as its element
+            return Value(known, value.items)
         if known is None or value.keys is None or set(known) != set(value.keys):
             raise ElementsChanged(_change(name, known, value.keys))
         by_key = dict(zip(value.keys, value.items, strict=True))

@@ -5,22 +5,28 @@ import contextlib
 import multiprocessing
 import os
 import shutil
-import signal
-import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from orchestrator import processes
+from orchestrator.data.credentials import Redactor
+from orchestrator.simulators.tail import Tail
 from orchestrator.simulators.user_files import UserFiles
 
 _POLL_S = 0.2
+_END_POLL_S = 0.005
 _GRACE_S = 2.0  # to release a licence at a normal end
 _TAIL = 400  # characters of what the simulator printed that go into a message
-_ECHO_BYTES = 1 << 16
+_PRINTED_BYTES = 1 << 16  # of a call's printing, which are kept
+_LEAK_BYTES = 256 << 20  # a process may grow by this, or by its size after the first call
+_FAMILY_S = 1.0  # between two searches for the processes that a simulator has started
 
 
 class CallFailed(Exception):
@@ -34,23 +40,30 @@ class CallFailed(Exception):
 class Child:
     """A process that leads a group of its own, in a temporary folder with the user's files."""
 
-    def __init__(self, files: UserFiles) -> None:
+    def __init__(
+        self, files: UserFiles, variables: Mapping[str, str], secrets: Sequence[str]
+    ) -> None:
+        """``secrets`` name those of the ``variables`` that are hidden in all that it says."""
         self.scratch = Path(tempfile.mkdtemp(prefix="orchestrator-simulator-")).resolve()
+        self.variables, self.redact = variables, Redactor(variables[name] for name in secrets)
         self.printed = ""
         """The end of what the last call wrote to standard output and error."""
         files.unpack(self.scratch / "files")
-        self._log = (self.scratch / "log").open("a+b", buffering=0)
+        self._log = Tail(_PRINTED_BYTES)
         self._connection, theirs = multiprocessing.Pipe()
         with theirs:
             self._process = processes.start(
                 "orchestrator.simulators.child",
                 [theirs.fileno()],
-                os.environ,
-                self._log,
+                {**os.environ, **variables},
+                self._log.sink,
                 folder=self.scratch / "files",
                 scratch=self.scratch,
                 pass_fds=[theirs.fileno()],
             )
+        self._family: list[psutil.Process] = []
+        self._searched = -float("inf")
+        self._first_bytes: int | None = None
 
     @property
     def alive(self) -> bool:
@@ -64,7 +77,8 @@ class Child:
             done, value = self._connection.recv() if answered else (False, None)
         except (EOFError, OSError):
             self.close()
-            raise CallFailed(with_tail(ending(self._process.returncode), self.printed)) from None
+            cause = processes.ending(self._process.returncode)
+            raise CallFailed(with_tail(cause, self.printed)) from None
         except BaseException:
             self.close(grace_s=0)
             raise
@@ -74,16 +88,32 @@ class Child:
             raise CallFailed(message, "timeout")
         self._collect()
         if not done:
-            raise CallFailed(str(value))
+            raise CallFailed(self.redact(str(value)))
         return value
+
+    def is_leaking(self) -> bool:
+        """Asked after each call: whether its memory has grown too far since the first."""
+        size = 0
+        with contextlib.suppress(psutil.Error):
+            if time.monotonic() - self._searched > _FAMILY_S:
+                own = psutil.Process(self._process.pid)
+                self._family = [own, *own.children(recursive=True)]
+                self._searched = time.monotonic()
+        for process in self._family:
+            with contextlib.suppress(psutil.Error):
+                size += process.memory_info().rss
+        self._first_bytes = self._first_bytes or size
+        return size - self._first_bytes > max(self._first_bytes, _LEAK_BYTES)
 
     def close(self, grace_s: float = _GRACE_S) -> None:
         if self._connection.closed:
             return
         self._connection.close()
         try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(grace_s)
+            deadline = time.monotonic() + grace_s
+            while self._process.poll() is None and time.monotonic() < deadline:
+                wait([self._log.fileno()], _END_POLL_S)
+                self._log.read()
         finally:
             processes.stop(self._process)
             self._collect()
@@ -91,26 +121,21 @@ class Child:
             shutil.rmtree(self.scratch, ignore_errors=True)
 
     def _wait(self, deadline: float) -> bool:
-        while not self._connection.poll(min(_POLL_S, max(0, deadline - time.monotonic()))):
+        while True:
+            patience_s = min(_POLL_S, max(0, deadline - time.monotonic()))
+            if self._connection in wait([self._connection, self._log.fileno()], patience_s):
+                return True
+            self._log.read()
             if self._process.poll() is not None:  # its own children can keep the pipe open
                 raise EOFError
             if time.monotonic() >= deadline:
                 return False
-        return True
 
     def _collect(self) -> None:
-        self.printed = ""
-        if size := self._log.seek(0, os.SEEK_END):
-            self._log.seek(max(0, size - _ECHO_BYTES))
-            text = self._log.read().decode(errors="replace")
-            self._log.truncate(0)
-            self.printed = text.replace(f"{self.scratch / 'files'}{os.sep}", "")
-
-
-def ending(status: int) -> str:
-    if status >= 0:
-        return f"it ended with exit status {status}"
-    return f"it was ended by signal {-status} ({signal.strsignal(-status)})"
+        content, cut = self._log.take()
+        text = self.redact(content.decode(errors="replace"))
+        text = text[_TAIL:] if cut else text  # or it might start with the rest of a secret
+        self.printed = text.replace(f"{self.scratch / 'files'}{os.sep}", "")
 
 
 def with_tail(message: str, printed: str) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,31 +20,6 @@ _SPARE_CHARACTERS = 100_000  # of a point's record, for outputs that the study d
 _ABSENT = object()
 
 Row = dict[str, Value]
-
-
-def split(result: Any, count: int, wanted: Collection[str]) -> list[Any]:
-    """A batch's result, point by point. It is a list of rows, or a column for each output."""
-    if not isinstance(result, dict):
-        return _column(result, count, "the result")
-    columns = {}
-    for name, values in result.items():
-        try:
-            columns[name] = _column([None] * count if values is None else values, count, name)
-        except CallFailed:
-            if output_of(name) in wanted:
-                raise
-    return [{name: column[row] for name, column in columns.items()} for row in range(count)]
-
-
-def _column(values: Any, count: int, name: str) -> list[Any]:
-    if isinstance(values, dict):  # a column for each element
-        parts = {key: _column(part, count, f"{name}[{key}]") for key, part in values.items()}
-        return [{key: part[row] for key, part in parts.items()} for row in range(count)]
-    if not isinstance(values, list):
-        raise CallFailed(f"{name} is {reprlib.repr(values)}, not one value for each point")
-    if len(values) != count:
-        raise CallFailed(f"{name} has {len(values)} values for a batch of {count}")
-    return values
 
 
 @dataclass(frozen=True)
@@ -84,6 +59,8 @@ class Wanted:
         row = {}
         for name, part in given.items():
             if value := read_value(name, part, self.types[name], gaps=rejected):
+                if name in self.costs and value.keys == ("0",):  # as R writes any number
+                    value = Value(None, value.items)
                 row[name] = value
                 if value.keys is not None and name in self.costs:
                     raise InputError(

@@ -1,5 +1,6 @@
 """How a study names its simulator, and all that running it depends on."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from pydantic import (
 )
 
 from orchestrator.contract.calls import Input
+from orchestrator.data.credentials import STAND_IN
 from orchestrator.sections import InputFile, Settings, existing_file
 
 OutputType = Literal["float", "int", "bool", "str"]
@@ -58,6 +60,12 @@ Function = Annotated[Code, BeforeValidator(_code, json_schema_input_type=str | C
 FileFunction = Annotated[Function, AfterValidator(_in_a_file)]
 
 
+def _variable(name: str) -> str:
+    if not (name.isascii() and name.isidentifier()):
+        raise ValueError("write the name of an environment variable, and never its value")
+    return name
+
+
 class SimulatorSettings(Settings):
     function: Function | None = None
     """Takes the inputs as keyword arguments and returns a dict of the outputs."""
@@ -88,6 +96,9 @@ class SimulatorSettings(Settings):
     between batches."""
     resources: dict[str, Annotated[float, Field(gt=0)]] = Field({})
     """What one call needs on Ray: `cores`, `memory_gb`, or a custom resource by its name."""
+    secrets: list[Annotated[str, AfterValidator(_variable)]] = Field([], exclude_if=operator.not_)
+    """Names of environment variables that the simulator needs, and whose values are never stored.
+    In a command, `{secret:NAME}` stands for one."""
     version: str | int | None = None
     """Change it to discard the cached labels, after a change that the files don't show."""
 
@@ -110,6 +121,11 @@ class SimulatorSettings(Settings):
         if not self.fmu and (self.variables or self.stop_s or self.step_s):
             raise ValueError("variables, stop_s and step_s are for an fmu")
         return self
+
+    @property
+    def secret_names(self) -> list[str]:
+        in_command = (name for word in self.command or () for name in STAND_IN.findall(str(word)))
+        return list(dict.fromkeys([*self.secrets, *in_command]))
 
 
 def _argument(word: Any, program: bool, info: ValidationInfo) -> Any:

@@ -1,9 +1,10 @@
 """A user's function, program or FMU as a simulator. Whatever goes wrong is one point's outcome."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,25 @@ from orchestrator.contract.simulator import RECORD
 from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.errors import InputError
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.simulators.batches import in_order, split
 from orchestrator.simulators.columns import Columns
+from orchestrator.simulators.environment import call_environment
 from orchestrator.simulators.fmu import Fmu
+from orchestrator.simulators.fmu_run import Experiment
 from orchestrator.simulators.process import KEEPER, CallFailed, Child, with_tail
 from orchestrator.simulators.program import program_digest, run_program
-from orchestrator.simulators.results import Wanted, split
-from orchestrator.simulators.settings import Setup
+from orchestrator.simulators.results import Wanted
+from orchestrator.simulators.settings import Setup, SimulatorSettings
 from orchestrator.simulators.user_files import UserFiles, check_syntax, module_digest
 from orchestrator.storage.home import digest
 
 _LOAD_S = 300.0  # the least time that imports get, which is no part of a call's
 _LONGEST_MESSAGE = 1000
+
+_UNCLEAR_ORDER = (
+    "the simulator changed the order of a batch's rows, and some of its outputs have no index to "
+    "tell which point they belong to. Return one DataFrame, with the table's index or its inputs."
+)
 
 Point = dict[str, Any]
 Label = dict[str, str | None]
@@ -57,16 +66,26 @@ class UserSimulator:
         """Found on first use, since a policy must decide where the simulator is not installed."""
         settings, function = self._settings, self._settings.function
         if self._fmu:
-            self._fmu.check(next(one[1] for one in self._files.entries if one[0] == self._fmu.file))
-            code = self._fmu.experiment
+            _ = self._experiment  # which checks every name
+            code = self._fmu.identity
         elif function is not None:
-            code = [str(function), function.module and module_digest(function.module)]
+            code = [str(function), self._installed]
         else:
             command = settings.command or []
             words = [word.name if isinstance(word, Path) else word for word in command]
-            code = [*words, settings.format, program_digest(command[0])]
+            code = [*words, settings.format, self._installed]
         cases = [self._cases] * bool(self._cases)
         return digest(code, self._files.digests(), settings.version, self._integers, *cases)
+
+    @cached_property
+    def _installed(self) -> str | None:
+        """As the driver found it, since its fingerprint reaches the workers with it."""
+        return _installed_digest(self._settings)
+
+    @cached_property
+    def _experiment(self) -> Experiment:
+        assert self._fmu is not None
+        return self._fmu.experiment(dict(self._files.entries)[self._fmu.file])
 
     def check(self, points: pd.DataFrame) -> None:
         require_whole(points, self._ranges.values())
@@ -87,13 +106,13 @@ class UserSimulator:
         table = points[list(self.inputs)].astype(float)
         table[self._integers] = table[self._integers].round().astype(int)
         rows, size = table.to_dict("records"), self.rows_per_call
-        rows = [packed(self._ranges.values(), row) for row in rows]
         for row in rows if self._cases else ():
             row |= self._cases[int(row.pop(SCENARIO))]
         asked = [list(self.outputs), self._wanted.sources]
-        key = digest(self.fingerprint, self.inputs, asked, self._settings.batch)
+        variables = call_environment(self._settings)
+        key = digest(self.fingerprint, self.inputs, asked, self._settings.batch, variables)
         results = []
-        with KEEPER.borrow(key, self._start, self._settings.idle_s) as child:
+        with KEEPER.borrow(key, partial(self._start, variables), self._settings.idle_s) as child:
             for first in range(0, len(rows), size):
                 results += self._label(child, rows[first : first + size], self._settings.retries)
         return pd.DataFrame(results, columns=[RECORD, OUTCOME, MESSAGE], dtype=object)
@@ -136,7 +155,7 @@ class UserSimulator:
         except CallFailed as failure:
             child.close()
             return [self._record(failure)] if len(points) == 1 else None
-        if any(label[OUTCOME] != "ok" for label in labels):
+        if any(label[OUTCOME] != "ok" for label in labels) or child.is_leaking():
             child.close()
         return labels
 
@@ -152,36 +171,54 @@ class UserSimulator:
             return {OUTCOME: failure.outcome, MESSAGE: message}
 
     def _call(self, child: Child, points: list[Point]) -> list[Any]:
+        """A table has a column for each element of a vector, and all else gets it whole."""
         settings, single = self._settings, self._settings.batch is None
+        as_table = settings.format == "csv" if settings.command else bool(self._fmu or not single)
+        given = points if as_table else [packed(self._ranges.values(), row) for row in points]
+        unclear = False
         if settings.command:
-            result = run_program(child, settings, self._files, points, list(self.outputs))
+            result = run_program(child, settings, self._files, given, list(self.outputs))
         elif self._fmu:
-            result = _with_log(child, "fmu", points[0], timeout_s=settings.timeout_s)
+            result = _with_log(child, "fmu", given[0], timeout_s=settings.timeout_s)
         else:
-            request = ("point", points[0]) if single else ("table", points)
+            request = ("point", given[0]) if single else ("table", given)
             try:
-                result = child.call(*request, timeout_s=settings.timeout_s)
+                answer = child.call(*request, timeout_s=settings.timeout_s)
             finally:
                 sys.stderr.write(child.printed)
-        return [result] if single else split(result, len(points), self.outputs)
+            result, unclear = (answer, False) if single else answer
+            result = child.redact(result)
+        if single:
+            return [result]
+        if unclear:
+            raise InputError(_UNCLEAR_ORDER)
+        rows = split(result, len(points), self.outputs, unboxed=bool(settings.command))
+        return in_order(rows, points)
 
-    def _start(self) -> Child:
+    def _start(self, variables: dict[str, str]) -> Child:
         """No point is to blame for a function that cannot be loaded, so that stops the run."""
         settings, function, fmu = self._settings, self._settings.function, self._fmu
+        is_carried = settings.command and isinstance(settings.command[0], Path)
+        if not is_carried and _installed_digest(settings) != self._installed:
+            raise InputError(
+                f"the simulator {function or (settings.command or [])[0]} on {os.uname().nodename} "
+                "is not the one with which the run began, and their labels must not mix. "
+                "Install the same one on every node, and run again."
+            )
+        new_child = partial(Child, self._files, variables, settings.secret_names)
         request: tuple[Any, ...]
         if fmu:
-            run = (fmu.file, fmu.sets, list(fmu.reads.values()), fmu.stop_s, fmu.step_s)
-            request = ("load_fmu", Path(__file__).with_name("fmu_run.py"), *run)
+            request = ("load_fmu", self._experiment)
         elif function:
             code = (function.file and function.file.name, function.module, function.name)
             path = [str(Path(entry).absolute()) for entry in sys.path] if function.module else []
             inputs = None if settings.batch else [*self._arguments, *next(iter(self._cases), ())]
             request = ("load", code, path, inputs, list(self.outputs))
         else:
-            return Child(self._files)
+            return new_child()
         call = _with_log if fmu else Child.call
         for _ in range(settings.retries + 1):
-            child = Child(self._files)
+            child = new_child()
             try:
                 call(child, *request, timeout_s=max(settings.timeout_s, _LOAD_S))
             except CallFailed as failure:
@@ -191,6 +228,14 @@ class UserSimulator:
                 sys.stderr.write(child.printed)
                 return child
         raise InputError(f"the simulator {fmu.file if fmu else function} cannot be loaded: {cause}")
+
+
+def _installed_digest(settings: SimulatorSettings) -> str | None:
+    """Of the code that does not travel with the study's files."""
+    if settings.command:
+        return program_digest(settings.command[0])
+    module = settings.function and settings.function.module
+    return module_digest(module) if module else None
 
 
 def _with_log(child: Child, method: str, *arguments: Any, timeout_s: float) -> Any:

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from orchestrator.data.credentials import Redactor
 from orchestrator.errors import InputError
 from orchestrator.simulators.child import describe, load_function
 from orchestrator.simulators.settings import Code
@@ -28,7 +29,8 @@ def call_user(code: Code, files: UserFiles, *arguments: Any) -> Any:
             hint = ""
             if isinstance(error, FileNotFoundError):
                 hint = " Here, open it as Path(__file__).with_name(name)."
-            raise InputError(f"{code} failed: {describe(error, folder)}{hint}") from error
+            cause = Redactor()(describe(error, folder))
+            raise InputError(f"{code} failed: {cause}{hint}") from error
         finally:
             sys.path.remove(str(folder))
             sys.path_importer_cache.pop(str(folder), None)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from orchestrator.data.credentials import HIDDEN
 from orchestrator.simulators.process import CallFailed
+from orchestrator.simulators.spelling import number, truth
 
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")  # a terminal's codes
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "a label"}
 
@@ -85,18 +86,17 @@ def _converted(name: str, value: Any, kind: type) -> Any:
     word = _COLOUR.sub("", str(value)).strip()
     if value is None or not word:
         raise CallFailed(f"{name} has no value")
-    if word.lower() == "nan":
+    amount = number(word)
+    if amount is not None and math.isnan(amount):
         raise CallFailed(f"{name} is NaN")
+    if HIDDEN in word:  # what is left of it could pass a condition that it fails
+        raise CallFailed(f"{name} holds a secret, which cannot be stored")
     if kind is str:
         return word
-    if kind is bool and word.lower() in _TRUTH:
-        return _TRUTH[word.lower()]
-    try:
-        number = float(word)
-    except ValueError:
-        number = math.nan
-    if kind is float and not math.isnan(number):
-        return number
-    if kind is int and number.is_integer() and abs(number) < 2**53:
-        return int(number)
+    if kind is bool and (truth(word) is not None or amount in (0, 1)):
+        return truth(word) or amount == 1
+    if kind is float and amount is not None:
+        return amount
+    if kind is int and amount is not None and amount.is_integer() and abs(amount) < 2**53:
+        return int(amount)
     raise CallFailed(f"{name} is {reprlib.repr(value)}, not {_WORDS[kind]}")

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from orchestrator.data.credentials import written_secrets
 from orchestrator.data.yaml_files.reading import lines_of
 from orchestrator.errors import InputError, closest, suggestion
 
@@ -31,6 +32,11 @@ _EXPECTED = {
     "less_than": "below {lt:,}",
     "less_than_equal": "at most {le:,}",
 }
+_SECRET = (
+    "holds a password, a token or a file of them, and settings are copied into the report, the "
+    "policy and MLflow. Put it into an environment variable NAME, and write {secret:NAME} in a "
+    "command, or list NAME under task.simulator.secrets."
+)
 _COMMA = "Write numbers with a decimal point and no commas."
 
 
@@ -54,6 +60,8 @@ def validate(
     ``source`` names the mapping; where it is a Path, the messages give lines of that file.
     Relative paths start at ``base``, or at their entry in ``bases``.
     """
+    if secrets := [Problem(keys, _SECRET) for keys in written_secrets(mapping)]:
+        raise refusal(secrets, source, overridden)
     try:
         model = model_class.model_validate(mapping, context={"base": base, "bases": bases or {}})
     except ValidationError as error:

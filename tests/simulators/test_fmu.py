@@ -18,7 +18,6 @@ from orchestrator.data.features import elements
 from orchestrator.labelling.files import label_file
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.settings.loading import load_study
-from orchestrator.simulators.process import KEEPER
 from orchestrator.study.loop import check
 
 DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
@@ -53,12 +52,6 @@ DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
 """
 VARIABLES = {"inertia_s": "rotor.H", "swing_rad": "max(rotor.angle)"}
 POINTS = pd.DataFrame({"power_pu": [0.5, 1.2, 0.95], "lines": [1, 2, 1], "inertia_s": [3, 5, 4]})
-
-
-@pytest.fixture(autouse=True)
-def no_process_left():
-    yield
-    KEEPER.release()
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,6 @@ from orchestrator.runtime.engine import InlineEngine
 from orchestrator.runtime.progress import Silent
 from orchestrator.settings.loading import load_study
 from orchestrator.simulators.acceptance import Acceptance
-from orchestrator.simulators.process import KEEPER
 from orchestrator.simulators.simulator import UserSimulator
 from tests.custom.studies import study
 
@@ -27,12 +26,6 @@ def simulate(x, y):
     return {"converged": True, "steps": 3, "v": [x, x + y], "loss": x * x, "engine": object()}
 """
 ACCEPT = "converged and v <= 2"
-
-
-@pytest.fixture(autouse=True)
-def no_process_left():
-    yield
-    KEEPER.release()
 
 
 def points(xs):

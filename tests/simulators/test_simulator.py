@@ -11,10 +11,11 @@ import psutil
 import pytest
 
 from orchestrator import InputError, RunError
+from orchestrator.certifying.checks import verify
 from orchestrator.labelling.files import label_file
 from orchestrator.labelling.simulation import label_directly
+from orchestrator.runtime.asking import answer
 from orchestrator.settings.loading import load_study
-from orchestrator.simulators.process import KEEPER
 from tests.custom.studies import PLANE, labels, study, task_of
 
 FAULTS = """
@@ -45,12 +46,6 @@ CAUSES = [
     "lacks total; it has totl",
     "total has no value",
 ]
-
-
-@pytest.fixture(autouse=True)
-def no_process_left():
-    yield
-    KEEPER.release()
 
 
 def gone(pid):
@@ -232,6 +227,10 @@ def test_a_function_from_a_module_follows_its_package(tmp_path, monkeypatch):
     assert label(path, [1])[1]["total"][0] == 1.5
     (package / "flow.py").write_text(PLANE + " + 10")
     assert label(path, [1])[1]["total"][0] == 11.5
+    begun = task_of(tmp_path, simulator={"function": "their_package.flow:simulate", "version": 2})
+    (package / "flow.py").write_text(PLANE)
+    with pytest.raises(InputError, match="not the one with which the run began"):
+        labels(begun, [1])
 
 
 def test_the_budget_stops_a_run_and_its_labels_are_free_in_the_next(tmp_path):
@@ -324,3 +323,39 @@ def test_a_hung_simulator_ends_when_its_worker_is_killed(tmp_path):
         worker.kill()
     assert gone(pid)
     assert not os.path.exists(folder)  # noqa: PTH110
+
+
+def test_a_call_has_its_own_devices_and_a_thread_for_each_core(tmp_path, monkeypatch):
+    source = """
+    from os import environ, getpid
+    seen = [int(environ["CUDA_VISIBLE_DEVICES"]), int(environ["MKL_NUM_THREADS"]), getpid()]
+    simulate = lambda x, y: seen
+    """
+    task, seen = task_of(tmp_path, source, {"resources": {"cores": 3}}), []
+    for device in "001":
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", device)
+        seen.append(labels(task, [0]).filter(like="total").iloc[0].tolist())
+    assert [call[:2] for call in seen] == [[0, 3], [0, 3], [1, 3]]
+    assert seen[0] == seen[1]
+
+
+def test_a_process_that_keeps_growing_is_started_again(tmp_path):
+    source = "held = []\ndef simulate(x, y): held.append(b'.' * (100 << 20)); return len(held)"
+    assert labels(task_of(tmp_path, source), range(6))["total"].tolist() == [1, 2, 3, 4, 1, 2]
+
+
+def test_only_the_end_of_a_functions_printing_is_kept(tmp_path, capfd):
+    source = "def simulate(x, y): print('.' * 5_000_000, 'the end'); return x"
+    assert labels(task_of(tmp_path, source), [1])["total"][0] == 1
+    shown = capfd.readouterr().err
+    assert shown.endswith("the end\n") and 60_000 < len(shown) <= 65_536
+
+
+def test_an_accepted_decisions_infinite_cost_is_not_replaced_by_the_predicted_one(tmp_path):
+    source = "simulate = lambda x, y: dict(total=x, loss=float('inf') if x else 2)"
+    task = task_of(tmp_path, source, minimise="y + loss")
+    made = pd.DataFrame({"x": [0, 1, 2], "y": 0.5, "cost": 1.5, "predicted_loss": 1.0})
+    asking = verify(task, made.assign(status="optimal"))
+    checked = answer(asking, lambda points: label_directly(task.simulator, points))
+    assert checked["verified"].tolist() == [True, True, False]
+    assert checked["cost"].tolist() == [2.5, float("inf"), 1.5]
