@@ -10,6 +10,7 @@ import typer
 
 from orchestrator.cli.options import Home, Overrides, StudyArgument
 from orchestrator.cli.terminal import chatter_to_stderr, say
+from orchestrator.data.proxies import proxy_exceptions
 from orchestrator.errors import InputError
 from orchestrator.storage.home import resolve_home
 
@@ -70,6 +71,7 @@ def _announce(head: "Head") -> None:
         "RAY_ADDRESS": head.address,
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN_PATH": head.token_path,
+        **proxy_exceptions(head.url),
     }
     lines = [f"export {name}={shlex.quote(value)}" for name, value in variables.items() if value]
     print(*lines, sep="\n", flush=True)

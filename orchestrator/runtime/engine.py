@@ -34,7 +34,7 @@ class Calls(Protocol):
 
     @property
     def places(self) -> int:
-        """How many can run at once."""
+        """How many can run at once. On a cluster that grows with the demand, so does this."""
 
     def start(self, item: Any) -> Any:
         """Returns a handle for the call."""

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from orchestrator.data.credentials import Redactor
+from orchestrator.data.proxies import proxy_exceptions
 from orchestrator.errors import InputError, RunError
 from orchestrator.runtime import quiet
 
@@ -36,7 +38,7 @@ class Jobs:
     def __init__(self, url: str, token: str | None = None) -> None:
         if not url.startswith(("http://", "https://")):
             raise InputError(f"a cluster's job address begins with http:// or https://: {url!r}")
-        os.environ.update(quiet.NO_REPORTING)
+        os.environ.update(quiet.NO_REPORTING | proxy_exceptions(url))
         from ray.dashboard.modules.dashboard_sdk import SubmissionClient
         from ray.job_submission import JobSubmissionClient
 
@@ -49,10 +51,10 @@ class Jobs:
 
         for talker in ("dashboard.modules.dashboard_sdk", "_private.runtime_env.packaging"):
             logging.getLogger(f"ray.{talker}").setLevel(logging.WARNING)
-        self.url = url.rstrip("/")
+        self.url: str = Redactor()(url.rstrip("/"))
         with self._explained():
             headers = {"authorization": f"Bearer {token}"} if token else None
-            self._client = Client(self.url, headers=headers)
+            self._client = Client(url.rstrip("/"), headers=headers)
             self._client.get_version()
 
     def submit(self, name: str, command: str, folder: Path, variables: Mapping[str, str]) -> None:

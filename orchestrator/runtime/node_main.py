@@ -21,7 +21,7 @@ import psutil
 
 from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan
-from orchestrator.runtime.resources import ray_options
+from orchestrator.runtime.resources import PRIVATE, ray_options
 
 _POLL_S = 0.5
 _GRACE_S = 3.0  # for a simulator's own processes, which notice that their worker is gone
@@ -112,11 +112,13 @@ def _start(plan: NodePlan, folder: Path) -> Any:
 
     head, offers = plan.join is None, ray_options(plan.resources)
     offers |= {name: int(offers[name]) for name in offers.keys() - {"resources"}}
+    # Ray opens its folder to every user, so it lies within one that only we can enter.
+    inner = str(folder / quiet.RAYS_FOLDER)
     parameters = RayParams(
         gcs_address=plan.join,
         gcs_server_port=plan.port if head else None,
         node_ip_address=plan.host,
-        temp_dir=str(folder),
+        temp_dir=inner,
         worker_path=str(Path(__file__).with_name("worker_main.py")),
         include_dashboard=plan.jobs_port is not None,
         dashboard_host=plan.host,
@@ -124,12 +126,13 @@ def _start(plan: NodePlan, folder: Path) -> Any:
         dashboard_agent_listen_port=0,
         include_log_monitor=False,
         no_monitor=True,
+        labels={PRIVATE: "true"} if head and plan.jobs_port is None else {},
         _system_config=dict(_HEAD_SETTINGS) if head else None,
         **{"num_cpus": plan.workers, "num_gpus": 0, **offers},
     )
     node = QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=True)
     # A job finds its cluster through this file, where a machine runs several.
-    write_ray_address(node.gcs_address, str(folder))
+    write_ray_address(node.gcs_address, inner)
     return node
 
 

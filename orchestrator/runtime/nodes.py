@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 
+from orchestrator.data.proxies import proxy_exceptions
 from orchestrator.errors import RunError
 from orchestrator.processes import Process, start
 from orchestrator.runtime import quiet
@@ -63,7 +64,7 @@ def starting(plan: NodePlan, environment: Mapping[str, str]) -> Iterator[Node]:
     """A node that lasts for the block. ``environment`` must hold its token."""
     require_valid(plan.resources)
     variables = {name: text for name, text in os.environ.items() if name not in _NOT_INHERITED}
-    variables |= {**quiet.NO_REPORTING, **quiet.ONE_THREAD, **environment}
+    variables |= {**quiet.NO_REPORTING, **quiet.ONE_THREAD, **proxy_exceptions(), **environment}
     if quiet.is_loopback(plan.host):
         variables |= quiet.LOOPBACK
     module, arguments = "orchestrator.runtime.node_main", [json.dumps(asdict(plan))]

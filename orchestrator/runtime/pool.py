@@ -2,17 +2,16 @@
 
 import hashlib
 import pickle
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
 from typing import Any, TypeVar
 
 import ray
 from ray import cloudpickle
 
 from orchestrator.errors import InputError, RunError
+from orchestrator.runtime.capacity import Capacity, Waiting
 from orchestrator.runtime.engine import Lost
-from orchestrator.runtime.resources import nowhere, places, ray_options, require_valid
+from orchestrator.runtime.resources import ray_options, require_valid
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -74,6 +73,8 @@ def _result(reference: Any) -> Any:
         return fetch(reference)
     except ray.exceptions.RayTaskError:
         raise
+    except ray.exceptions.TaskUnschedulableError as error:
+        raise InputError(f"the cluster cannot add a node for a call: {error}") from error
     except tuple(LOSSES) as error:
         return Lost(cause_of(error))
 
@@ -84,28 +85,17 @@ class TaskPool:
     def __init__(self) -> None:
         self.flying: set[Any] = set()
         self._shared: dict[bytes, Any] = {}
-        self._nodes: list[dict[str, float]] = []
-        self._counted = -float("inf")
-
-    @property
-    def nodes(self) -> list[dict[str, float]]:
-        """Each node's resources, read again now and then since nodes come and go."""
-        if time.monotonic() - self._counted > 2:
-            self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-            self._counted = time.monotonic()
-        return self._nodes
+        self.capacity = Capacity()
 
     @property
     def size(self) -> int:
-        return max(1, places({"cores": 1}, self.nodes))
+        return max(1, self.capacity.places({"cores": 1}))
 
     def calls(
         self, function: Callable[[S, Item], T], shared: S, needs: Mapping[str, float]
     ) -> "_Calls":
         require_valid(needs)
         content, one = pack((function, shared)), {"cores": 1.0, **needs}
-        if needs and not places(one, self.nodes):
-            raise nowhere(one)  # Ray would wait for such a node in silence
         key = hashlib.sha256(content).digest()
         return _Calls(self, key, _recent(self._shared, key, lambda: ray.put(content)), one)
 
@@ -116,8 +106,8 @@ class TaskPool:
         sent: dict[Any, tuple[int, Item, int]] = {}
         while True:
             # One queued behind each running task keeps the workers busy while we store results.
-            for position, item in islice(waiting, max(0, 2 * self.size - len(sent))):
-                sent[calls.start(item)] = position, item, 0
+            while len(sent) < 2 * calls.places and (following := next(waiting, None)):
+                sent[calls.start(following[1])] = *following, 0
             if not sent:
                 return
             for reference, result in calls.finished(1):
@@ -149,12 +139,14 @@ class _Calls:
         self._pool, self._key, self._holder, self._needs = pool, key, [shared], needs
         self._remote = _remote_call.options(**ray_options(needs))
         self._flying: list[Any] = []
+        self._waiting = Waiting(pool.capacity, needs)
 
     @property
     def places(self) -> int:
-        return max(1, places(self._needs, self._pool.nodes))
+        return self._pool.capacity.room(self._needs, len(self._flying))
 
     def start(self, item: Any) -> Any:
+        self._waiting.check()
         reference = self._remote.remote(self._key, self._holder, pack(item))
         self._flying.append(reference)
         self._pool.flying.add(reference)
@@ -163,4 +155,6 @@ class _Calls:
     def finished(self, patience_s: float) -> list[tuple[Any, Any]]:
         ended, self._flying = ray.wait(self._flying, timeout=patience_s)
         self._pool.flying.difference_update(ended)
+        if not ended:
+            self._waiting.check()
         return [(reference, _result(reference)) for reference in ended]

@@ -29,6 +29,7 @@ PRIVATE_HOME = "ORCHESTRATOR_NODE_HOME"
 # Ray's socket paths must fit the system's limit of 107 bytes.
 _LONGEST_FOLDER = 36
 _PREFIX = "ray-"
+RAYS_FOLDER = "r"  # within a private folder
 
 
 def prepare_driver(loopback: bool) -> None:
@@ -57,8 +58,9 @@ def token() -> dict[str, str]:
 
 
 def private_folder() -> Path:
-    """A new folder to serve Ray's own processes as both their temporary folder and their HOME."""
-    short = len(os.fsencode(tempfile.gettempdir())) + len(_PREFIX) + 9 <= _LONGEST_FOLDER
+    """A new folder that only this user can enter, to be the HOME of Ray's own processes."""
+    example = Path(tempfile.gettempdir(), f"{_PREFIX}12345678", RAYS_FOLDER)
+    short = len(os.fsencode(example)) <= _LONGEST_FOLDER
     folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=None if short else "/tmp"))
     # A head that finds this file in its HOME takes its provider from there and probes nothing.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")

@@ -5,6 +5,8 @@ from typing import Any
 
 from orchestrator.errors import InputError
 
+PRIVATE = "orchestrator-private"  # the label of a head that no other node is to join
+
 _RAYS = {"cores": ("CPU", 1), "memory_gb": ("memory", 2**30), "gpus": ("GPU", 1)}
 _OPTIONS = {"CPU": "num_cpus", "memory": "memory", "GPU": "num_gpus"}
 
@@ -46,8 +48,12 @@ def require_valid(needs: Mapping[str, float]) -> None:
             raise InputError(f"resources: {name} must be a share of one or whole, not {amount:g}")
 
 
+def described(needs: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}: {amount:g}" for name, amount in needs.items())
+
+
 def nowhere(needs: Mapping[str, float]) -> InputError:
-    wanted = ", ".join(f"{name}: {amount:g}" for name, amount in needs.items())
+    wanted = described(needs)
     return InputError(
         f"no node has the resources that one call of the simulator needs ({wanted}). A node "
         "offers them with `orchestrator cluster --resource NAME=AMOUNT`, and a private cluster "

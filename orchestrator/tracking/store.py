@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
+from orchestrator.data.proxies import proxy_exceptions
 from orchestrator.errors import InputError, RunError
 from orchestrator.tracking.migration import migrate, require_current
 
@@ -96,7 +97,7 @@ class Store:
                 f"MLFLOW_TRACKING_URI is {self.name!r}; it must begin with http://, https://, "
                 "postgresql:// or sqlite:///"
             )
-        os.environ.update({**_DEFAULTS, **os.environ, **QUIET})
+        os.environ.update({**_DEFAULTS, **os.environ, **QUIET, **proxy_exceptions(self.uri)})
         from mlflow import MlflowClient
 
         if self.is_server:
