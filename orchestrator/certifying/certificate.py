@@ -12,7 +12,7 @@ from orchestrator.sections import CertifySettings
 _FIRST_SHARE = 0.8
 
 
-def failure_rate_bound(failures: int, trials: int, confidence: float) -> float:
+def failure_rate_bound(failures: float, trials: int, confidence: float) -> float:
     """One-sided Clopper-Pearson upper bound on a failure probability.
 
     >>> round(failure_rate_bound(4, 1000, 0.95), 4)
@@ -112,6 +112,8 @@ class Certificate:
     """Of the failures, the instances that are proved to have no acceptable decision at all."""
     feasible_failure_rate_bound: float | None = None
     """The bound among the other instances. None where there are no infeasible ones."""
+    held_out: str | None = None
+    """The period of a history from which the instances were drawn, and which the bound is for."""
 
     @classmethod
     def issue(

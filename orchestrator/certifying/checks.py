@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.columns import beside_ours
 from orchestrator.contract.problem import Constraint, decided
 from orchestrator.contract.task import Task, capabilities, simulator_of
-from orchestrator.data.features import OUTCOME
+from orchestrator.data.features import MESSAGE, OUTCOME
 from orchestrator.runtime.asking import Asking
 from orchestrator.surrogates.pieces import LearnedLimits
 
@@ -42,12 +43,22 @@ def check(task: Task, decisions: pd.DataFrame, constraint: Constraint | None) ->
         accepted = task.target.accepted(labels)
         found = plan.reduce(labels, accepted, limits.quantities if limits else ())
         labels, recorded = labels.assign(verified=accepted), set(plan.unknowns) <= set(rows)
-        rows = rows.drop(columns="verified", errors="ignore")
-        rows = pd.concat([rows, found.drop(columns=rows.columns, errors="ignore")], axis=1)
+        found = found.drop(columns=points.columns.intersection(rows.columns), errors="ignore")
+        rows = rows.drop(columns=["verified", OUTCOME, MESSAGE], errors="ignore")
+        rows = pd.concat([rows, beside_ours(found, rows.columns)], axis=1)
         if recorded:  # otherwise the cost stays the predicted mean
-            rows = task.as_simulated(rows)
+            rows = _as_simulated(task, rows, found)
     rows = _with_undecided(rows.set_axis(places), decisions[~made])
     return Checked(rows, labels.set_axis(places[labels.index]))
+
+
+def _as_simulated(task: Task, rows: pd.DataFrame, outputs: pd.DataFrame) -> pd.DataFrame:
+    """A task corrects the cost by each output's distance from its prediction, and reads both by
+    name. Where the name is that of a column of ours, the prediction moves to keep the distance."""
+    predicted = {n: f"predicted_{n}" for n in outputs if n in rows and f"predicted_{n}" in rows}
+    moved = {own: rows[own] + (rows[n] - outputs[n]) for n, own in predicted.items()}
+    kept = {own: rows[own] for own in moved}
+    return task.as_simulated(rows.assign(**moved)).assign(**kept)
 
 
 def verify(

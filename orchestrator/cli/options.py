@@ -29,3 +29,7 @@ Schedule = Annotated[
 OutFile = Annotated[
     Path, typer.Option("--out", metavar="FILE", help="The .csv, .tsv, .parquet or .xlsx to write.")
 ]
+Uncertified = Annotated[
+    bool,
+    typer.Option("--uncertified", help="Also give what no certificate covers, unchecked."),
+]

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from orchestrator.cli.exits import Status
-from orchestrator.cli.options import Home, OutFile, Overrides, StudyArgument
+from orchestrator.cli.options import Home, OutFile, Overrides, StudyArgument, Uncertified
 from orchestrator.cli.startup import quick_imports
 from orchestrator.cli.terminal import counted, say, warn
 from orchestrator.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from orchestrator.contract.calls import CallPlan
 
 _ROWS_NAMED = 5
 
@@ -35,10 +37,11 @@ def label(
 
     with showing_progress() as progress:
         from orchestrator.labelling.files import label_file
+        from orchestrator.settings.files import files_of
         from orchestrator.settings.loading import load_study
 
-        _check_output(out, points)
         loaded = load_study(study, overrides or ())
+        _check_output(out, [points, *files_of(loaded.task)])
         done = label_file(loaded, points, out, home=home, progress=progress)
     if done.failed:
         rows = counted(done.failed, "row")
@@ -58,45 +61,58 @@ def decide(
             "--verify", help="Check each decision on the simulator, and correct it until it passes."
         ),
     ] = False,
+    uncertified: Uncertified = False,
     home: Home = None,
 ) -> None:
     """Decide new instances with a published policy.
 
-    The exit status is 3 if an instance has no decision or fails verification. The file is
-    written all the same.
+    An instance that no certificate covers gets no decision, unless --verify confirms one. The exit
+    status is 3 if an instance has no decision or fails verification. The file is written all the
+    same.
     """
     from orchestrator.cli.progress import showing_progress
 
     with showing_progress() as progress:
         with quick_imports():
             from orchestrator.data.tables import read_table, write_table
+            from orchestrator.settings.files import files_of
             from orchestrator.study.policies import load_policy
 
-            _check_output(out, instances)
             loaded = load_policy(policy, home=home)
+            _check_output(out, [instances, *files_of(loaded.settings)])
             columns = loaded.instance_columns
         frame = read_table(instances, columns)
         progress.begin("decide")
         try:
-            decisions = loaded.decide(frame, verify=verify)
+            decisions = loaded.decide(frame, verify, uncertified)
         except InputError as error:
             raise InputError(f"{instances}: {error}") from error
         write_table(decisions, out)
         progress.end("decide", counted(len(frame), "instance"))
-    if not report_decisions(decisions, verify, out):
+    good = report_decisions(decisions, verify, out)
+    if verify and (meaning := what_was_shown(loaded.task.call_plan)):
+        say(meaning)
+    if not good:
         raise typer.Exit(int(Status.MISSED_TARGET))
 
 
 def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool:
     """Say what became of the instances, and whether each has a decision that stands."""
     from orchestrator.contract.problem import decided
+    from orchestrator.publishing.policy import UNCERTIFIED
 
     made = decided(decisions)
     outside = ~decisions["in_range"].to_numpy(dtype=bool)
     if outside.any():
         warn(f"outside the policy's certified or trained range (in_range): {_rows(outside)}")
-    if not made.all():
-        warn(f"no decision (status): {_rows(~made)}")
+    if (withheld := decisions["status"].eq(UNCERTIFIED).to_numpy()).any():
+        advice = "" if verify else " --verify gives those decisions that the simulator confirms."
+        warn(
+            f"no certificate covers {_rows(withheld)}, so there is no decision (status).{advice} "
+            "--uncertified gives them unchecked."
+        )
+    if (unsolved := ~made & ~withheld).any():
+        warn(f"no decision (status): {_rows(unsolved)}")
     good, counts = made, f"{made.sum():,} with a decision"
     if verify:
         good = made & decisions["verified"].to_numpy(dtype=bool, na_value=False)
@@ -107,15 +123,32 @@ def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool
     return bool(good.all())
 
 
+def what_was_shown(plan: "CallPlan") -> str:
+    """What "confirmed" means, where a check cannot try all that may happen."""
+    said = []
+    if plan.unknowns:
+        said.append(
+            "Confirmed means that the simulator accepts the decision under the typical outcome of "
+            "the unknowns, and under the bad outcomes that its tightest limits were set for. That "
+            "is no bound on how often this decision fails."
+        )
+    if plan.envelopes:
+        said.append(
+            "Each check of the envelopes was a search for their worst use, and no proof. The "
+            "column simulations has the calls that it took."
+        )
+    return " ".join(said)
+
+
 def _rows(flags: Iterable[bool]) -> str:
     numbers = [str(row) for row, flag in enumerate(flags, 1) if flag]
     more = f" and {len(numbers) - _ROWS_NAMED:,} more" if len(numbers) > _ROWS_NAMED else ""
     return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:_ROWS_NAMED])}{more}"
 
 
-def _check_output(out: Path, given: Path) -> None:
+def _check_output(out: Path, inputs: Iterable[Path]) -> None:
     from orchestrator.data.tables import check_writable
 
     check_writable(out)
-    if out.exists() and given.exists() and out.samefile(given):
+    if out.exists() and any(given.exists() and out.samefile(given) for given in inputs):
         raise InputError(f"--out {out} would overwrite the input; choose another name")

@@ -120,12 +120,14 @@ def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
         figures.append(("Failures", ", ".join(counted) or "none"))
     if summary.cost_gap_percent is not None:
         figures.append(("Cost gap", percent(summary.cost_gap_percent)))
-    if summary.margin is not None and "limits" not in summary.results:
+    if summary.margin is not None:
         figures.append(("Margin", f"{summary.margin:.3g}"))
     counts = summary.simulations
     stages = f"; {counts.learning:,} to learn and {counts.certification:,} to certify"
     spent = f"{counts.new:,} new, {counts.cached:,} from the cache"
-    figures.append(("Simulations", spent + stages * bool(counts.certification)))
+    spent += stages * bool(counts.certification)
+    spent += f"; {counts.rechecked:,} to check the cache" * bool(counts.rechecked)
+    figures.append(("Simulations", spent))
     figures.append(("Time", terminal.duration(seconds)))
     if summary.run_id:
         figures.append(("MLflow run", summary.run_id))

@@ -110,6 +110,8 @@ def promote(
         from orchestrator.study.promotion import overrule
 
         chosen = overrule(resolve_home(home), name, int(version))
-    if not (chosen.certificate and chosen.certificate.met):
-        terminal.warn("this policy is not certified")
+    if chosen.objection or not chosen.certificate:
+        terminal.warn(
+            f"this policy is not certified: it {chosen.objection or 'has no certificate'}"
+        )
     print(terminal.printable(f"{name}@champion is now version {int(version)}."))

@@ -1,6 +1,6 @@
 """The contract between the loop and a task."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ import pandas as pd
 
 from orchestrator.contract.calls import CallPlan, Input
 from orchestrator.contract.findings import Findings
+from orchestrator.contract.held_out import HeldOut
 from orchestrator.contract.lab import Lab
 from orchestrator.contract.problem import Constraint, Decider, Problem
 from orchestrator.contract.simulator import Simulator
@@ -40,6 +41,8 @@ class Task:
     """For a study's other sections: a mapping, or a function from the study as written to one."""
     simulator: Simulator | None = None
     """None for a task that only has labelled rows."""
+    simulator_keys: ClassVar[tuple[str, ...] | None] = None
+    """The settings whose files are the simulator's; by default all."""
     target: Target = Target("")
     """The output that tells whether a point is accepted, or the number that is to be learnt."""
     instance_columns: tuple[str, ...] = ()
@@ -74,8 +77,26 @@ class Task:
         raise NotImplementedError
 
     def unseen(self, count: int, attempt: int, rng: np.random.Generator) -> pd.DataFrame:
-        """The instances of one attempt at the certificate. There may be fewer than asked for."""
+        """Instances to judge a finished policy on. Of ``held_out`` there may be too few.
+
+        Those come in random order, indexed by their place in it, and more begin with the same.
+        """
         return self.instances(count, rng)
+
+    held_out: HeldOut | None = None
+    """Where ``instances`` come from a history: its latest, which only ``unseen`` gives."""
+
+    @property
+    def instance_ranges(self) -> Mapping[str, tuple[float, float]]:
+        """What a certificate covers. For a column that is left out, many draws tell."""
+        ends = zip(self.ranges.low.tolist(), self.ranges.high.tolist(), strict=True)
+        known = dict(zip(self.ranges.names, ends, strict=True))
+        known |= {i.name: (i.low, i.high) for i in self.call_plan.inputs if np.isfinite(i.low)}
+        return {name: known[name] for name in self.instance_columns if name in known}
+
+    def outline(self) -> list[str]:
+        """For ``check`` to print: where the instances come from."""
+        return []
 
     def draw_instances(self, count: int, rng: np.random.Generator) -> list[pd.DataFrame]:
         """In place of ``instances``, where each is a table that is decided whole: a schedule.

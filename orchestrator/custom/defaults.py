@@ -1,8 +1,9 @@
 """The settings that a custom study leaves out."""
 
+import math
 from typing import Any
 
-from orchestrator.certifying.certificate import instances_needed, instances_to_pass
+from orchestrator.certifying.certificate import instances_needed, instances_of, instances_to_pass
 from orchestrator.contract.calls import CallPlan
 from orchestrator.custom.settings import CustomSettings
 from orchestrator.instances.history import History
@@ -34,33 +35,22 @@ def defaults(written: Study) -> dict[str, Any]:
     plan = CallPlan(tuple(task.inputs.values()), task.periods)
     several = plan.calls_per_trial > 1 or task.scenarios or task.unknowns
     needs_budget = several or task.cost_outputs or task.labels
-    held = _held_out(task, written)
     implied = chosen and not (written.method or written.budget.simulations or needs_budget)
     if implied or written.method == "classifier":
-        return _WITH_A_LEARNER | (_certifying(task, written, held) if held else {})
+        return _WITH_A_LEARNER | (_certifying(task, written) if task.history else {})
     measured = any(isinstance(condition.value, float) for condition in conditions(task.accept))
     inputs = len(task.simulated) + len(task.cases) - 1
     return {
         "budget": {"simulations": max(30 * inputs, 200) if measured else max(200 * inputs, 2000)},
         "solve": {"batch": max(100 // task.periods, 4)},
-        **_certifying(task, written, held),
+        **_certifying(task, written),
     }
 
 
-def _held_out(task: CustomSettings, written: Study) -> int | None:
-    """The most that a history can spare: half of it, or what the study asks for by name."""
-    if not task.history:
-        return None
-    rows = History(
-        task.history, CallPlan(tuple(task.inputs.values()), task.periods), task.held_out
-    ).count
-    asked = written.certify.instances * ("instances" in written.certify.model_fields_set)
-    return task.held_out or max(rows // 2, min(asked, 3 * rows // 4))
-
-
-def _certifying(task: CustomSettings, written: Study, held: int | None) -> dict[str, Any]:
+def _certifying(task: CustomSettings, written: Study) -> dict[str, Any]:
     """As many attempts as the instances can bear, each with as few instances as will do."""
     certify, given = written.certify, written.certify.model_fields_set
+    usual, most = _held_out(task, written)
     for attempts in [certify.attempts] if "attempts" in given else range(_MOST_ATTEMPTS, 0, -1):
         tried = certify.model_copy(update={"attempts": attempts})
         count = needed = instances_needed(tried)
@@ -68,11 +58,24 @@ def _certifying(task: CustomSettings, written: Study, held: int | None) -> dict[
             count = certify.instances
         elif task.unknowns:
             count = instances_to_pass(tried, _RATE_SHARE * certify.max_failure_rate, _CHANCE)
-        # The more that is held out, the older the instances that the policy learns from.
-        spare = held is None or attempts * count <= (held if task.held_out else 2 * held // 3)
-        if needed <= count and spare:
+            count = int(min(count, max(most, needed)))
+        tried = tried.model_copy(update={"instances": count})
+        total = sum(instances_of(tried, attempt) for attempt in range(1, attempts + 1))
+        if needed <= count and total <= usual:
             break
     found: dict[str, Any] = {"certify": {"attempts": attempts, "instances": count}}
-    if held is not None:
-        found["task"] = {"held_out": max(min(held, attempts * count), 1)}
+    if task.history:
+        found["task"] = {"held_out": max(usual, min(most, total), 1)}
     return found
+
+
+def _held_out(task: CustomSettings, written: Study) -> tuple[float, float]:
+    """The instances that are there for the certification, and the most that could be spared: half
+    of a history, or three quarters where the study asks for so many."""
+    if not task.history:
+        return math.inf, math.inf
+    if task.held_out:
+        return task.held_out, task.held_out
+    history = History(task.history, CallPlan(tuple(task.inputs.values()), task.periods), None)
+    asked = written.certify.instances * ("instances" in written.certify.model_fields_set)
+    return history.usually_held, max(history.count // 2, min(asked, 3 * history.count // 4))

@@ -1,19 +1,16 @@
 """What the report says of a custom task: the problem, and where the decisions lie."""
 
-import logging
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.certificate import instances_needed
-from orchestrator.contract.calls import side_by_side
 from orchestrator.contract.findings import Findings, Measured, Section
 from orchestrator.contract.lab import Lab
 from orchestrator.contract.problem import decided
 from orchestrator.contract.task import Task
+from orchestrator.custom.earlier import earlier_rows
 from orchestrator.custom.settings import CustomSettings
-from orchestrator.instances.history import worth
 from orchestrator.learning.training import Trained
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report.numbers import shown
@@ -45,7 +42,7 @@ def findings(
     # Only learning and certifying need the tables.
     kept = settings.model_copy(update=dict.fromkeys(["labels", "history", "held_out"]))
     if task.instance_columns:
-        verdict = " ".join(filter(None, [*_evidence(task, settings, lab), _advice(trained)]))
+        verdict = " ".join(filter(None, [*_evidence(task, settings), _advice(trained)]))
         return Findings(sections=sections, verdict=verdict, policy_settings=kept)
     only, name = made.iloc[0], "objective" if maximises else "cost"
     if only["verified"]:
@@ -66,43 +63,18 @@ def findings(
     )
 
 
-def _evidence(task: Task, settings: CustomSettings, lab: Lab) -> list[str]:
-    """What the certificate speaks of, and where it says less than it seems to."""
-    certify, said = lab.study.certify, []
-    if task.call_plan.periods > 1:
+def _evidence(task: Task, settings: CustomSettings) -> list[str]:
+    """What the certificate speaks of."""
+    plan, said = task.call_plan, []
+    if plan.periods > 1:
+        said.append(f"An instance has {plan.periods} periods, and fails if any of them does.")
+    if len(plan.scenarios) > 1:
+        said.append(f"Each decision was checked under all {len(plan.scenarios)} scenarios.")
+    if task.held_out and (left_out := int(task.held_out.contains(earlier_rows(settings)).sum())):
         said.append(
-            f"An instance has {task.call_plan.periods} periods, and fails if any of them does."
+            f"Learning left out {shown(left_out)} rows of task.labels, as they are held out."
         )
-    if len(task.call_plan.scenarios) > 1:
-        said.append(
-            f"Each decision was checked under all {len(task.call_plan.scenarios)} scenarios."
-        )
-    if not certify.instances:
-        return said
-    rows, caveats = task.unseen(certify.instances, 1, lab.rng("certify", 1)), []
-    rows = pd.DataFrame(side_by_side(rows, settings.periods))
-    short = instances_needed(certify) - len(rows)
-    if settings.history:
-        said.append("The instances are the latest of the history, which learning never saw.")
-        if short > 0:
-            caveats.append(
-                f"The history holds out {shown(len(rows))} distinct instances, and the target "
-                f"needs {shown(short)} more."
-            )
-        if independent := worth(rows):
-            caveats.append(
-                f"Neighbouring instances are so alike that these {shown(len(rows))} are worth "
-                f"about {shown(independent)} independent ones: the bound overstates the evidence."
-            )
-    elif len(rows) < certify.instances:
-        caveats.append(
-            f"{settings.draw} gave only {shown(len(rows))} distinct instances in "
-            f"{shown(certify.instances)}. Copies were not counted, and learning may have seen the "
-            "same rows. Give a table of real instances as task.history."
-        )
-    for caveat in caveats:
-        logging.getLogger("orchestrator_tasks").warning(caveat)
-    return said + caveats
+    return said
 
 
 def _advice(trained: Trained | Measured) -> str:

@@ -21,7 +21,7 @@ from orchestrator.data.features import Features, answered, elements
 from orchestrator.deciding.decider import problem_decider
 from orchestrator.deciding.pieces import simulated_costs
 from orchestrator.instances.draws import drawn_by, in_ranges, with_normal
-from orchestrator.instances.history import History, distinct
+from orchestrator.instances.history import History
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.training import Trained
 from orchestrator.runtime.asking import Asking
@@ -31,14 +31,13 @@ from orchestrator.simulators.simulator import UserSimulator
 from orchestrator.simulators.user_files import UserFiles, check_syntax
 from orchestrator.surrogates.pieces import Inputs, Quantity
 
-_RESAMPLED = 0.9  # with fewer distinct instances than this share, a draw repeats a table's rows
-
 
 class Custom(Task):
     """A user's simulator, and a linear problem over its inputs."""
 
     Settings: ClassVar[type[TaskSettings]] = CustomSettings
     defaults = staticmethod(defaults)
+    simulator_keys = ("simulator", "files")
 
     def __init__(self, settings: CustomSettings) -> None:
         self.settings = settings
@@ -63,6 +62,7 @@ class Custom(Task):
         self.history = None
         if settings.history:
             self.history = History(settings.history, self.call_plan, settings.held_out)
+            self.held_out = self.history.held_out
 
     def problem(self) -> Problem:
         return build_problem(self.settings, self._files)[0]
@@ -87,7 +87,8 @@ class Custom(Task):
         return checked.assign(objective=-checked["cost"]) if self._maximises else checked
 
     def earlier(self) -> pd.DataFrame:
-        return earlier_rows(self.settings)
+        rows = earlier_rows(self.settings)
+        return rows[~self.held_out.contains(rows)].reset_index(drop=True) if self.held_out else rows
 
     def sample(self, count: int, rng: np.random.Generator) -> Asking[pd.DataFrame]:
         near = round(count * self.settings.sampling.boundary_share)
@@ -117,14 +118,12 @@ class Custom(Task):
         return with_normal(rows, every, rng)
 
     def unseen(self, count: int, attempt: int, rng: np.random.Generator) -> pd.DataFrame:
-        """The instances of a certification. Copies of a measured row are no further evidence."""
         if self.history:
-            return with_normal(self.history.unseen(count, attempt), self.call_plan.inputs, rng)
-        drawn = self.instances(count, rng)
-        ranges = self.settings.of_role("instance").values()
-        measured = any(not item.integer and item.low < item.high for item in ranges)
-        once = distinct(drawn, self.settings.periods)
-        return once if measured and len(once) < _RESAMPLED * len(drawn) else drawn
+            return with_normal(self.history.unseen(count, rng), self.call_plan.inputs, rng)
+        return self.instances(count, rng)
+
+    def outline(self) -> list[str]:
+        return self.history.outline() if self.history else []
 
     def decider(self, constraint: Constraint, margin: float, solve: SolveSettings) -> Decider:
         decider = problem_decider(self.problem(), self.as_decided(constraint), margin, solve)

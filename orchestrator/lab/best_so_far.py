@@ -24,6 +24,12 @@ class BestSoFar:
             self.cost = cost
 
 
+def is_best_so_far(path: Path) -> bool:
+    """Whether a file of that name was left by a run that was stopped."""
+    with path.open("rb") as file:
+        return {b"cost", b"method"} <= set(file.readline().strip().split(b","))
+
+
 @contextmanager
 def best_so_far(folder: Path, progress: Progress) -> Iterator[BestSoFar]:
     """The file outlives a run that ends early, which names it. Full results replace it."""

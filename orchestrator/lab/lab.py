@@ -17,22 +17,19 @@ from orchestrator.contract.task import Task
 from orchestrator.data.features import Features
 from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.batches import decide
-from orchestrator.errors import InputError
+from orchestrator.lab.bench import Bench
 from orchestrator.lab.best_so_far import BestSoFar
 from orchestrator.lab.checkpoints import Checkpoints, source_digest
 from orchestrator.lab.cross_validation import learn
-from orchestrator.labelling.labeller import Counts, Labeller
-from orchestrator.labelling.pace import Utilisation
 from orchestrator.learning.training import Trained
-from orchestrator.runtime.asking import Asking, Step, Strategy, Trace, answer
+from orchestrator.runtime.asking import Step, Strategy, Trace
 from orchestrator.runtime.engine import Course, Engine
-from orchestrator.runtime.progress import SIMULATIONS, Progress
+from orchestrator.runtime.progress import Progress
 from orchestrator.sections import LearnSettings, Study
 from orchestrator.tracking import Run
 
 T = TypeVar("T")
 S = TypeVar("S")
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ class Stage:
     """Whether the next stage will ask for the points that this one has started on."""
 
 
-class StudyLab:
+class StudyLab(Bench):
     """Implements ``contract.lab.Lab``."""
 
     def __init__(
@@ -68,18 +65,14 @@ class StudyLab:
         progress: Progress,
         best: BestSoFar,
     ) -> None:
-        self.study, self.task, self.progress, self.best = study, task, progress, best
-        self.tracker = run  # of the current stage
+        super().__init__(study, task, home, engine, progress)
+        self.best, self.tracker = best, run  # the tracker is that of the current stage
         self.seconds: dict[str, float] = {}
         self.simulations: Counter[str] = Counter()  # by stage, cached ones too
-        self.planned: int | None = None  # simulations of the whole run, where that is known
         self.certified: pd.DataFrame | None = None
-        self.home, self._engine = home, engine
-        simulator = task.simulator
-        self._labeller = Labeller(study, simulator, engine, home, progress) if simulator else None
-        self.counts: Counts = self._labeller.counts if self._labeller else Counts()
+        answers = [self.simulator_id, self._labeller and self._labeller.revision.token]
         code = [source_digest(name.partition(".")[0]) for name in (__name__, type(task).__module__)]
-        self.checkpoints = Checkpoints(home, code, simulator and simulator.fingerprint, study.seed)
+        self.checkpoints = Checkpoints(home, code, answers, study.seed)
         self.checkpoints.depend_on(study.task)
 
     @contextmanager
@@ -104,42 +97,6 @@ class StudyLab:
 
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return derive_rng(self.study.seed, *purpose)
-
-    def label(self, points: pd.DataFrame) -> pd.DataFrame:
-        if self._labeller is None:
-            raise InputError(f"the task {self.study.task.kind!r} has no simulator")
-        labels = self._labeller.label(points)
-        if self.planned:
-            self.progress.advance(SIMULATIONS, min(self.counts.rows, self.planned), self.planned)
-        return labels
-
-    def ahead(self, points: pd.DataFrame) -> None:
-        """Start on points that this stage will ask for later, as ``yield Ahead(points)`` does."""
-        if self._labeller:
-            self._labeller.ahead(points)
-
-    def close(self) -> None:
-        if self._labeller:
-            self._labeller.close()
-
-    @property
-    def workers(self) -> int:
-        """How many simulations can run at once, which licences and resources may limit."""
-        return self._labeller.places if self._labeller else self._engine.size
-
-    @property
-    def utilisation(self) -> Utilisation | None:
-        return self._labeller.utilisation if self._labeller else None
-
-    def ask(self, asking: Asking[T]) -> T:
-        return answer(asking, self.label, self.ahead)
-
-    def map(self, function: Callable[[S, Item], T], shared: S, items: Sequence[Item]) -> list[T]:
-        results: dict[int, T] = {}
-        for position, result in self._engine.stream(function, shared, items):
-            results[position] = result
-            self.progress.advance("batches", len(results), len(items))
-        return [results[position] for position in range(len(items))]
 
     def keep(self, name: str, compute: Callable[[], T]) -> T:
         kept = self.checkpoints.load(name)

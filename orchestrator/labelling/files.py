@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from orchestrator.contract.simulator import Simulator
 from orchestrator.data.features import MESSAGE, OUTCOME
-from orchestrator.data.tables import TableWriter, read_chunks
+from orchestrator.data.tables import TableWriter, read_chunks, set_aside
 from orchestrator.errors import InputError
 from orchestrator.labelling.labeller import Counts, Labeller
 from orchestrator.labelling.simulation import with_gaps
@@ -46,12 +46,12 @@ def label_file(
         writer = stack.enter_context(TableWriter(out))
         progress.begin("label")
         labeller = Labeller(study, simulator, engine, open_home(home), progress)
+        labeller.recheck()
         for chunk, labels in _labelled(labeller, chunks, total):
             # Every chunk must have the same columns and types, whether or not a row failed.
             labels = with_gaps(simulator, labels).set_axis(chunk.index)
-            writer.write(
-                pd.concat([chunk.drop(columns=labels.columns, errors="ignore"), labels], axis=1)
-            )
+            earlier = OUTCOME in chunk and {MESSAGE, "verified"} & set(chunk)
+            writer.write(pd.concat([set_aside(chunk, labels, bool(earlier)), labels], axis=1))
     counts = labeller.counts
     progress.end("label", f"{counts.new:,} simulated, {counts.cached:,} from the cache")
     return counts

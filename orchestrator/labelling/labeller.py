@@ -1,6 +1,8 @@
 """Labels: from the store where it has them, otherwise from the workers in timed batches."""
 
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,17 +10,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from orchestrator.contract.simulator import Reading, Simulator, traits
+from orchestrator.contract.simulator import Simulator, traits
+from orchestrator.data.features import MESSAGE, OUTCOME, answered
 from orchestrator.errors import InputError, RunError
 from orchestrator.labelling.dispatch import Dispatcher
 from orchestrator.labelling.licences import Licences
 from orchestrator.labelling.orders import CACHED, FAILED, NEW, REFUSED, WAITING, Order
 from orchestrator.labelling.pace import BATCH_S, Utilisation
 from orchestrator.labelling.records import RECORD_FORMAT, RecordStore
+from orchestrator.labelling.replicates import Replicates
 from orchestrator.labelling.restating import RestatedStore
+from orchestrator.labelling.revisions import FIRST_POINTS, MOST_POINTS, Revision, has_changed
 from orchestrator.labelling.simulation import label_schema, to_frame, with_inputs
 from orchestrator.labelling.store import LabelStore, point_keys
-from orchestrator.runtime.engine import Engine
+from orchestrator.runtime.engine import Engine, InlineEngine
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import Study
 from orchestrator.storage.home import digest
@@ -31,6 +36,8 @@ class Counts:
     new: int = 0
     cached: int = 0
     failed: int = 0
+    rechecked: int = 0
+    """Calls at stored points, to see whether the simulator still gives their labels."""
 
     @property
     def rows(self) -> int:
@@ -46,22 +53,21 @@ class _Share:
     asked: np.ndarray
 
 
-def _open_store(labels: Path, task: str, simulator: Simulator) -> tuple[LabelStore, Reading | None]:
+def _folders(labels: Path, task: str, simulator: Simulator) -> tuple[Path, Path]:
+    """Where a simulator's labels go, and where those in typed columns are."""
+
     def folder(content: object) -> Path:
         return labels / digest(task, simulator.fingerprint, simulator.inputs, content)
 
     def typed(outputs: Mapping[str, type]) -> Path:
         return folder({name: kind.__name__ for name, kind in outputs.items()})
 
-    recorder = traits(simulator).recorder
-    if recorder is None:
-        store = LabelStore(typed(simulator.outputs), simulator.inputs)
-        if restated := traits(simulator).restatement:
-            place = labels / digest(task, restated.fingerprint, restated.inputs, "restated")
-            store = RestatedStore(place, restated, store)
-        return store, None
-    records, reading = folder(["records", RECORD_FORMAT]), recorder.reading()
-    return RecordStore(records, typed(recorder.declared), simulator, reading), reading
+    if recorder := traits(simulator).recorder:
+        return folder(["records", RECORD_FORMAT]), typed(recorder.declared)
+    if restated := traits(simulator).restatement:
+        place = labels / digest(task, restated.fingerprint, restated.inputs, "restated")
+        return place, typed(simulator.outputs)
+    return typed(simulator.outputs), typed(simulator.outputs)
 
 
 class Labeller:
@@ -72,11 +78,84 @@ class Labeller:
         self._simulator, self._engine, self._progress = simulator, engine, progress
         self._max_error_rate = study.data.max_error_rate
         self._budget = study.engine.max_simulations
-        store, self._reading = _open_store(home / "labels", study.task.kind, simulator)
+        self._folders = _folders(home / "labels", study.task.kind, simulator)
         cap = study.engine.max_concurrent_simulations
-        licences = Licences(home, study.name, cap) if cap else None
-        self._dispatcher = Dispatcher(simulator, engine, store, licences, self._budget)
+        self._licences = Licences(home, study.name, cap) if cap else None
         self._announced: list[Order] = []
+        self._replicates: Replicates | None = None
+        self._open(Revision.of(self._folders[0]))
+
+    def _open(self, revision: Revision) -> None:
+        simulator, self.revision = self._simulator, revision
+        own, typed = (folder / revision.subfolder for folder in self._folders)
+        self._store, self._reading = LabelStore(typed, simulator.inputs), None
+        if recorder := traits(simulator).recorder:
+            self._reading = recorder.reading()
+            self._store = RecordStore(own, typed, simulator, self._reading)
+        elif restated := traits(simulator).restatement:
+            self._store = RestatedStore(own, restated, self._store)
+        left = None if self._budget is None else self._budget - self.counts.rechecked
+        self._dispatcher = Dispatcher(simulator, self._engine, self._store, self._licences, left)
+
+    def recheck(self) -> None:
+        """Simulate a few stored points again, and set all labels aside if the answers changed."""
+        rng = np.random.default_rng()  # so that each run looks at others
+        points, keys = self._store.sample(MOST_POINTS, rng)
+        if not (found := [part for part in self._store.find(points, keys) if len(part[0])]):
+            return
+        if self._budget == 0:
+            self._progress.warn("engine.max_simulations is 0, so the stored labels go unchecked")
+            return
+        order = rng.permutation(sum(len(rows) for rows, _ in found))
+        points = points[np.concatenate([rows for rows, _ in found])[order]]
+        labels = pa.concat_tables([labels for _, labels in found]).take(order)
+        # A small cap must leave room for the run itself.
+        step = min(FIRST_POINTS, max(self._budget // 4, 1)) if self._budget else FIRST_POINTS
+        stored, revision = to_frame(self._simulator, labels), self.revision
+        if has_changed(stored, lambda rows: self._simulated_again(points[rows]), step):
+            revision = Revision.begin(self._folders[0], revision.number + 1)
+            self._progress.warn(
+                "the simulator no longer gives the answers that were stored for it, so something "
+                "that it reads has changed. Those labels are set aside, and it starts anew."
+            )
+            self._open(revision)
+        elif self._budget:
+            self._open(revision)  # with what is left of the cap
+
+    def _simulated_again(self, points: np.ndarray) -> pd.DataFrame:
+        simulator, own = self._simulator, traits(self._simulator)
+        if self._budget and self.counts.rechecked + len(points) > self._budget:
+            raise RunError(
+                "the simulator's answers differ from the stored ones, and engine.max_simulations "
+                "is too small to tell a change from noise. Raise it."
+            )
+        self.counts.rechecked += len(points)
+        # A task's own code needs no worker, so that a run from the cache need not start Ray.
+        engine = self._engine if own.recorder or own.resources else InlineEngine()
+        with tempfile.TemporaryDirectory() as scratch:
+            store = LabelStore(Path(scratch), simulator.inputs)
+            dispatcher = Dispatcher(simulator, engine, store, self._licences, None)
+            order = Order(points, point_keys(points), np.arange(len(points)))
+            with dispatcher.attended():
+                dispatcher.orders.append(order)
+                while dispatcher.orders:
+                    dispatcher.step()
+        labels = to_frame(simulator, order.labels(order.rows))
+        if len(points) > 1 and not answered(labels).any():
+            raise RunError(
+                f"the simulator failed on {len(points)} points that it has answered before. "
+                f"Its last message: {order.last_message}"
+            )
+        return labels.drop(columns=MESSAGE, errors="ignore")
+
+    @contextmanager
+    def independently(self, draw: str) -> Iterator[None]:
+        """In this block each point that is asked for gets a call of its own: see ``Replicates``."""
+        self._replicates = Replicates(draw)
+        try:
+            yield
+        finally:
+            self._replicates = None
 
     @property
     def places(self) -> int:
@@ -106,7 +185,7 @@ class Labeller:
         if not len(points) or not self._engine.overlaps:
             return
         values = self._values(points)
-        keys = point_keys(values)
+        keys = self._keys(point_keys(values))
         with self._dispatcher.attended():
             rows = self._shares(keys, np.sort(np.unique(keys, return_index=True)[1]))[1]
             if len(rows):
@@ -135,7 +214,7 @@ class Labeller:
         return values
 
     def _label(self, values: np.ndarray, of_total: int | None) -> pd.DataFrame:
-        keys = point_keys(values)
+        keys = self._keys(plain := point_keys(values))
         _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
         self.counts.cached += len(values) - len(first)
         with self._dispatcher.attended():
@@ -149,7 +228,22 @@ class Labeller:
             table = pa.concat_tables([label_schema(self._simulator).empty_table(), *parts])
             where = np.empty(len(values), dtype=np.int64)
             where[np.concatenate([first[:0], *(s.asked for s in shares)])] = np.arange(len(table))
-            return to_frame(self._simulator, table.take(where[first[copies]]), self._reading)
+            table = table.take(where[first[copies]])
+            if self._replicates:
+                self._replicates.count(plain)
+                self._share(values, plain, table)
+            return to_frame(self._simulator, table, self._reading)
+
+    def _keys(self, plain: np.ndarray) -> np.ndarray:
+        return self._replicates.keys(plain) if self._replicates else plain
+
+    def _share(self, values: np.ndarray, plain: np.ndarray, labels: pa.Table) -> None:
+        """A replicate also serves as the label of its point, if that has none."""
+        rows = np.flatnonzero(answered(labels.select([OUTCOME]).to_pandas()))
+        rows = rows[np.unique(plain[rows], return_index=True)[1]]
+        known = [found for found, _ in self._store.find(values[rows], plain[rows])]
+        if len(rows := np.delete(rows, np.concatenate([rows[:0], *known]))):
+            self._store.add(values[rows], plain[rows], labels.take(rows))
 
     def _shares(self, keys: np.ndarray, rows: np.ndarray) -> tuple[list[_Share], np.ndarray]:
         """Of these rows, those that were announced, and the rest."""

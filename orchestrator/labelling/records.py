@@ -36,6 +36,10 @@ class RecordStore(LabelStore):
             served.append((rows[usable], labels.filter(usable)))
         return served
 
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        points, keys = zip(super().sample(count, rng), self._typed.sample(count, rng), strict=True)
+        return np.concatenate(points), np.concatenate(keys)
+
     def add(self, points: np.ndarray, keys: np.ndarray, labels: pa.Table) -> None:
         """A mistake in the study loses no label. Records that contradict the others stay out."""
         try:

@@ -17,9 +17,16 @@ class RestatedStore(LabelStore):
         self._restate, self._as_given = restatement.points, as_given
 
     def find(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[np.ndarray, pa.Table]]:
-        restated = self._restate(points)
-        return self._as_given.find(points, keys) + super().find(restated, point_keys(restated))
+        return self._as_given.find(points, keys) + super().find(*self._restated(points, keys))
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A restated point does not tell what to give the simulator."""
+        return self._as_given.sample(count, rng)
 
     def add(self, points: np.ndarray, keys: np.ndarray, labels: pa.Table) -> None:
+        super().add(*self._restated(points, keys), labels)
+
+    def _restated(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The key of a replicate keeps what sets it apart from its point's."""
         restated = self._restate(points)
-        super().add(restated, point_keys(restated), labels)
+        return restated, point_keys(restated) ^ point_keys(points) ^ keys

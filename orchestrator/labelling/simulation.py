@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from orchestrator.contract.simulator import RECORD, Reading, Simulator, traits
-from orchestrator.data.features import MESSAGE, OUTCOME, elements
+from orchestrator.data.features import MESSAGE, OUTCOME, elements, output_of
 from orchestrator.errors import InputError, RunError
 
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
@@ -92,7 +92,7 @@ def with_gaps(simulator: Simulator, labels: pd.DataFrame) -> pd.DataFrame:
     labels = labels.assign(**{MESSAGE: labels.get(MESSAGE)})
     types = {MESSAGE: "string"}
     for name, kind in simulator.outputs.items():
-        columns = elements(labels.columns, name)
+        columns = [name] if name in labels and output_of(name) != name else elements(labels, name)
         if not columns:
             labels.insert(list(labels).index(OUTCOME), name, np.nan)
         elif kind is bool or (kind is int and columns == [name]):

@@ -90,6 +90,19 @@ class LabelStore:
             found.append((wanted[same], rows.drop_columns(self._inputs).filter(same)))
         return found
 
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """At most so many stored points at random, with shape (points, inputs), and their keys."""
+        self._refresh()
+        places = np.concatenate([np.empty(0, np.int64), *(places for _, places in self._runs)])
+        places = rng.choice(places, min(count, len(places)), replace=False)
+        points, keys = [np.empty((0, len(self._inputs)))], [np.empty(0, np.uint64)]
+        for shard in np.unique(places >> _ROW_BITS):
+            if table := self._read(self._shards[shard], [*self._inputs, _KEY]):
+                rows = table.take(places[places >> _ROW_BITS == shard] & (2**_ROW_BITS - 1))
+                points.append(np.column_stack([rows[name].to_numpy() for name in self._inputs]))
+                keys.append(rows[_KEY].to_numpy())
+        return np.concatenate(points), np.concatenate(keys)
+
     def shards(self, columns: list[str]) -> Iterator[pa.Table]:
         """Some columns of each stored batch."""
         self._refresh()

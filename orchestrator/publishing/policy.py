@@ -1,5 +1,6 @@
 """A policy: all that it takes to decide a new instance."""
 
+import copy
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -13,16 +14,19 @@ import pandas as pd
 
 from orchestrator import __version__
 from orchestrator.certifying.certificate import Certificate
+from orchestrator.certifying.columns import OURS
 from orchestrator.contract.calls import INSTANCE, PERIOD
-from orchestrator.contract.problem import Constraint
-from orchestrator.contract.task import Task, capabilities
-from orchestrator.data.tables import conform
+from orchestrator.contract.problem import Constraint, decided
+from orchestrator.contract.task import Task, capabilities, simulator_of
+from orchestrator.data.tables import conform, set_aside
 from orchestrator.errors import InputError
 from orchestrator.publishing.checking import check_rows, checked
 from orchestrator.publishing.kept import KeptDeciders
 from orchestrator.publishing.limits import Limits
-from orchestrator.publishing.stored import format_of, load_constraint, save_constraint
+from orchestrator.publishing.standing import AUDIT_FILE, MANIFEST, LastAudit, latest
+from orchestrator.publishing.stored import load_constraint, save_constraint
 from orchestrator.publishing.verifying import verified
+from orchestrator.publishing.withdrawn import unsoundness
 from orchestrator.sections import SolveSettings, TaskSettings
 from orchestrator.settings.files import copier, dump_with_files
 from orchestrator.settings.registry import task_class
@@ -32,10 +36,13 @@ from orchestrator.surrogates.pieces import LearnedLimits
 if TYPE_CHECKING:
     from orchestrator.publishing.to_linopy import AddedLimits
 
-POLICY_FORMAT = 3  # 2 added learned limits and 3 hinges; a policy takes the oldest that holds it
-MANIFEST = "policy.json"
+# 2 added learned limits, and 3 hinges. 4 added vectors, unknowns, envelopes and `met`.
+POLICY_FORMAT = 4
+UNCERTIFIED = "uncertified"  # the status of an instance that no certificate covers
 
-_RANGE_ALLOWANCE = 0.02  # a fresh draw can fall just outside the extremes of a finite sample
+_SOUND_FROM = 4  # the first format all of whose certificates count
+_RANGE_ALLOWANCE = 0.02  # where a range is the extremes of a sample, a draw can fall just outside
+_ROUNDING = 1e-7  # as a share of a range's ends, which single precision may have moved
 
 
 @dataclass(frozen=True)
@@ -49,47 +56,128 @@ class Policy:
     solve: SolveSettings
     certificate: Certificate | None = None
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """The extremes of each column over the certification instances."""
+    """Of each instance column: the task's own range, or else the extremes of many instances."""
+    met: bool = True
+    """False where the study missed a target of the task's own."""
+    simulator_id: str | None = None
+    """Of the simulator that it was certified on."""
     folder: Path | None = field(default=None, compare=False)
     """Where it was loaded from."""
+    format: int = field(default=POLICY_FORMAT, compare=False)
+    verdict: str = field(default="", compare=False)
+    """Its run's, where that is at hand."""
+    audit: LastAudit | None = field(default=None, compare=False)
+    """The last that the home or the registry knows of. Its folder may have a later one."""
+    todays_settings: TaskSettings | None = field(default=None, compare=False)
+    """With the simulator's files as they are now, if those that it has copies of have changed."""
 
     @cached_property
     def task(self) -> Task:
         kind = task_class(self.settings.kind)
         return kind.restored(self.settings, self.folder) if self.folder else kind(self.settings)
 
+    @cached_property
+    def judge(self) -> Task:
+        """The task with today's simulator, which is the one to check decisions on."""
+        if self.todays_settings is None:
+            return self.task
+        task = copy.copy(self.task)
+        task.simulator = task_class(self.settings.kind)(self.todays_settings).simulator
+        if simulator_of(task).inputs != simulator_of(self.task).inputs:
+            raise InputError(f"today's simulator of {self.study} takes other inputs: run it again")
+        return task
+
     @property
     def instance_columns(self) -> tuple[str, ...]:
         return tuple(self.task.instance_columns)
 
-    def decide(self, frame: pd.DataFrame, verify: bool = False) -> pd.DataFrame:
+    @property
+    def objection(self) -> str:
+        """Why none of its decisions is certified, to follow "this policy". Empty if it met its
+        targets, or had none. Verdicts, exit statuses and refusals all follow from this."""
+        if (found := self.certificate) and not found.met:
+            return (
+                f"missed its target in the certification, where {found.failures:,} of "
+                f"{found.instances:,} instances failed"
+            )
+        if not self.met:
+            return "missed a target of its task"
+        audit = latest(
+            self.audit, LastAudit.read(self.folder / AUDIT_FILE) if self.folder else None
+        )
+        if audit and not audit.passed:
+            return "failed its last audit"
+        if self._unsoundness:
+            return (
+                f"has a certificate from an earlier release, which {self._unsoundness}. To renew "
+                "it, run its study again in the same home"
+            )
+        return ""
+
+    @cached_property
+    def _unsoundness(self) -> str:
+        if self.format >= _SOUND_FROM or self.certificate is None:
+            return ""
+        decide = partial(self._decide, constraint=self.constraint, margin=self.margin)
+        return unsoundness(self.task, decide, self.certificate.instances, self.ranges, self.verdict)
+
+    def decide(
+        self, frame: pd.DataFrame, verify: bool = False, uncertified: bool = False
+    ) -> pd.DataFrame:
         """A decision for each instance, with its ``status``, ``cost`` and ``in_range``.
 
         ``verify`` checks each decision on the simulator, and corrects it until it passes;
         ``verified``, ``margin`` and ``simulations`` tell the outcome. Other columns are kept.
+        An instance that no certificate covers gets the status "uncertified" and no decision,
+        unless the simulator confirms that, or ``uncertified`` asks for it unchecked.
         """
         given = conform(frame, self.instance_columns)
         if not len(given):
             raise InputError("the table of instances has no rows")
         instances = given.reset_index(drop=True)
-        plan = self.task.call_plan
+        plan, inside = self.task.call_plan, self.in_range(instances)
         plan.require_whole_trials(instances)
         if verify:
             decisions = self._verified(instances)
         else:
             decisions = self._decide(instances, self.constraint, self.margin)
+        if len(decisions) != len(instances):  # a schedule need not have the instance's rows
+            inside = np.full(len(decisions), inside.all())
+        if not uncertified:
+            decisions = self._covered(decisions, inside, verify)
         if plan.periods > 1:  # the user's own numbering stays
             decisions = plan.numbered(decisions)
             decisions = decisions.drop(columns=instances.columns.intersection([INSTANCE, PERIOD]))
-        if len(decisions) != len(instances):  # a schedule need not have the instance's rows
-            return decisions.assign(in_range=bool(self._in_range(instances).all()))
-        kept = instances.drop(columns=[*decisions.columns, *_OUR_COLUMNS], errors="ignore")
-        decisions = pd.concat([kept, decisions], axis=1)
-        return decisions.assign(in_range=self._in_range(instances)).set_axis(given.index)
+        if len(decisions) != len(instances):
+            return decisions.assign(in_range=inside)
+        kept = instances.drop(columns=decisions.columns.intersection(self.instance_columns))
+        kept = set_aside(kept, [*decisions.columns, *OURS], earlier={"status", "cost"} <= set(kept))
+        return pd.concat([kept, decisions], axis=1).assign(in_range=inside).set_axis(given.index)
+
+    def _covered(self, decisions: pd.DataFrame, inside: np.ndarray, verify: bool) -> pd.DataFrame:
+        """Without the decisions that neither the certificate nor the simulator vouches for."""
+        good = (inside | (self.certificate is None)) & (not self.objection)
+        if verify:
+            good |= decided(decisions) & decisions["verified"].to_numpy(bool, na_value=False)
+        plan = self.task.call_plan
+        trials = np.zeros(len(good)) if plan.schedules else plan.trials(decisions)
+        good = pd.Series(good, decisions.index).groupby(trials).transform("all")
+        if good.all():
+            return decisions
+        stay = [*self.instance_columns, INSTANCE, "status", "verified", "simulations"]
+        values = decisions.drop(columns=stay, errors="ignore")
+        values = values.astype(dict.fromkeys(values.select_dtypes(bool), "boolean"))
+        withheld = {
+            **values.where(good, axis=0),
+            "status": decisions["status"].where(good, UNCERTIFIED),
+        }
+        if verify:
+            withheld["verified"] = decisions["verified"] & good
+        return pd.DataFrame({**decisions, **withheld})
 
     def check(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Rows that were decided anywhere, with the simulator's outputs and ``verified``."""
-        return check_rows(self.task, frame, self.constraint)
+        return check_rows(self.judge, frame, self.constraint)
 
     def embed(
         self, inputs: Mapping[str, Any], *, margin: float | None = None, exact: bool = False
@@ -144,7 +232,7 @@ class Policy:
         if (constraint := self.constraint) is None:
             raise InputError(f"the policy of {self.study} has no learned constraint")
         constraint = self.task.as_decided(constraint)
-        return Limits(self.task, constraint, self.margin if margin is None else margin)
+        return Limits(self.judge, constraint, self.margin if margin is None else margin)
 
     def _decide(
         self, instances: pd.DataFrame, constraint: Constraint | None, margin: float
@@ -163,26 +251,43 @@ class Policy:
     def _verified(self, instances: pd.DataFrame) -> pd.DataFrame:
         if self.constraint is None or not capabilities(self.task).draws:  # nothing to correct
             made = self._decide(instances, self.constraint, self.margin)
-            return checked(self.task, made, self.constraint).rows.assign(margin=self.margin)
-        return verified(Limits(self.task, self.constraint, self.margin), self._decide, instances)
+            return checked(self.judge, made, self.constraint).rows.assign(margin=self.margin)
+        return verified(Limits(self.judge, self.constraint, self.margin), self._decide, instances)
 
-    def _in_range(self, instances: pd.DataFrame) -> np.ndarray:
-        low, high = np.reshape(list(self.ranges.values()), (-1, 2)).T
-        room = _RANGE_ALLOWANCE * (high - low) + 1e-9 * np.maximum(abs(low), abs(high))
-        values = instances[list(self.ranges)].to_numpy(dtype=float)
-        return ((low - room <= values) & (values <= high + room)).all(axis=1)
+    @cached_property
+    def certified_ranges(self) -> dict[str, tuple[float, float]]:
+        """The task's own, to their very edge. Earlier formats hold the extremes of a sample."""
+        own = self.task.instance_ranges if self.certificate else {}
+        found = {}
+        for name, (low, high) in self.ranges.items():
+            room = _RANGE_ALLOWANCE * (high - low)
+            if name != PERIOD or self.task.call_plan.periods == 1:
+                found[name] = own.get(name, (low - room, high + room))
+        return found
+
+    def outside(self, instances: pd.DataFrame) -> pd.DataFrame:
+        """Which values lie outside their range, for those columns of the table that have one."""
+        names = [name for name in self.certified_ranges if name in instances]
+        low, high = np.reshape([self.certified_ranges[name] for name in names], (-1, 2)).T
+        values, room = instances[names].to_numpy(float), _ROUNDING * np.maximum(abs(low), abs(high))
+        return pd.DataFrame((values < low - room) | (values > high + room), columns=names)
+
+    def in_range(self, instances: pd.DataFrame) -> np.ndarray:
+        return ~self.outside(instances).to_numpy(dtype=bool).any(axis=1)
 
     def save(self, folder: Path) -> None:
         """JSON, plain arrays, and a copy of each file that the task's settings name."""
         folder.mkdir(parents=True, exist_ok=True)
         manifest = {
-            "format": format_of(self.constraint),
+            "format": POLICY_FORMAT,
             "version": __version__,
             "study": self.study,
             "task": dump_with_files(self.settings, copier(folder)),
             "margin": self.margin,
             "solve": self.solve.model_dump(),
             "certificate": self.certificate and asdict(self.certificate),
+            "met": self.met,
+            "simulator": self.simulator_id,
             "ranges": dict(self.ranges),
             "constraint": self.constraint and save_constraint(self.constraint, folder),
         }
@@ -205,21 +310,12 @@ class Policy:
                 solve=SolveSettings.model_validate(manifest["solve"]),
                 certificate=certificate and Certificate(**certificate),
                 ranges={name: tuple(ends) for name, ends in manifest["ranges"].items()},
+                met=manifest.get("met", True),
+                simulator_id=manifest.get("simulator"),
                 folder=folder.absolute(),
+                format=manifest["format"],
             )
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, OSError, EOFError, BadZipFile) as error:
             raise InputError(f"the policy in {folder} is damaged: {error}") from error
-
-
-# Left over in a table of earlier decisions, these would pass for statements about the new ones.
-_OUR_COLUMNS = (
-    "verified",
-    "margin",
-    "outcome",
-    "message",
-    "in_range",
-    "reference_cost",
-    "simulations",
-)

@@ -14,12 +14,6 @@ from orchestrator.learning.constraint import NO_HINGES, Cuts, Hinges, LearnedCon
 from orchestrator.surrogates.pieces import LearnedLimits, load_limits, save_limits
 
 
-def format_of(constraint: Constraint | None) -> int:
-    if isinstance(constraint, LearnedLimits):
-        return 2
-    return 3 if constraint and len(constraint.cuts.hinges) else 1
-
-
 def save_constraint(constraint: Constraint, folder: Path) -> dict[str, Any]:
     if isinstance(constraint, LearnedLimits):
         return save_limits(constraint, folder / "limits.npz")

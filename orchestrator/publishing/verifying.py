@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.certifying.checks import Checked
+from orchestrator.certifying.columns import beside_ours
 from orchestrator.contract.problem import Constraint, decided
 from orchestrator.publishing.checking import checked
 from orchestrator.publishing.limits import Limits
@@ -52,13 +53,14 @@ def verified(limits: Limits, decide: Decide, instances: pd.DataFrame) -> pd.Data
         groups: dict[tuple[int, float], list[_Failed]] = {}
         for one in corrected:
             groups.setdefault((id(one.limits.constraint), one.limits.margin), []).append(one)
-        made, changed = [], []
+        made, margins, changed = [], [], []
         for group in groups.values():
             places, tighter = np.concatenate([one.rows.index for one in group]), group[0].limits
             decisions = decide(instances.loc[places], tighter.constraint, tighter.margin)
-            made.append(decisions.assign(margin=tighter.margin))
+            made.append(decisions)
+            margins += [tighter.margin] * len(decisions)
         again = checked(task, pd.concat(made, ignore_index=True), limits.constraint)
-        counted = _counted(again)
+        counted = _counted(again).assign(margin=margins)
         for number, one in enumerate(one for group in groups.values() for one in group):
             own = counted.iloc[number * periods : (number + 1) * periods]
             if decided(own).all():
@@ -76,4 +78,5 @@ def verified(limits: Limits, decide: Decide, instances: pd.DataFrame) -> pd.Data
 
 
 def _counted(found: Checked) -> pd.DataFrame:
-    return found.rows.assign(simulations=np.bincount(found.labels.index, minlength=len(found.rows)))
+    rows = beside_ours(found.rows, ("margin", "simulations", "in_range"))
+    return rows.assign(simulations=np.bincount(found.labels.index, minlength=len(rows)))

@@ -1,7 +1,7 @@
 """What a study found, as plain records for the summary, the report and the tracker."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,8 @@ class Simulations:
     learning: int = 0
     """Of both, those before certification, which is what a budget counts."""
     certification: int = 0
+    rechecked: int = 0
+    """Further calls at stored points, to see whether the simulator still gives their labels."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class Summary:
     results: Mapping[str, Any]
     utilisation: Utilisation | None = None
     """None if nothing was simulated."""
+    files: Mapping[str, str] = field(default_factory=dict)
+    """A hash of each other file in the folder, which shows that a later run may replace it."""
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": SUMMARY_FORMAT, **asdict(self)}

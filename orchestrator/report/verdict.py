@@ -8,12 +8,9 @@ from orchestrator.report.page import Fact
 
 def badge(summary: Summary) -> tuple[str, str]:
     """The verdict in a few words, and its tone."""
-    certified = summary.certificate is not None and summary.certificate.met
-    if certified:
-        return ("Certified", "good") if summary.met else ("Certified, but target missed", "bad")
-    if summary.certificate is None and summary.met:
-        return "Finished, with no certificate", "neutral"
-    return "Target missed", "bad"
+    if not summary.met:
+        return "Not certified" if summary.certificate else "Target missed", "bad"
+    return ("Certified", "good") if summary.certificate else ("No certificate", "neutral")
 
 
 def statements(evidence: Evidence) -> list[str]:
@@ -23,8 +20,11 @@ def statements(evidence: Evidence) -> list[str]:
             "Nothing was certified: this study gives no bound on how often its decisions fail on "
             "new instances."
         ]
+    among = "On new instances of the same kind"
+    if certificate.held_out:
+        among = f"Of all the instances of the held-out period ({certificate.held_out})"
     claim = (
-        f"On new instances of the same kind, expect at most "
+        f"{among}, expect at most "
         f"{bound_percent(certificate.failure_rate_bound)} to end without a decision that the "
         f"simulator confirms, with {percent(100 * certificate.confidence, 6)} confidence."
     )
@@ -70,8 +70,8 @@ def stage_seconds(summary: Summary) -> dict[str, float]:
 
 def _counts(certificate: Certificate) -> str:
     text = (
-        f"The policy was tried on {shown(certificate.instances)} fresh instances, which played no "
-        f"part in training or tuning. "
+        f"The policy was tried on {shown(certificate.instances)} instances that were drawn at "
+        "random, and played no part in training or tuning. "
     )
     if not certificate.failures:
         return f"{text}Each got a decision, and the simulator confirmed them all."

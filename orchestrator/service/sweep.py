@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orchestrator import tracking
-from orchestrator.errors import InputError
 from orchestrator.labelling.licences import POOL
 from orchestrator.processes import Process, spawn, stop
 from orchestrator.runtime import quiet
@@ -23,6 +22,7 @@ from orchestrator.service.sweep_file import Member, Sweep
 from orchestrator.settings.files import dump_with_files
 from orchestrator.storage.home import open_home, results_folder
 from orchestrator.storage.job import current_job
+from orchestrator.study.folders import OF_A_SWEEP, require_replaceable
 from orchestrator.study.publishing import provenance
 
 _POLL_S = 0.1
@@ -51,8 +51,7 @@ def run_sweep(
     """Run every member, whatever becomes of the others. ``pause`` may raise to end the sweep."""
     home = open_home(home)
     folder = results_folder(home / "sweeps", sweep.name, out)
-    if (folder / "policy").exists():
-        raise InputError(f"{folder} holds the results of a study, which would be replaced")
+    require_replaceable(folder, OF_A_SWEEP, sweep.studies)
     study = sweep.studies[0]
     for member in sweep.members:
         if member.study is None:

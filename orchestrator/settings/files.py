@@ -34,6 +34,17 @@ def dump_with_files(
     return to_jsonable_python(walk(settings.model_dump(by_alias=True, exclude_unset=as_given)))
 
 
+def files_of(settings: BaseModel) -> list[Path]:
+    found: list[Path] = []
+
+    def note(path: Path) -> str:
+        found.append(path)
+        return ""
+
+    dump_with_files(settings, note)
+    return found
+
+
 def copier(folder: Path) -> Callable[[Path], str]:
     """A stand-in that copies each file into ``folder``, and gives its path from there."""
     origins: dict[Path, int] = {}

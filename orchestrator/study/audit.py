@@ -1,31 +1,37 @@
 """Whether a policy in use still keeps to its certificate, on recent instances."""
 
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+from scipy.special import betainc
 
 from orchestrator import tracking
 from orchestrator.certifying.certificate import failure_rate_bound
-from orchestrator.certifying.checks import Tally, verify
-from orchestrator.contract.task import Task, simulator_of
+from orchestrator.certifying.checks import Tally
+from orchestrator.contract.task import Task
 from orchestrator.data.features import MESSAGE
 from orchestrator.data.tables import read_table
 from orchestrator.deciding.batches import decide, stacked
 from orchestrator.errors import InputError, RunError
-from orchestrator.labelling.labeller import Labeller
+from orchestrator.instances.chronology import chronology
+from orchestrator.lab.bench import Bench
 from orchestrator.publishing.policy import Policy
+from orchestrator.publishing.standing import AUDIT_FILE, LastAudit, audit_file, policy_digest
 from orchestrator.report.numbers import bound_percent, percent, shown
-from orchestrator.runtime.asking import answer
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import DataSettings, EngineSettings, Study
+from orchestrator.simulators.process import KEEPER
+from orchestrator.storage.home import open_home
 from orchestrator.study.policies import find_policy, registration
+from orchestrator.study.trials import Clusters, Trials, failed, kinds
 
 AUDIT_FORMAT = 1
 
@@ -73,83 +79,123 @@ def audit(
     progress: Progress,
     schedule: str | None = None,
 ) -> Audit:
-    """Decide and simulate a table's instances, and tell MLflow the outcome if it has the policy."""
+    """Decide and simulate a table's instances, and record the outcome with the policy."""
     policy, fetched = find_policy(where, home)
     if policy.certificate is None:
         raise InputError(f"{where} has no certificate, so there is nothing to test it against")
-    frame = read_table(
-        instances, [*policy.instance_columns, *policy.task.call_plan.unknowns]
-    ).reset_index(drop=True)
+    columns = [*policy.instance_columns, *policy.task.call_plan.unknowns]
+    table = read_table(instances, columns)
     progress.begin("audit")
+    frame, days = _in_trials(policy.task, table, columns, str(instances), progress)
     try:
-        frame = _in_trials(policy.task, frame)
-        found = _judged(policy, frame, _checked(policy, frame, engine, progress))
+        found = judged(policy, frame, _checked(policy, frame, engine, progress), days)
     except InputError as error:
         raise InputError(f"{instances}: {error}") from error
     progress.end("audit", "")
+    tags = {"instances": str(instances), **({"schedule": schedule} if schedule else {})}
+    return record(found, policy, lambda: fetched or registration(where, home), home, progress, tags)
+
+
+def record(
+    found: Audit,
+    policy: Policy,
+    registered: Callable[[], tracking.Fetched | None],
+    home: Path,
+    progress: Progress,
+    tags: Mapping[str, str],
+) -> Audit:
+    """In the home, in the policy's folder and in MLflow, since it may be loaded from each."""
+    assert policy.folder is not None
+    last = LastAudit(found.passed, found.verdict, time.time())
+    last.write(file := audit_file(open_home(home), policy_digest(policy.folder)))
+    with suppress(OSError):  # the folder may be read-only, and the home has the audit
+        last.write(policy.folder / AUDIT_FILE)
+    figures = {k: float(v) for k, v in asdict(found).items() if isinstance(v, int | float)}
+    certified = not replace(policy, audit=last).objection
     try:
-        fetched = fetched or registration(where, home)
-        if fetched is None or fetched.version is None:
+        if (fetched := registered()) is None or fetched.version is None:
             progress.warn("the audit is not logged, as MLflow has no version of this policy")
             return found
-        figures = {k: float(v) for k, v in asdict(found).items() if isinstance(v, int | float)}
-        tags = {"instances": str(instances), **({"schedule": schedule} if schedule else {})}
-        run_id = tracking.log_audit(
-            home, policy.study, fetched.version, found.passed, found.verdict, figures, tags
-        )
+        version = fetched.version
+        run_id = tracking.log_audit(home, policy.study, version, file, certified, figures, tags)
     except RunError as error:
-        progress.warn(f"the audit is not logged: {error}")
+        progress.warn(f"the audit is not logged, so only this home knows of it: {error}")
         return found
-    return replace(found, version=fetched.version, run_id=run_id)
+    return replace(found, version=version, run_id=run_id)
 
 
-def _in_trials(task: Task, frame: pd.DataFrame) -> pd.DataFrame:
-    if not len(frame):
-        raise InputError("the table of instances has no rows")
-    if task.call_plan.schedules:
-        return stacked(task.split_instances(frame))
-    task.call_plan.require_whole_trials(frame)
-    return frame[[*task.instance_columns, *task.call_plan.unknowns]]
+def _in_trials(
+    task: Task, table: pd.DataFrame, columns: list[str], source: str, progress: Progress
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The instances, read as a history is, and the day of each if the table gives it."""
+    plan = task.call_plan
+    order = None if plan.schedules else chronology(table, columns, plan.periods, source)
+    try:
+        if order is None:
+            return stacked(task.split_instances(table)), None
+        table = table.iloc[order.rows].reset_index(drop=True)
+        plan.require_whole_trials(table if order.local is None else table[columns])
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+    for note in order.notes:
+        progress.warn(f"{source}: {note}")
+    if order.local is None:
+        return table[columns], None
+    return table[columns], pd.factorize(order.local[:: plan.periods].dt.normalize())[0]
 
 
 def _checked(
     policy: Policy, frame: pd.DataFrame, settings: EngineSettings, progress: Progress
 ) -> pd.DataFrame:
     """As in certification: no decision is corrected."""
-    task, any_errors = policy.task, DataSettings(max_error_rate=1)
+    task, any_errors = policy.judge, DataSettings(max_error_rate=1)
     study = Study(name=policy.study, task=policy.settings, data=any_errors)
-    # Not the home's cache: what the simulator says today is the question.
+    # Not the home's cache, nor a process of earlier calls: today's answers are the question.
+    KEEPER.release()
     with open_engine(settings) as engine, tempfile.TemporaryDirectory() as scratch:
-        labeller = Labeller(study, simulator_of(task), engine, Path(scratch), progress)
-        made = decide(engine, task, policy.constraint, policy.margin, policy.solve, frame)
-        checked = answer(verify(task, made, policy.constraint), labeller.label)
-    if 0 < labeller.counts.new == labeller.counts.failed:
+        bench = Bench(study, task, Path(scratch), engine, progress)
+        made = decide(engine, policy.task, policy.constraint, policy.margin, policy.solve, frame)
+        checked = Trials(bench, "audit").check(made, policy.constraint, "audit").rows
+    if 0 < bench.counts.new == bench.counts.failed:
         messages = checked.filter([MESSAGE]).stack().dropna()
         raise RunError(": ".join(["the simulator failed on every decision", *messages[-1:]]))
     return checked
 
 
-def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit:
+def judged(
+    policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame, days: np.ndarray | None = None
+) -> Audit:
     """A one-sided binomial test of the certified bound, at the certificate's confidence."""
     assert policy.certificate is not None
-    tally, claim = Tally.of(checked, policy.task), policy.certificate
-    bound, failures = claim.failure_rate_bound, tally.failures
-    chance = float(bdtrc(failures - 1, tally.instances, bound)) if failures else 1.0
+    task, claim = policy.task, policy.certificate
+    tally, lost = Tally.of(checked, task), failed(checked, task)
+    clusters = Clusters(lost, np.arange(len(lost)) if days is None else days, kinds(frame, task))
+    bound, failures, count = claim.failure_rate_bound, tally.failures, tally.instances
+    # The binomial tail, in the form that takes counts which are not whole.
+    tail = failures / clusters.clump, (count - failures) / clusters.clump + 1
+    chance = float(betainc(*tail, bound)) if failures else 1.0
     passed = chance >= 1 - claim.confidence
     verdict = (
-        f"Audit {'passed' if passed else 'failed'}: {shown(failures)} of {shown(tally.instances)} "
-        f"instances failed, which {'agrees with' if passed else 'contradicts'} the certificate's "
+        f"Audit {'passed' if passed else 'failed'}: {shown(failures)} of {shown(count)} instances "
+        f"failed, which {'does not contradict' if passed else 'contradicts'} the certificate's "
         f"bound of {bound_percent(bound)} at {percent(100 * claim.confidence, 6)} confidence."
     )
+    if clusters.clump > 1:
+        verdict += f" Up to {shown(clusters.clump)} failed on one day, so that many count as one."
     if passed:
-        alone = failure_rate_bound(failures, tally.instances, claim.confidence)
-        verdict += f" By themselves they bound the failure rate at {bound_percent(alone)}."
+        worth = clusters.independent
+        alone = bound_percent(failure_rate_bound(failures / count * worth, worth, claim.confidence))
+        if worth < count:
+            verdict += f" Being copies or of the same days, they are worth {shown(worth)} at most."
+        verdict += f" If those are independent, they bound the failure rate at {alone}."
     outside, drift = _drift(policy, frame)
     if drift:
         names = ", ".join(one.column for one in drift[:_COLUMNS_NAMED])
         more = len(drift) - _COLUMNS_NAMED
         verdict += f" Outside the certified range: {shown(outside)}, in {names}"
         verdict += f" and {more} more." if more > 0 else "."
+    if task.call_plan.envelopes:
+        verdict += " Each check of the envelopes was a search for their worst use, and no proof."
     return Audit(
         study=policy.study,
         passed=passed,
@@ -165,12 +211,15 @@ def _judged(policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame) -> Audit
 
 def _drift(policy: Policy, frame: pd.DataFrame) -> tuple[int, list[Drift]]:
     """How many instances lie outside the range, and in which columns, the most frequent first."""
-    trials, drift = policy.task.call_plan.trials(frame), []
-    outside = np.zeros(trials[-1] + 1, dtype=bool)
-    for name, ends in policy.ranges.items():
-        inside = replace(policy, ranges={name: ends})._in_range(frame)
-        if (left := np.bincount(trials, ~inside) > 0).any():
-            seen = float(frame[name].min()), float(frame[name].max())
-            drift.append(Drift(name, int(left.sum()), ends, seen))
-            outside |= left
-    return int(outside.sum()), sorted(drift, key=lambda one: -one.instances)
+    outside = policy.outside(frame).groupby(policy.task.call_plan.trials(frame)).any()
+    drift = [
+        Drift(
+            str(name),
+            int(left.sum()),
+            policy.certified_ranges[str(name)],
+            (float(frame[name].min()), float(frame[name].max())),
+        )
+        for name, left in outside.items()
+        if left.any()
+    ]
+    return int(outside.any(axis=1).sum()), sorted(drift, key=lambda one: -one.instances)

@@ -5,16 +5,27 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.certificate import Certificate, failures_allowed, instances_of
-from orchestrator.certifying.checks import Checked, Tally, check, cost_gap_percent, verdicts
-from orchestrator.contract.problem import Constraint, decided
-from orchestrator.deciding.batches import decide, reference_costs, stacked
+from orchestrator.certifying.certificate import (
+    Certificate,
+    attempt_confidence,
+    failure_rate_bound,
+    failures_allowed,
+    instances_needed,
+    instances_of,
+)
+from orchestrator.certifying.checks import Checked, Tally, cost_gap_percent
+from orchestrator.contract.calls import PERIOD
+from orchestrator.contract.problem import Constraint
+from orchestrator.contract.task import Task
+from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.batches import decide, reference_costs
 from orchestrator.lab.lab import StudyLab
 from orchestrator.learning.training import accepts_everything
-from orchestrator.runtime.asking import first_points
+from orchestrator.sections import CertifySettings, SolveSettings
+from orchestrator.study.trials import Trials, failed, kinds
 
-_WAVE = 4  # trials that each worker checks between two looks at the count
-_LOOKS = 16  # a wave grows to this part of the trials so far, which bounds the work done in vain
+# Draws that show the range of a column for which the task states none, and their numbers in all.
+_SURVEYED, _SURVEYED_CELLS, _SURVEYED_SCHEDULES = 100_000, 4_000_000, 2000
 
 
 @dataclass(frozen=True)
@@ -22,8 +33,10 @@ class Certified:
     certificate: Certificate
     checked: Checked
     cost_gap_percent: float | None
-    ranges: dict[str, tuple[float, float]]
-    """The extremes of each instance column."""
+    distinct: int
+    """How many of the instances differ."""
+    by_day: tuple[int, float] | None = None
+    """Of a history with dates: the days that were drawn, and the bound from one trial of each."""
     blame: str = ""
     """The task's own words on what leaves the infeasible instances without a decision."""
     unconstrained: bool = False
@@ -31,11 +44,19 @@ class Certified:
 
 
 def certify(lab: StudyLab, constraint: Constraint | None, margin: float, attempt: int) -> Certified:
-    lab.checkpoints.depend_on(lab.study.certify, lab.study.solve)
+    trials, study = Trials.of(lab, "certify"), lab.study
+    lab.checkpoints.depend_on(trials.key)
+    # The last attempt of a study without a budget runs on, for the sake of a tighter bound.
+    stops_early = bool(study.budget.simulations) or attempt < study.certify.attempts
     with lab.stage("certify") as stage:
-        result = lab.keep(f"certify {attempt}", lambda: _attempt(lab, constraint, margin, attempt))
+        result = lab.keep(
+            f"certify {attempt}",
+            lambda: judge(
+                trials, constraint, margin, study.solve, study.certify, attempt, stops_early
+            ),
+        )
         found = result.certificate
-        stage.run.log(asdict(found))
+        stage.run.log({key: value for key, value in asdict(found).items() if key != "held_out"})
         stage.note = (
             f"{found.failures:,} of {found.instances:,} decisions failed, "
             f"bound {found.failure_rate_bound:.3%}"
@@ -44,82 +65,72 @@ def certify(lab: StudyLab, constraint: Constraint | None, margin: float, attempt
     return result
 
 
-def _attempt(
-    lab: StudyLab, constraint: Constraint | None, margin: float, attempt: int
+def can_attempt(task: Task, settings: CertifySettings, attempt: int) -> bool:
+    """Whether this attempt is allowed, and a history has enough instances left for it."""
+    needed = _used(settings, attempt) + instances_needed(settings, attempt)
+    return attempt <= settings.attempts and (not task.held_out or needed <= task.held_out.count)
+
+
+def _used(settings: CertifySettings, attempt: int) -> int:
+    return sum(instances_of(settings, earlier) for earlier in range(1, attempt))
+
+
+def judge(
+    trials: Trials,
+    constraint: Constraint | None,
+    margin: float,
+    solve: SolveSettings,
+    settings: CertifySettings,
+    attempt: int,
+    stops_early: bool,
 ) -> Certified:
-    task, settings, rng = lab.task, lab.study.certify, lab.rng("certify", attempt)
-    plan, count = task.call_plan, instances_of(settings, attempt)
-    if plan.schedules:
-        instances = stacked(task.draw_instances(count, rng))
-    else:
-        instances = task.unseen(count, attempt, rng)
-    reference = reference_costs(lab, task, instances)
-    made = decide(lab, task, constraint, margin, lab.study.solve, instances)
+    """One attempt at a certificate."""
+    bench, task = trials.bench, trials.bench.task
+    drawn = trials.instances(instances_of(settings, attempt), attempt, _used(settings, attempt))
+    instances, plan = drawn.reset_index(drop=True), task.call_plan
+    reference = reference_costs(bench, task, instances)
+    made = decide(bench, task, constraint, margin, solve, instances)
     proved = np.zeros(len(made), dtype=bool) if reference is None else np.isnan(reference)
 
-    # The last attempt of a study without a budget runs on, for the sake of a tighter bound. So does
-    # one with infeasible instances, which would end it before the others have had their turn.
-    stops_early = lab.study.budget.simulations or attempt < settings.attempts
+    # Infeasible instances would end an attempt before the others have had their turn.
     allowed = failures_allowed(settings, attempt, int(plan.trials(instances)[-1]) + 1)
-    if stops_early and allowed >= 0 and not (proved.any() or plan.schedules):
-        checked = _until_lost(lab, constraint, made, allowed)
-    else:
-        checked = lab.ask(check(task, made, constraint))
+    stops = stops_early and allowed >= 0 and not (proved.any() or plan.schedules)
+    checked = trials.check(made, constraint, attempt, allowed if stops else None)
 
     rows = checked.rows
     infeasible = rows[proved[: len(rows)] & ~rows["verified"].to_numpy(dtype=bool)]
     if reference is not None:
         reference = reference[: len(rows)]
         checked = replace(checked, rows=rows.assign(reference_cost=reference))
-    counts = Tally.of(rows, task).counts
+    tally, by_day = Tally.of(rows, task), None
+    certificate = Certificate.issue(settings, *tally.counts, attempt, len(infeasible))
+    if held := task.held_out:
+        certificate = replace(certificate, held_out=held.span)
+        if held.days is not None:
+            days = held.days[drawn.index[: len(rows) : plan.periods]]
+            lost = failed(rows, task)[np.unique(days, return_index=True)[1]]
+            confidence = attempt_confidence(settings, attempt)
+            by_day = len(lost), failure_rate_bound(int(lost.sum()), len(lost), confidence)
     return Certified(
-        certificate=Certificate.issue(settings, *counts, attempt, len(infeasible)),
+        certificate=certificate,
         checked=checked,
         cost_gap_percent=cost_gap_percent(rows, reference),
-        ranges=_extremes(plan.numbered(instances), task.instance_columns),
+        distinct=len(np.unique(kinds(plan.numbered(instances), task)[: tally.instances])),
+        by_day=by_day,
         blame=task.blame(instances.loc[infeasible.index]) if len(infeasible) else "",
         unconstrained=accepts_everything(constraint),
     )
 
 
-def _extremes(rows: pd.DataFrame, columns: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-    return {name: (float(rows[name].min()), float(rows[name].max())) for name in columns}
-
-
-def _until_lost(
-    lab: StudyLab, constraint: Constraint | None, made: pd.DataFrame, allowed: int
-) -> Checked:
-    """The checked decisions, up to the first failure too many.
-
-    Stopping cannot turn a miss into a pass, and the Clopper-Pearson bound of the trials so far
-    stays valid: a run that gets further has had no more failures by then. The result does not
-    depend on the size of a wave, which only decides how much is simulated in vain.
-    """
-    task, periods = lab.task, lab.task.call_plan.periods
-    undecided = ~decided(made)[::periods]
-    parts: list[Checked] = []
-    done, left, wave = 0, allowed, _WAVE * lab.workers
-
-    def trials(count: int) -> pd.DataFrame:
-        return made.iloc[done * periods : (done + count) * periods]
-
-    while done < len(undecided) and left >= 0:
-        size = wave * max(1, (left + done // _LOOKS) // wave)
-        size = _needed(undecided[done : done + size], left)
-        # The next rows start as workers fall free, so that none waits for this wave's slowest.
-        if lab.workers > 1:
-            lab.ahead(first_points(check(task, trials(size + 2 * wave), constraint)))
-        part = lab.ask(check(task, trials(size), constraint))
-        failed = ~verdicts(part.rows, task.call_plan.trials(part.rows))["verified"].to_numpy()
-        end = _needed(failed, left) * periods
-        labels = part.labels[part.labels.index < end]
-        parts.append(Checked(part.rows[:end], labels.set_axis(labels.index + done * periods)))
-        done, left = done + size, left - int(failed.sum())
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    labels = [part.labels for part in parts if len(part.labels)]
-    return Checked(rows, pd.concat(labels) if labels else rows[:0])
-
-
-def _needed(failed: np.ndarray, allowed: int) -> int:
-    """How many trials count: all up to the first failure too many."""
-    return int((failed.cumsum() - failed <= allowed).sum())
+def certified_ranges(task: Task) -> dict[str, tuple[float, float]]:
+    """The study's own range of each instance column, or else the extremes of very many draws."""
+    ranges, plan, rng = dict(task.instance_ranges), task.call_plan, derive_rng(0, "ranges")
+    columns = [name for name in task.instance_columns if name != PERIOD or plan.periods == 1]
+    if unstated := [name for name in columns if name not in ranges]:
+        if plan.schedules:
+            drawn = pd.concat(task.draw_instances(_SURVEYED_SCHEDULES, rng))
+        else:
+            count = min(_SURVEYED, _SURVEYED_CELLS // len(columns)) // plan.periods
+            drawn = task.instances(count, rng)
+        ranges |= {name: (float(drawn[name].min()), float(drawn[name].max())) for name in unstated}
+    return {name: ranges[name] for name in columns}

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,10 @@ import pandas as pd
 
 from orchestrator import tracking
 from orchestrator.certifying.certificate import instances_needed
+from orchestrator.certifying.columns import OURS, as_labels
 from orchestrator.contract.findings import Findings
 from orchestrator.contract.task import Task, capabilities
+from orchestrator.errors import InputError
 from orchestrator.lab.best_so_far import best_so_far
 from orchestrator.lab.lab import StudyLab
 from orchestrator.learning.constraint import LearnedConstraint
@@ -27,10 +29,14 @@ from orchestrator.runtime.progress import Progress, Silent
 from orchestrator.sections import Study
 from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.storage.home import open_home
+from orchestrator.simulators.process import KEEPER
+from orchestrator.storage.home import open_home, results_folder
 from orchestrator.study import publishing
-from orchestrator.study.certification import Certified, certify
+from orchestrator.study.certification import Certified, can_attempt, certified_ranges, certify
+from orchestrator.study.folders import OF_A_STUDY, require_replaceable, staged
 from orchestrator.study.promotion import promote
+from orchestrator.study.records import note_run
+from orchestrator.study.verdict import verdict
 
 
 @dataclass
@@ -59,7 +65,9 @@ def run(
     """
     study = load_study(study, overrides)
     task, progress, home = check(study), progress or Silent(), open_home(home)
-    folder = publishing.output_folder(home, study.name, out)
+    folder = results_folder(home / "results", study.name, out)
+    require_replaceable(folder, OF_A_STUDY, [study])
+    KEEPER.release()  # the process of an earlier run has imported that run's modules and data
     tags = {"study": study.name, "task": study.task.kind, **publishing.provenance()}
     name, settings = run_name or study.name, study.model_dump(mode="json")
     with open_engine(study.engine) as engine, ExitStack() as stack:
@@ -71,8 +79,9 @@ def run(
         ):
             lab = StudyLab(study, task, home, engine, tracker, progress, best)
             stack.callback(lab.close)
+            note_run(home, study, lab.simulator_id)
             summary = _publish(lab, _investigate(lab), folder)
-        promote(lab, summary, home)
+        promote(lab, summary.run_id, folder)
     return summary
 
 
@@ -84,8 +93,18 @@ def check(study: Study) -> Task:
     choice = choose(study, task)
     choice.method.plan(study, task)
     refuse_unused(study, choice)
+    _refuse_our_names(study, task)
     task.check()
     return task
+
+
+def _refuse_our_names(study: Study, task: Task) -> None:
+    """An output that is named like a column of ours gets another. An input has to keep its own."""
+    plan = task.call_plan
+    inputs = {*task.instance_columns, *(item.name for item in plan.inputs)}
+    ours = {*OURS, *(f"predicted_{name}" for name in plan.cost_outputs)}
+    for name in sorted((inputs & ours) | ({"status"} & set(plan.cost_outputs))):
+        raise InputError(f"{study.name}: the name {name!r} is reserved; choose another")
 
 
 def _investigate(lab: StudyLab) -> _Found:
@@ -102,10 +121,13 @@ def _investigate(lab: StudyLab) -> _Found:
         # A schedule has no margin to widen, so a second attempt would change nothing.
         if certified.certificate.met or _cannot_be_met(lab) or can.schedules:
             break
-        if attempt == study.certify.attempts:
+        if not can_attempt(task, study.certify, attempt + 1):
             break
+        checked = certified.checked
+        if task.held_out:  # what is learnt from one of its instances also holds for the neighbours
+            checked = replace(checked, labels=checked.labels[:0])
         try:
-            candidate = candidates.send(Miss(certified.certificate, certified.checked))
+            candidate = candidates.send(Miss(certified.certificate, checked))
         except StopIteration:
             break
     findings = Findings()
@@ -146,31 +168,36 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     certificate = certified.certificate if certified else None
     candidate = found.candidate
     constraint, margin, limits = candidate.constraint, candidate.margin, candidate.limits
-    regression = isinstance(constraint, LearnedConstraint) and constraint.target.regression
+    # Learned limits have a margin each, and a regression has none.
+    has_margin = isinstance(constraint, LearnedConstraint) and not constraint.target.regression
     if limits:
-        findings = limits_findings(limits, certified and certified.checked.rows, findings)
-    ranges = certified.ranges if certified else findings.ranges
+        findings = limits_findings(
+            limits, certified and as_labels(certified.checked.rows), findings
+        )
+    ranges = certified_ranges(lab.task) if certified else findings.ranges
     kept = findings.policy_settings or study.task
     policy = Policy(study.name, kept, constraint, margin, study.solve, certificate, ranges)
+    policy = replace(policy, met=bool(findings.met), simulator_id=lab.simulator_id)
     decisions, gap = findings.decisions, findings.cost_gap_percent
     if decisions is None:
         none = pd.DataFrame(columns=["status", "cost", "verified"])
         decisions = certified.checked.rows if certified else none
     if gap is None and certified:
         gap = certified.cost_gap_percent
-    checks = lab.simulations["certify"]
+    checks, counts = lab.simulations["certify"], lab.counts
     learning = lab.simulations.total() - checks - lab.simulations["compare"]
     lab.progress.begin("publish")
-    with publishing.staged(folder) as draft:
-        publishing.write_results(draft, policy, lab.task, decisions, lab.tracker)
+    with staged(folder, lab.progress.warn) as draft:
+        policy = publishing.write_results(draft, policy, decisions, lab.home)
+        publishing.track_results(draft, policy, lab.task, decisions, lab.tracker)
         summary = Summary(
             study=study.name,
             run_id=lab.tracker.id(),
-            met=bool(findings.met) and (certificate is None or certificate.met),
-            verdict=publishing.verdict(certified, gap, findings),
+            met=not policy.objection,
+            verdict=verdict(lab, policy, certified, gap, findings),
             output=str(folder),
-            simulations=Simulations(lab.counts.new, lab.counts.cached, learning, checks),
-            margin=margin if constraint and not regression else None,
+            simulations=Simulations(counts.new, counts.cached, learning, checks, counts.rechecked),
+            margin=margin if has_margin else None,
             surrogate=publishing.plain(candidate.metrics),
             certificate=certificate,
             cost_gap_percent=publishing.plain(gap),
@@ -179,7 +206,7 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             utilisation=lab.utilisation,
         )
         evidence = Evidence(study, summary, candidate.trials, candidate.rounds, findings.sections)
-        publishing.write_evidence(draft, evidence, lab.tracker)
+        summary = publishing.write_evidence(draft, evidence, lab.tracker)
     _headline(lab, summary, decisions)
     lab.progress.end("publish", "")
     return summary

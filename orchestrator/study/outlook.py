@@ -1,5 +1,6 @@
 """What ``check`` says of a study before it runs: its method, and the simulations that it takes."""
 
+from orchestrator.certifying.certificate import instances_needed
 from orchestrator.contract.task import Task, capabilities
 from orchestrator.methods.choice import choose
 from orchestrator.sections import Study
@@ -10,7 +11,10 @@ def outlook(study: Study, task: Task) -> list[str]:
     method = f"Method: {choice.name}, because {choice.reason}."
     if task.simulator is None:
         return [method, "It has no simulator."]
-    return [method, _simulations(study, task, choice.method.plan(study, task))]
+    said = [method, _simulations(study, task, choice.method.plan(study, task)), *task.outline()]
+    if task.held_out and study.certify.instances:
+        said.append(task.held_out.shortage(instances_needed(study.certify)))
+    return [line for line in said if line]
 
 
 def _simulations(study: Study, task: Task, learning: int | None) -> str:
@@ -18,7 +22,8 @@ def _simulations(study: Study, task: Task, learning: int | None) -> str:
     certify, can, budget = study.certify, capabilities(task), study.budget.simulations
     checks = 0
     if can.draws and (task.instance_columns or task.call_plan.unknowns):
-        checks = certify.instances * task.call_plan.calls_per_trial
+        count = min(certify.instances, task.held_out.count) if task.held_out else certify.instances
+        checks = count * task.call_plan.calls_per_trial
     if learning is None:
         text = "Its methods simulate as they search, so their number is not known ahead."
     elif budget:

@@ -7,48 +7,78 @@ import pandas as pd
 from filelock import FileLock
 
 from orchestrator import tracking
-from orchestrator.certifying.checks import verdicts, verify
+from orchestrator.certifying.checks import verdicts
 from orchestrator.contract.problem import decided
-from orchestrator.contract.task import capabilities
+from orchestrator.contract.task import capabilities, simulator_of
 from orchestrator.deciding.batches import decide
 from orchestrator.errors import InputError, RunError
-from orchestrator.lab.lab import StudyLab
+from orchestrator.lab.bench import Bench
 from orchestrator.publishing.comparison import Comparison, Performance, compare, has_weaker_target
 from orchestrator.publishing.policy import Policy
-from orchestrator.report.evidence import Summary
-from orchestrator.settings.files import dump_with_files, file_digest
+from orchestrator.publishing.standing import policy_digest
+from orchestrator.settings.files import dump_with_files
 from orchestrator.storage.home import digest
+from orchestrator.study import audit
+from orchestrator.study.policies import find_policy, standing
+from orchestrator.study.records import read_record
+from orchestrator.study.trials import Trials
 
 CHAMPION = "champion"
 
 
-def promote(lab: StudyLab, summary: Summary, home: Path) -> None:
+def promote(bench: Bench, run_id: str | None, folder: Path) -> None:
     """Needs the run to be in MLflow. The study's results stand whatever happens here."""
+    study, home = bench.study, bench.home
     # A schedule's `cost` need not be all that its task minimises, so it cannot rank policies.
-    certified = summary.met and summary.certificate is not None and capabilities(lab.task).draws
-    if not (lab.study.promote.enabled and certified and summary.run_id):
+    if not (study.promote.enabled and run_id and capabilities(bench.task).draws):
         return
-    lab.progress.begin("promote")
+    new = find_policy(folder, home)[0]
+    certified = new.certificate is not None and not new.objection
+    # Any run may be the first on a corrected simulator, which the champion has to face.
+    if not certified and len(read_record(home, study.name).simulators) < 2:
+        return
+    bench.progress.begin("promote")
     try:
-        # The members of a sweep end together, and each must face the latest winner.
-        with FileLock(home / "tracking" / f"promotion-{digest(summary.study)}.lock"):
-            note = _challenge(lab, summary.run_id, Path(summary.output, "policy"), home)
+        # Runs may end together, and each must face the latest winner.
+        with FileLock(home / "tracking" / f"promotion-{digest(study.name)}.lock"):
+            note = _challenge(bench, run_id, new)
     except (InputError, RunError, OSError) as error:
-        lab.progress.warn(f"the policy was not considered for {CHAMPION}: {error}")
+        bench.progress.warn(f"the policy was not considered for {CHAMPION}: {error}")
         note = "not done"
-    lab.progress.end("promote", note)
+    bench.progress.end("promote", note)
 
 
 def overrule(home: Path, name: str, version: int) -> Policy:
     """Give the alias to a version, if its policy can be loaded."""
-    policy = Policy.load(tracking.fetch_policy(home, f"{name}/{version}"))
+    policy = find_policy(f"{name}/{version}", home)[0]
     tracking.set_alias(home, name, CHAMPION, version)
     tracking.tag_version(home, name, version, "promotion", f"made the {CHAMPION} by hand")
     return policy
 
 
-def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
-    name = lab.study.name
+def performance(
+    trials: Trials, policy: Policy, instances: pd.DataFrame, simulated: bool, name: str
+) -> Performance:
+    """Each policy decides as it would in use, and only the trials' own simulator judges."""
+    rows = _decided(trials, policy, instances, simulated, name)
+    each = verdicts(rows, trials.bench.task.call_plan.trials(rows))
+    costs = each["cost"].where(each["verified"]).to_numpy(dtype=float)
+    return Performance(costs, policy.certificate)
+
+
+def _decided(
+    trials: Trials, policy: Policy, instances: pd.DataFrame, simulated: bool, name: str
+) -> pd.DataFrame:
+    made = decide(
+        trials.bench, policy.task, policy.constraint, policy.margin, policy.solve, instances
+    )
+    if simulated:
+        return trials.check(made, policy.constraint, name).rows
+    return made.assign(verified=decided(made))
+
+
+def _challenge(bench: Bench, run_id: str, new: Policy) -> str:
+    name, home = bench.study.name, bench.home
     version = tracking.version_of(home, name, run_id)
     if version is None:
         raise RunError("MLflow has not registered it")
@@ -56,7 +86,9 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
     while True:
         comparison = Comparison(True, "the first to be certified")
         if holder is not None:
-            comparison = _compare(lab, folder, tracking.fetch(home, f"{name}/{holder}"), holder)
+            comparison = _compare(bench, new, version, holder)
+        if new.objection or new.certificate is None:
+            comparison = Comparison(False, "it is not certified")
         # A run with another home, or a person, may have moved the alias meanwhile.
         faced, holder = holder, tracking.aliased(home, name, CHAMPION)
         if faced == holder:
@@ -71,31 +103,57 @@ def _challenge(lab: StudyLab, run_id: str, folder: Path, home: Path) -> str:
     return note
 
 
-def _compare(lab: StudyLab, new_folder: Path, held: tracking.Fetched, holder: int) -> Comparison:
-    if _content(new_folder) == _content(held.folder):
-        return Comparison(True, f"it is the same policy as version {holder}")
-    new, old = Policy.load(new_folder), Policy.load(held.folder)
-    # A champion that has failed its audit may owe its low cost to its failures.
-    replaceable = held.refuted and _can_stand_in(new, old)
-    if difference := _incomparable(new, old):
-        if replaceable:
-            return Comparison(
-                True, f"version {holder} has failed its audit, and the task has changed"
-            )
-        return Comparison(False, f"version {holder} {difference}; `orchestrator promote` overrules")
-    instances = lab.task.instances(lab.study.promote.instances, lab.rng("promote", holder))
-    simulated = lab.study.simulates_promotion
-    ours, theirs = (_performance(lab, policy, instances, simulated) for policy in (new, old))
-    claim = old.certificate or lab.study.certify
-    if theirs.refutes(claim.max_failure_rate):
-        lab.progress.warn(
-            f"version {holder} fails on {theirs.failed.sum():,} of {len(theirs.costs):,} fresh "
-            "instances, so its certificate no longer holds for this "
-            + ("simulator" if simulated else "study")
-        )
-        if replaceable and not ours.refutes(lab.study.certify.max_failure_rate):
-            return Comparison(True, f"version {holder} has failed its audit, and fails here too")
-    return compare(ours, theirs, f"version {holder}", simulated)
+def _compare(bench: Bench, new: Policy, version: int, holder: int) -> Comparison:
+    study, rival = bench.study, f"version {holder}"
+    held = tracking.fetch(bench.home, f"{study.name}/{holder}")
+    old = standing(held, bench.home)
+    assert new.folder is not None
+    if policy_digest(new.folder) == policy_digest(held.folder):
+        if held.refuted:  # in another home, or this run would have known
+            for key, text in (("audit", "failed"), ("certified", "false")):
+                tracking.tag_version(bench.home, study.name, version, key, text)
+            return Comparison(False, f"it is the same policy as {rival}, which failed its audit")
+        if not has_weaker_target(new.certificate, old.certificate):
+            return Comparison(True, f"it is the same policy as {rival}")
+    stands_in = not new.objection and _can_stand_in(new, old)
+    if old.objection:  # it hands out no decisions, so their cost is of no use
+        tracking.tag_version(bench.home, study.name, holder, "certified", "false")
+        if stands_in:
+            return Comparison(True, f"{rival} {old.objection.partition('. ')[0]}")
+    if changed := _changed_setting(new, old):
+        reason = f"{rival} has another task.{changed}, so their costs do not compare"
+        return Comparison(False, f"{reason}; `orchestrator promote` overrules")
+    trials = Trials.of(bench, "promote", holder)
+    if (old.simulator_id or digest(simulator_of(old.task).fingerprint, 0)) != bench.simulator_id:
+        if stands_in:
+            return Comparison(True, f"{rival} was certified on another simulator")
+        _audit(trials, old, held)
+    if not stands_in:
+        reason = f"{rival} is certified to a stricter target; `orchestrator promote` overrules"
+        return Comparison(False, reason)
+    instances = trials.instances(study.promote.instances).reset_index(drop=True)
+    simulated = study.simulates_promotion
+    ours = performance(trials, new, instances, simulated, "challenger")
+    theirs = performance(trials, old, instances, simulated, CHAMPION)
+    target = (old.certificate or study.certify).max_failure_rate
+    if theirs.refutes(target) and not ours.refutes(study.certify.max_failure_rate):
+        failures = f"{theirs.failed.sum():,} of {len(theirs.costs):,}"
+        return Comparison(True, f"{rival} fails on {failures} instances, far beyond its target")
+    return compare(ours, theirs, rival, simulated)
+
+
+def _audit(trials: Trials, old: Policy, held: tracking.Fetched) -> None:
+    """A champion that stays is tried on the new simulator, so that it stops if it fails there."""
+    bench = trials.bench
+    if old.objection or old.certificate is None:
+        return
+    count = min(old.certificate.instances, bench.study.promote.instances)
+    instances = trials.instances(count).reset_index(drop=True)
+    checked = _decided(trials, old, instances, True, CHAMPION)
+    found = audit.judged(old, bench.task.call_plan.numbered(instances), checked)
+    if not found.passed:
+        audit.record(found, old, lambda: held, bench.home, bench.progress, {})
+        bench.progress.warn(f"version {held.version} on today's simulator: {found.verdict}")
 
 
 def _can_stand_in(new: Policy, old: Policy) -> bool:
@@ -103,31 +161,10 @@ def _can_stand_in(new: Policy, old: Policy) -> bool:
     return same_tables and not has_weaker_target(new.certificate, old.certificate)
 
 
-def _content(folder: Path) -> dict[Path, str]:
-    return {p.relative_to(folder): file_digest(p) for p in folder.rglob("*") if p.is_file()}
-
-
-def _incomparable(new: Policy, old: Policy) -> str | None:
-    """Looser limits or a weaker target would win on cost alone. The files' content may differ."""
+def _changed_setting(new: Policy, old: Policy) -> str | None:
+    """Looser limits would win on cost alone. The simulator's content and version may differ."""
     ours, theirs = (dump_with_files(policy.settings, os.path.basename) for policy in (new, old))
-    if changed := sorted(key for key in ours | theirs if ours.get(key) != theirs.get(key)):
-        return f"has another task.{changed[0]}, so their costs do not compare"
-    if has_weaker_target(new.certificate, old.certificate):
-        return "is certified to a stricter target"
-    return None
-
-
-def _performance(
-    lab: StudyLab, policy: Policy, instances: pd.DataFrame, simulated: bool
-) -> Performance:
-    """Each policy decides as it would in use, and only this study's simulator judges."""
-    made = decide(lab, policy.task, policy.constraint, policy.margin, policy.solve, instances)
-    rows = (
-        lab.ask(verify(lab.task, made, policy.constraint))
-        if simulated
-        else made.assign(verified=decided(made))
-    )
-    each = verdicts(rows, lab.task.call_plan.trials(rows))
-    return Performance(
-        each["cost"].where(each["verified"]).to_numpy(dtype=float), policy.certificate
-    )
+    for settings in (ours, theirs):
+        if isinstance(settings.get("simulator"), dict):
+            settings["simulator"].pop("version", None)
+    return min((key for key in ours | theirs if ours.get(key) != theirs.get(key)), default=None)

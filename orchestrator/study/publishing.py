@@ -2,11 +2,9 @@
 
 import json
 import math
-import secrets
-import shutil
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,23 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.contract.findings import Findings
-from orchestrator.contract.problem import decided
 from orchestrator.contract.task import Task, capabilities
-from orchestrator.errors import InputError
 from orchestrator.publishing.policy import Policy
+from orchestrator.publishing.standing import AUDIT_FILE, LastAudit, audit_file, policy_digest
 from orchestrator.report.evidence import Evidence, Summary
-from orchestrator.report.numbers import bound_percent, percent, shown
-from orchestrator.storage.home import results_folder
 from orchestrator.storage.job import current_job
-from orchestrator.study.certification import Certified
+from orchestrator.study.folders import SUMMARY, contents
 from orchestrator.tracking import Run
 
 _PACKAGES = (
     "grid-orchestrator",
     *("numpy", "scipy", "scikit-learn", "pyomo", "highspy", "optuna", "ray", "mlflow"),
 )
-_SUMMARY = "summary.json"
 _EXAMPLE_INSTANCES, _EXAMPLE_ROWS = (
     3,
     24,
@@ -44,75 +37,19 @@ def provenance() -> dict[str, str | None]:
     return {"ray.job_id": job.id if job else None} | {f"version.{k}": v for k, v in found.items()}
 
 
-def output_folder(home: Path, study: str, out: str | Path | None) -> Path:
-    """The given folder, checked before any work is done, or a new one in the home."""
-    folder = results_folder(home / "results", study, out)
-    theirs = [name for name in ("policy", "plots") if (folder / name).exists()]
-    if theirs and not (folder / _SUMMARY).exists() and not any(folder.glob(".*.part")):
-        raise InputError(f"{folder / theirs[0]} is not from a study and would be replaced")
-    return folder
-
-
-def verdict(certified: Certified | None, gap: float | None, findings: Findings) -> str:
-    """The outcome in a few sentences."""
-    if certified is None:
-        return findings.verdict or "Not certified: no decisions were checked on fresh instances."
-    certificate = certified.certificate
-    text = (
-        f"{'Certified' if certificate.met else 'Not certified'}: {shown(certificate.failures)} of "
-        f"{shown(certificate.instances)} fresh instances failed, so the failure rate is at most "
-        f"{bound_percent(certificate.failure_rate_bound)} at "
-        f"{percent(100 * certificate.confidence, 6)} confidence "
-        f"(target: {percent(100 * certificate.max_failure_rate, 6)})."
-    )
-    if certificate.infeasible:
-        text += f" {_infeasible(certified)}"
-    if certified.unconstrained:
-        text += " The simulator accepted all training points, so there is no learned constraint."
-    if gap is not None:
-        side = "below" if gap < 0 and percent(gap) != percent(0) else "above"
-        text += f" The mean cost is {percent(abs(gap))} {side} the reference optimum."
-    return f"{text} {findings.verdict}".strip()
-
-
-def _infeasible(certified: Certified) -> str:
-    """The instances that no policy could decide, and how this one fared on the others."""
-    certificate, rows = certified.certificate, certified.checked.rows
-    count, bound = certificate.infeasible, certificate.feasible_failure_rate_bound
-    text = f"There is provably no acceptable decision for {shown(count)} of them"
-    if rash := int((decided(rows) & rows["reference_cost"].isna() & ~rows["verified"]).sum()):
-        text += f" (the policy offered one for {shown(rash)})"
-    if bound is not None and (others := certificate.instances - count):
-        text += (
-            f". Of the other {shown(others)}, {shown(certificate.failures - count)} failed, so "
-            f"where a decision exists the failure rate is at most {bound_percent(bound)}, which "
-            f"{'meets' if bound <= certificate.max_failure_rate else 'misses'} the target"
-        )
-        if bound > certificate.max_failure_rate and certificate.failures == count:
-            text += " only because they are few"
-    return f"{text}. {certified.blame}".strip()
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A draft whose entries replace their namesakes in ``folder`` once all are written."""
-    draft = folder / f".{secrets.token_hex(4)}.part"
-    draft.mkdir(parents=True)
-    try:
-        yield draft
-        for entry in sorted(draft.iterdir(), key=lambda path: path.name == _SUMMARY):
-            if (folder / entry.name).is_dir():
-                (folder / entry.name).rename(draft / f"{entry.name}.old")
-            entry.replace(folder / entry.name)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
-def write_results(
-    draft: Path, policy: Policy, task: Task, decisions: pd.DataFrame, run: Run
-) -> None:
+def write_results(draft: Path, policy: Policy, decisions: pd.DataFrame, home: Path) -> Policy:
+    """Returns the policy with its last audit, if the very same one has had any."""
     decisions.to_parquet(draft / "decisions.parquet", index=False)
     policy.save(draft / "policy")
+    audit = LastAudit.read(audit_file(home, policy_digest(draft / "policy")))
+    if audit and not audit.passed:
+        audit.write(draft / "policy" / AUDIT_FILE)
+    return replace(policy, audit=audit)
+
+
+def track_results(
+    draft: Path, policy: Policy, task: Task, decisions: pd.DataFrame, run: Run
+) -> None:
     columns = list(task.instance_columns)
     example = None
     if len(decisions) and set(columns) <= set(decisions):
@@ -124,19 +61,21 @@ def write_results(
     run.policy(draft / "policy", policy.study, example)
 
 
-def write_evidence(draft: Path, evidence: Evidence, run: Run) -> None:
+def write_evidence(draft: Path, evidence: Evidence, run: Run) -> Summary:
+    """Returns the summary with the folder's files."""
     from orchestrator.report.study import write_report
 
-    summary = evidence.summary
     write_report(evidence, draft)
+    summary = replace(evidence.summary, files=contents(draft))
     text = json.dumps(summary.to_dict(), indent=2, allow_nan=False)
-    (draft / _SUMMARY).write_text(text + "\n", encoding="utf-8")
+    (draft / SUMMARY).write_text(text + "\n", encoding="utf-8")
     for entry in draft.iterdir():
         if entry.name != "policy":
             run.artifacts(entry, under=entry.name if entry.is_dir() else "")
     run.log(_metrics(summary))
     run.tag({"verdict": summary.verdict, "output": summary.output})
     run.describe(summary.verdict)
+    return summary
 
 
 def plain(value: Any) -> Any:
@@ -161,6 +100,7 @@ def _metrics(summary: Summary) -> dict[str, float]:
         "cost_gap_percent": summary.cost_gap_percent,
         "simulations_new": summary.simulations.new,
         "simulations_cached": summary.simulations.cached,
+        "simulations_rechecked": summary.simulations.rechecked,
         "simulations_learning": summary.simulations.learning,
         "simulations_certification": summary.simulations.certification,
         "surrogate": summary.surrogate,

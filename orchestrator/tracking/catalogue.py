@@ -17,7 +17,7 @@ from orchestrator.tracking.replay import KEY_TAG, open_experiment, send_leftover
 from orchestrator.tracking.shortcut import look_up
 from orchestrator.tracking.store import Store, error_code, pages
 from orchestrator.tracking.transit import restore
-from orchestrator.tracking.trust import AUDIT_TAG, REFUTED, audit_tags
+from orchestrator.tracking.trust import AUDIT_TAG, DIGEST_TAG, REFUTED, audit_tags
 from orchestrator.tracking.values import as_markdown, as_text, model_name
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ _METRICS = ("met", "margin", "failure_rate_bound", "cost_gap_percent", "simulati
 _TAGS = ("verdict", "output", "schedule")
 _MEMBERS = ("members", "members_met")
 _COLUMNS = ("id", "study", "start", "seconds", "status", *_METRICS, *_TAGS, "kind", *_MEMBERS)
+_CLAIM = ("failure_rate_bound", "max_failure_rate")
 _RUN_ID = re.compile("[0-9a-f]{32}")
 _MODEL_LOCATION = re.compile(".*/(m-[0-9a-f]{32})/artifacts/?", re.DOTALL)
 
@@ -40,6 +41,7 @@ class _Stored:
     location: str
     version: int | None = None
     audit: str | None = None
+    verdict: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Fetched:
     version: int | None
     refuted: bool
     """Whether it has failed its last audit."""
+    verdict: str = ""
 
 
 def list_runs(home: Path, study: str | None = None, limit: int = 20) -> "pd.DataFrame":
@@ -88,7 +91,7 @@ def fetch(home: Path, reference: str) -> Fetched:
             if not _copy(store, model).is_dir():
                 _download(store, model.location, _copy(store, model), reference)
     restore(folder := _copy(store, model))  # also a copy that an earlier release fetched
-    return Fetched(folder, model.version, model.audit == REFUTED)
+    return Fetched(folder, model.version, model.audit == REFUTED, model.verdict or "")
 
 
 def version_of(home: Path, name: str, run_id: str) -> int | None:
@@ -129,12 +132,21 @@ def log_audit(
     home: Path,
     study: str,
     version: int,
-    passed: bool,
-    verdict: str,
+    record: Path,
+    certified: bool,
     figures: Mapping[str, float],
     tags: Mapping[str, str],
 ) -> str:
-    """Record an audit as a run beside the study's, and in the version's tags. Returns its id."""
+    """Record an audit as a run beside the study's, and in every version that decides as this one.
+
+    ``record`` is the home's file of it. A copy joins their files, for MLflow's own loader. Returns
+    the run's id.
+    """
+    from orchestrator.publishing.standing import AUDIT_FILE, LastAudit
+
+    audit = LastAudit.read(record)
+    assert audit is not None
+    passed, verdict = audit.passed, audit.verdict
     name, now_ms = model_name(study), time.time_ns() // 1_000_000
     texts = {
         **{key: as_text(text) for key, text in tags.items()},
@@ -156,8 +168,19 @@ def log_audit(
         run_id = client.create_run(place, now_ms, texts, f"audit of version {version}").info.run_id
         client.log_batch(run_id, metrics, synchronous=True)
         client.set_terminated(run_id)
-        for key, text in audit_tags(passed, verdict, run_id).items():
-            client.set_model_version_tag(name, str(version), key, text)
+        alike = client.search_model_versions(f"tags.{DIGEST_TAG} = '{record.stem}'")
+        numbers = {str(version), *(str(found.version) for found in alike if found.name == name)}
+        with tempfile.TemporaryDirectory() as scratch:
+            audit.write(copy := Path(scratch, AUDIT_FILE))
+            for number in sorted(numbers):
+                # Another version's own certificate may have missed, which no audit mends.
+                own = client.get_model_version(name, number).tags
+                bound, target = (float(own.get(key, 0)) for key in _CLAIM)
+                stands = certified and bound <= target
+                for key, text in audit_tags(passed, stands, verdict, run_id).items():
+                    client.set_model_version_tag(name, number, key, text)
+                location = client.get_model_version_download_uri(name, number)
+                _files_at(Store.of(home), location).log_artifact(str(copy), POLICY_PATH)
     return str(run_id)
 
 
@@ -179,7 +202,7 @@ def _at_hand(store: Store, name: str, alias: str | None, version: str | None) ->
     row = look_up(store.database, name, alias, version)
     if not (row and (found := _MODEL_LOCATION.fullmatch(row[1] or ""))):
         return None
-    model = _Stored(found[1], row[1], row[0], row[2])
+    model = _Stored(found[1], row[1], row[0], *row[2:])
     return model if _copy(store, model).is_dir() else None
 
 
@@ -242,7 +265,8 @@ def _of_version(client: "MlflowClient", version: Any) -> _Stored | None:
     location = client.get_model_version_download_uri(version.name, str(version.version))
     found = _MODEL_LOCATION.fullmatch(location)
     audit = version.tags.get(AUDIT_TAG)
-    return _Stored(found[1], location, int(version.version), audit) if found else None
+    number = int(version.version)
+    return _Stored(found[1], location, number, audit, version.description) if found else None
 
 
 def _registered(
@@ -272,10 +296,14 @@ def _registered(
     raise InputError(f"The policy {name!r} has no version {version}. The newest is {newest}")
 
 
-def _download(store: Store, location: str, folder: Path, reference: str) -> None:
+def _files_at(store: Store, location: str) -> Any:
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-    repository = get_artifact_repository(location, tracking_uri=store.uri)
+    return get_artifact_repository(location, tracking_uri=store.uri)
+
+
+def _download(store: Store, location: str, folder: Path, reference: str) -> None:
+    repository = _files_at(store, location)
     if not repository.list_artifacts(POLICY_PATH):
         raise InputError(f"The files of the policy {reference!r} are missing from {location}")
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -2,10 +2,11 @@
 
 import json
 import math
+import os
 import tempfile
 import threading
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,26 +20,40 @@ if TYPE_CHECKING:
     import pandas as pd
     from mlflow import MlflowClient
 
+    from orchestrator.publishing.policy import Policy
+
+_PARAMS = ("verify", "uncertified")
+
 MODEL_NAME = "policy"
 # Where MLflow puts the policy's folder inside a model.
 POLICY_PATH = "data/policy"
 
+# MLflow's server answers 504 after so many seconds, unless `--timeout` says otherwise. One call of
+# a simulator may take longer, and has a time-out of its own.
+_TIMEOUT, _USUAL_S, _PATIENT_S = "MLFLOW_SCORING_SERVER_REQUEST_TIMEOUT", "60", "604800"
+_SERVED = "__pyfunc_model_path__"  # is set in the server's processes
+
 
 @dataclass(frozen=True)
 class PolicyModel:
-    policy: Any
+    policy: "Policy"
+    verifying: "Policy"
+    """A second copy, so that a slow simulator holds up no request that does without it."""
     # A server calls from several threads, and a task has one model and one simulator.
-    _turn: threading.Lock = field(default_factory=threading.Lock)
+    _turns: dict[bool, threading.Lock] = field(
+        default_factory=lambda: {False: threading.Lock(), True: threading.Lock()}
+    )
 
     def predict(self, instances: Any, params: Any = None) -> "pd.DataFrame":
         """As ``Policy.decide``, with None for a missing value, since JSON has no NaN."""
         import pandas as pd
         from mlflow.exceptions import MlflowException
 
-        verify = bool((params or {}).get("verify"))
+        verify, uncertified = (bool((params or {}).get(name)) for name in _PARAMS)
+        policy = self.verifying if verify else self.policy
         try:
-            with self._turn:
-                made = self.policy.decide(pd.DataFrame(instances), verify=verify)
+            with self._turns[verify]:
+                made = policy.decide(pd.DataFrame(instances), verify, uncertified)
         except InputError as error:  # the server shows the message of MLflow's own errors only
             raise MlflowException.invalid_parameter_value(str(error)) from error
         except RunError as error:
@@ -55,8 +70,10 @@ def _load_pyfunc(folder: str) -> PolicyModel:
 
     restore(Path(folder))
     policy = Policy.load(Path(folder))
-    warn_if_uncertified(f"this policy of {policy.study}", policy.certificate)
-    return PolicyModel(policy)
+    warn_if_uncertified(f"this policy of {policy.study}", policy)
+    if _SERVED in os.environ and os.environ.get(_TIMEOUT, _USUAL_S) == _USUAL_S:
+        os.environ[_TIMEOUT] = _PATIENT_S  # the server reads it once the model is loaded
+    return PolicyModel(policy, replace(policy))
 
 
 def logged_model(client: "MlflowClient", experiment_id: str, run_id: str) -> Any:
@@ -126,6 +143,8 @@ def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
         mlflow_model=Model(run_id=run_id, model_id=model_id),
         input_example=example,
         # A schema of the input would refuse whole numbers in a column of floats.
-        signature=ModelSignature(params=ParamSchema([ParamSpec("verify", "boolean", False)])),
+        signature=ModelSignature(
+            params=ParamSchema([ParamSpec(name, "boolean", False) for name in _PARAMS])
+        ),
         pip_requirements=[f"grid-orchestrator=={__version__}"],
     )

@@ -4,18 +4,18 @@ import json
 import logging
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from orchestrator.tracking.values import as_markdown
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-    from orchestrator.certifying.certificate import Certificate
+    from orchestrator.publishing.policy import Policy
 
 AUDIT_TAG, REFUTED = "audit", "failed"
+DIGEST_TAG = "policy_digest"  # the same for versions that decide alike
 
 _CLAIMS = ("failure_rate_bound", "max_failure_rate", "confidence")
 _COSTS = ("cost_gap_percent", "mean_cost")
@@ -23,11 +23,20 @@ _COSTS = ("cost_gap_percent", "mean_cost")
 
 def certificate_tags(policy: Path) -> dict[str, str]:
     """From the policy itself, so that no version is ever without them."""
-    found: dict[str, Any] = {}
-    with suppress(OSError, ValueError):
-        found = json.loads((policy / "policy.json").read_bytes()).get("certificate") or {}
-    claims = {name: f"{found[name]:.6g}" for name in _CLAIMS if name in found}
-    return {"certified": "true" if found.get("met") else "false", **claims}
+    from orchestrator.publishing.standing import AUDIT_FILE, MANIFEST, LastAudit, policy_digest
+
+    try:
+        manifest = json.loads((policy / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return {"certified": "false"}
+    found, audit = manifest.get("certificate") or {}, LastAudit.read(policy / AUDIT_FILE)
+    tags = {name: f"{found[name]:.6g}" for name in _CLAIMS if name in found}
+    tags[DIGEST_TAG] = policy_digest(policy)
+    if audit and not audit.passed:
+        return tags | {"certified": "false", AUDIT_TAG: REFUTED, "audit.verdict": audit.verdict}
+    return tags | {
+        "certified": "true" if found.get("met") and manifest.get("met", True) else "false"
+    }
 
 
 def describe_versions(client: "MlflowClient", run_id: str) -> None:
@@ -40,8 +49,9 @@ def describe_versions(client: "MlflowClient", run_id: str) -> None:
             client.set_model_version_tag(*which, name, f"{data.metrics[name]:.6g}")
 
 
-def audit_tags(passed: bool, verdict: str, run_id: str) -> Mapping[str, str]:
+def audit_tags(passed: bool, certified: bool, verdict: str, run_id: str) -> Mapping[str, str]:
     return {
+        "certified": "true" if certified else "false",
         AUDIT_TAG: "passed" if passed else REFUTED,
         "audit.verdict": verdict,
         "audit.time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
@@ -49,16 +59,9 @@ def audit_tags(passed: bool, verdict: str, run_id: str) -> Mapping[str, str]:
     }
 
 
-def warn_if_uncertified(
-    name: str, certificate: "Certificate | None", refuted: bool = False
-) -> None:
+def warn_if_uncertified(name: str, policy: "Policy") -> None:
     warn = logging.getLogger("orchestrator").warning
-    if certificate is None:
+    if policy.objection:
+        warn(f"{name} is not certified: it {policy.objection}")
+    elif policy.certificate is None:
         warn(f"{name} is not certified: nothing bounds how often its decisions fail")
-    elif not certificate.met:
-        warn(
-            f"{name} is not certified: {certificate.failures:,} of {certificate.instances:,} "
-            "fresh instances failed, which misses its target"
-        )
-    if refuted:
-        warn(f"{name} failed its last audit, so its certificate may no longer hold")

@@ -6,7 +6,7 @@
 ``docs/files.md`` lists the accepted forms and the limits.
 """
 
-from orchestrator.data.tables.columns import conform, match_columns, match_label
+from orchestrator.data.tables.columns import conform, match_columns, match_label, set_aside
 from orchestrator.data.tables.reading import read_chunks, read_table
 from orchestrator.data.tables.writing import TableWriter, check_writable, write_table
 
@@ -18,5 +18,6 @@ __all__ = [
     "match_label",
     "read_chunks",
     "read_table",
+    "set_aside",
     "write_table",
 ]

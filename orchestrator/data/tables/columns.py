@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from orchestrator.data.tables.names import loose, quoted
+from orchestrator.data.tables.names import identifier, loose, quoted
 from orchestrator.data.tables.numbers import parse_numbers
 from orchestrator.data.tables.survey import SHOWN, Survey, decimal_marks
 from orchestrator.errors import InputError, closest
@@ -26,9 +26,15 @@ def match_columns(header: Iterable[object], columns: Sequence[str], source: str)
     for at, name in enumerate(names):
         (exact[name] if name in wanted else similar[loose(name)]).append(at)
     rivals = Counter(loose(name) for name in wanted if name not in exact)
+    spelt: dict[str, list[int]] = defaultdict(list)
+    for places in similar.values():
+        for at in places:
+            spelt[identifier(names[at])].append(at)
     found, missing = {}, []
     for name in wanted:
-        places = exact.get(name) or (similar.get(loose(name)) if rivals[loose(name)] == 1 else None)
+        places = exact.get(name, [])
+        if not places and rivals[loose(name)] == 1:
+            places = similar.get(loose(name)) or spelt[name]
         if not places:
             missing.append(name)
         elif len(places) > 1:
@@ -90,6 +96,17 @@ def conform(
         for at in range(frame.shape[1])
     }
     return pd.DataFrame(parts, index=frame.index).set_axis(names, axis="columns")
+
+
+def set_aside(table: pd.DataFrame, taken: Iterable[str], earlier: bool) -> pd.DataFrame:
+    """A user's table, with a column that is about to be written kept as "cost (given)".
+
+    In an ``earlier`` result of ours such columns are dropped, as they would pass for new ones.
+    """
+    clashing = [name for name in dict.fromkeys(taken) if name in table]
+    if earlier:
+        return table.drop(columns=clashing)
+    return table.rename(columns={name: f"{name} (given)" for name in clashing})
 
 
 def _as_text(value: object) -> str:

@@ -18,6 +18,18 @@ def loose(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
 
 
+def identifier(name: str) -> str:
+    """What a study calls a column whose own name is no identifier.
+
+    >>> identifier("Actual Total Load [MW] - BZN|DE-LU"), identifier("Load_MW")
+    ('actual_total_load_mw_bzn_de_lu', 'Load_MW')
+    """
+    if name.isidentifier():
+        return name
+    words = "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
+    return words if words.isidentifier() else f"column_{words}"
+
+
 def quoted(text: object, longest: int = 40) -> str:
     """A user's value for a message: short, and with control characters spelt out."""
     shown = str(text)

@@ -2,7 +2,7 @@
 
 Their labels are in the store, but new decisions would never ask for them. Each run records what it
 inherited, so that running it again gives the same result. Points of a certification are never
-passed on, since a run with the same seed is certified on the same instances.
+passed on, nor are those of a run that learnt from instances which are now held out.
 """
 
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 
 from orchestrator.contract.task import Task, simulator_of
 from orchestrator.data.samplers import evenly_spread
+from orchestrator.data.seeds import derive_rng
 from orchestrator.methods.emulator.training_set import SOURCE
 from orchestrator.sections import Study
 from orchestrator.settings.files import dump_with_files, file_digest
@@ -21,11 +22,17 @@ from orchestrator.storage.home import digest
 from orchestrator.surrogates.pieces import Inputs
 
 _AFTER_A_CHANGE = 0.6  # most of the budget to inherit, since the decisions will lie elsewhere
+_SURVEYED = 2000  # instances of a history, which stand for all that a run learnt from
 
 
 class Inheritance:
     def __init__(self, home: Path, study: Study, task: Task, ranges: Inputs) -> None:
         self._ranges, self._inputs = ranges, list(simulator_of(task).inputs)
+        self._held_out, self._drawn = task.held_out, pd.DataFrame()
+        if task.held_out:
+            self._drawn = task.instances(
+                _SURVEYED // task.call_plan.periods, derive_rng(0, "drawn")
+            )
         self._budget = study.budget.simulations or 0
         family = digest(study.name, study.seed, simulator_of(task).fingerprint, ranges.names)
         self._problem = digest(dump_with_files(study.task, file_digest))
@@ -36,7 +43,7 @@ class Inheritance:
         if own := _read(self._file):
             return own["inherited"]
         files = sorted(self._file.parent.glob("*.zip"), key=lambda file: file.stat().st_mtime)
-        runs = [run for run in map(_read, files) if run and len(run["learnt"])]
+        runs = [run for run in map(_read, files) if run and self._can_inherit(run)]
         points = pd.DataFrame(columns=self._inputs, dtype=float).assign(**{SOURCE: ""})
         if same := [run["learnt"] for run in runs if run["problem"] == self._problem]:
             points = max(same, key=len).head(self._budget)
@@ -52,10 +59,14 @@ class Inheritance:
         learnt = rows.loc[rows[SOURCE] != "earlier", [*self._inputs, SOURCE]]
         self._write(self.points(), learnt.reset_index(drop=True))
 
+    def _can_inherit(self, run: dict[str, Any]) -> bool:
+        if self._held_out and ("drawn" not in run or self._held_out.contains(run["drawn"]).any()):
+            return False
+        return len(run["learnt"]) > 0
+
     def _write(self, inherited: pd.DataFrame, learnt: pd.DataFrame) -> None:
-        write_bundle(
-            {"problem": self._problem, "inherited": inherited, "learnt": learnt}, self._file
-        )
+        points = {"inherited": inherited, "learnt": learnt, "drawn": self._drawn}
+        write_bundle({"problem": self._problem, **points}, self._file)
 
 
 def _read(file: Path) -> dict[str, Any] | None:
