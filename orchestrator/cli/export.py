@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from orchestrator.cli.options import Home
+from orchestrator.cli.options import Home, Uncertified
 from orchestrator.cli.terminal import say, warn
 from orchestrator.errors import InputError
 
@@ -22,6 +22,7 @@ def export(
             help="Fix an input, as in price=45, load[3]=2 or load=1,2,2,1. Repeatable.",
         ),
     ] = None,
+    uncertified: Uncertified = False,
     home: Home = None,
 ) -> None:
     """Write a policy's decision problem as an LP or MPS file.
@@ -35,7 +36,7 @@ def export(
     fixed: dict[str, Any] = dict(map(_assignment, fix or ()))
     loaded = load_policy(policy, home=home)
     with showing_progress():
-        loaded.export(out, fixed)
+        loaded.export(out, fixed, uncertified=uncertified)
     if not capabilities(loaded.task).has_problem:
         warn("this task does not decide by one program, so the file has its limits and no cost")
     say(f"Wrote {out}")

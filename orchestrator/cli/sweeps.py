@@ -30,13 +30,13 @@ def sweep(
 ) -> None:
     """Run a study over a matrix of settings and seeds.
 
-    The exit status is 1 if a member failed, and else 3 if none met its target.
+    The exit status is 1 if a member failed, and else 3 if it has no certified winner.
     """
     from orchestrator.cli.progress import showing_progress
-    from orchestrator.service.sweep_file import load_sweep
+    from orchestrator.service.sweep_file import checked, load_sweep
 
     with terminal.chatter_to_stderr():
-        loaded = load_sweep(file, overrides or ())
+        loaded = checked(load_sweep(file, overrides or ()))
     if dry_run:
         members = list(enumerate(loaded.members, start=1))
         if as_json:
@@ -78,9 +78,14 @@ def schedule(
     """
     from orchestrator.service.schedule_file import load_schedule
     from orchestrator.service.scheduler import Scheduler, upcoming
+    from orchestrator.service.sweep_file import checked, load_sweep
 
     entries = load_schedule(file)
     if dry_run:
+        with terminal.chatter_to_stderr():
+            for entry in entries:
+                if entry.sweep and not entry.submit:  # a cluster has its own simulators
+                    checked(load_sweep(entry.sweep))
         now = datetime.now(UTC)
         rows = [
             (entry.name, entry.local(tick), "missed, so due now" if tick <= now else "")

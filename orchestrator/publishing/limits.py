@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,11 +26,19 @@ Range = tuple[float, float]
 _TOLERANCE = 1e-6  # by which a solver's value may miss a whole number, or relatively a bound
 
 
+def outside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Which values lie beyond their ends, by more than rounding."""
+    room = _TOLERANCE * np.maximum(abs(low), abs(high))
+    return (values < low - room) | (values > high + room)
+
+
 @dataclass(frozen=True, eq=False)
 class Limits:
     task: Task
     constraint: Constraint
     margin: float
+    certified: Mapping[str, Range] = field(default_factory=dict)
+    """The ranges outside which an instance's given value is refused."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.margin, numbers.Real) and 0 <= self.margin < math.inf):
@@ -62,14 +70,20 @@ class Limits:
         return {name for name, item in items if isinstance(item, VarData) and item.is_integer()}
 
     def require_possible(self, name: str, values: Any) -> None:
-        """Refuse given values that the study rules out: a fraction, or a decision out of range."""
+        """Refuse given values that the study rules out: a fraction, or one out of its range."""
         values, (low, high) = np.ravel(values), self.ranges.get(name, (-math.inf, math.inf))
-        if name not in self.task.instance_columns and capabilities(self.task).has_problem:
-            room = _TOLERANCE * max(abs(low), abs(high))
-            if len(odd := values[(values < low - room) | (values > high + room)]):
-                raise InputError(
-                    f"{name} is {odd[0]:g}, and its limits were learnt from {low:g} to {high:g}"
+        decision = name not in self.task.instance_columns and capabilities(self.task).has_problem
+        if decision and len(odd := values[outside(values, low, high)]):
+            raise InputError(
+                f"{name} is {odd[0]:g}, and its limits were learnt from {low:g} to {high:g}"
+            )
+        if name in self.certified and len(odd := values[outside(values, *self.certified[name])]):
+            raise InputError(
+                "{} is {:g}, outside the certified range from {:g} to {:g}. To go on without a "
+                "certificate, give uncertified=True, or --uncertified".format(
+                    name, odd[0], *self.certified[name]
                 )
+            )
         if name in self.integers and len(odd := values[abs(values - values.round()) > _TOLERANCE]):
             raise InputError(f"{name} is {odd[0]:g}, and the study takes whole numbers only")
 

@@ -22,7 +22,7 @@ from orchestrator.data.tables import conform, set_aside
 from orchestrator.errors import InputError
 from orchestrator.publishing.checking import check_rows, checked
 from orchestrator.publishing.kept import KeptDeciders
-from orchestrator.publishing.limits import Limits
+from orchestrator.publishing.limits import Limits, outside
 from orchestrator.publishing.standing import AUDIT_FILE, MANIFEST, LastAudit, latest
 from orchestrator.publishing.stored import load_constraint, save_constraint
 from orchestrator.publishing.verifying import verified
@@ -42,7 +42,6 @@ UNCERTIFIED = "uncertified"  # the status of an instance that no certificate cov
 
 _SOUND_FROM = 4  # the first format all of whose certificates count
 _RANGE_ALLOWANCE = 0.02  # where a range is the extremes of a sample, a draw can fall just outside
-_ROUNDING = 1e-7  # as a share of a range's ends, which single precision may have moved
 
 
 @dataclass(frozen=True)
@@ -180,7 +179,12 @@ class Policy:
         return check_rows(self.judge, frame, self.constraint)
 
     def embed(
-        self, inputs: Mapping[str, Any], *, margin: float | None = None, exact: bool = False
+        self,
+        inputs: Mapping[str, Any],
+        *,
+        margin: float | None = None,
+        exact: bool = False,
+        uncertified: bool = False,
     ) -> Any:
         """The limits as a Pyomo block, whose ``outputs`` has a variable for each predicted output.
 
@@ -191,10 +195,11 @@ class Policy:
             margin: In place of the policy's own.
             exact: Let ``solve`` spend binaries on an output that it would otherwise refuse, such as
                 one in a balance.
+            uncertified: Allow a policy that is not certified, and an instance outside its range.
         """
         from orchestrator.publishing.block import limits_block
 
-        return limits_block(self._limits(margin), inputs, exact)
+        return limits_block(self._limits(margin, uncertified), inputs, exact)
 
     def add_to(
         self,
@@ -204,6 +209,7 @@ class Policy:
         prices: Mapping[str, Any] | None = None,
         margin: float | None = None,
         name: str | None = None,
+        uncertified: bool = False,
     ) -> "AddedLimits":
         """Add the limits to a linopy model, once for each coordinate of the inputs.
 
@@ -213,6 +219,7 @@ class Policy:
             prices: Predicted outputs to add to the objective, each with its coefficient.
             margin: In place of the policy's own.
             name: The start of the new variables' and constraints' names.
+            uncertified: As for ``embed``.
         """
         try:
             from orchestrator.publishing.to_linopy import AddedLimits
@@ -220,19 +227,31 @@ class Policy:
             raise InputError(
                 f"add_to needs {error.name}: pip install 'grid-orchestrator[linopy]'"
             ) from error
-        return AddedLimits(self._limits(margin), model, inputs, prices or {}, name)
+        return AddedLimits(self._limits(margin, uncertified), model, inputs, prices or {}, name)
 
-    def export(self, path: str | Path, fixed: Mapping[str, float] | None = None) -> None:
+    def export(
+        self,
+        path: str | Path,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        uncertified: bool = False,
+    ) -> None:
         """Write the decision problem as an .lp or .mps file, with a variable for each input."""
         from orchestrator.publishing.exporting import export
 
-        export(self._limits(None), Path(path), fixed or {})
+        export(self._limits(None, uncertified), Path(path), fixed or {})
 
-    def _limits(self, margin: float | None) -> Limits:
+    def _limits(self, margin: float | None, uncertified: bool) -> Limits:
+        if self.objection and not uncertified:
+            raise InputError(
+                f"the policy of {self.study} is not certified: it {self.objection}. To use it all "
+                "the same, give uncertified=True, or --uncertified"
+            )
         if (constraint := self.constraint) is None:
             raise InputError(f"the policy of {self.study} has no learned constraint")
         constraint = self.task.as_decided(constraint)
-        return Limits(self.judge, constraint, self.margin if margin is None else margin)
+        certified = self.certified_ranges if self.certificate and not uncertified else {}
+        return Limits(self.judge, constraint, self.margin if margin is None else margin, certified)
 
     def _decide(
         self, instances: pd.DataFrame, constraint: Constraint | None, margin: float
@@ -269,8 +288,7 @@ class Policy:
         """Which values lie outside their range, for those columns of the table that have one."""
         names = [name for name in self.certified_ranges if name in instances]
         low, high = np.reshape([self.certified_ranges[name] for name in names], (-1, 2)).T
-        values, room = instances[names].to_numpy(float), _ROUNDING * np.maximum(abs(low), abs(high))
-        return pd.DataFrame((values < low - room) | (values > high + room), columns=names)
+        return pd.DataFrame(outside(instances[names].to_numpy(float), low, high), columns=names)
 
     def in_range(self, instances: pd.DataFrame) -> np.ndarray:
         return ~self.outside(instances).to_numpy(dtype=bool).any(axis=1)

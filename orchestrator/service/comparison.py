@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
+from orchestrator.certifying.certificate import Certificate, attempt_confidence, failure_rate_bound
 from orchestrator.contract.findings import Section
 from orchestrator.data.tables import write_table
 from orchestrator.plots import GREY, PALETTE, new_figure
@@ -15,7 +16,9 @@ from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.report.page import write_page
 from orchestrator.service.sweep_file import Sweep
 from orchestrator.storage.home import replacing
+from orchestrator.study.folders import OF_A_SWEEP, SUMMARY, contents
 from orchestrator.study.publishing import plain
+from orchestrator.study.selection import Selection
 from orchestrator.tracking import Run
 
 SWEEP_FORMAT = 1
@@ -32,7 +35,10 @@ class Outcome:
     failure_rate_bound: float | None = None
     cost_gap_percent: float | None = None
     mean_cost: float | None = None
-    """Over the confirmed decisions."""
+    """Over the instances that all members share, with failures counted. If they cannot be
+    compared, over its own confirmed decisions."""
+    bound_if_chosen: float | None = None
+    """Where no winner can be named: a bound that holds for whichever member is picked."""
     margin: float | None = None
     simulations_new: int | None = None
     simulations_cached: int | None = None
@@ -43,16 +49,14 @@ class Outcome:
     @classmethod
     def read(cls, member: int, values: Mapping[str, str], folder: Path) -> Self:
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        decisions = pd.read_parquet(folder / "decisions.parquet").reindex(
-            columns=["cost", "verified"]
-        )
-        confirmed = decisions["verified"].astype("boolean").fillna(False)
+        rows = pd.read_parquet(folder / "decisions.parquet").reindex(columns=["cost", "verified"])
+        costs = rows["cost"][rows["verified"].astype("boolean").fillna(False)].astype(float)
         return cls(
             member,
             values,
             result="met" if summary["met"] else "missed",
             failure_rate_bound=(summary["certificate"] or {}).get("failure_rate_bound"),
-            mean_cost=plain(decisions["cost"][confirmed].astype(float).mean()),
+            mean_cost=plain(costs.mean()),
             simulations_new=summary["simulations"]["new"],
             simulations_cached=summary["simulations"]["cached"],
             **{key: summary[key] for key in ("cost_gap_percent", "margin", "run_id", "output")},
@@ -68,37 +72,68 @@ class SweepSummary:
     verdict: str
     output: str
     members: Sequence[Outcome]
+    status: int
+    """The exit status. A miss is part of exploring, so a winner is enough, or where none can be
+    named one member that meets its target."""
+    winner: int | None = None
+    certificate: Certificate | None = None
+    """The winner's, from instances that were drawn after the choice."""
+    files: Mapping[str, str] = field(default_factory=dict)
 
     def count(self, result: str) -> int:
         return sum(member.result == result for member in self.members)
-
-    @property
-    def status(self) -> int:
-        """A miss is part of exploring, so one member that meets its target is enough."""
-        return 1 if self.count("failed") else 0 if self.count("met") else 3
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": SWEEP_FORMAT, **asdict(self)}
 
 
-def publish(sweep: Sweep, outcomes: Sequence[Outcome], folder: Path, run: Run) -> SweepSummary:
-    """Write the report, the table and the summary, and give them to the parent run."""
-    summary = SweepSummary(sweep.name, run.id(), _verdict(outcomes), str(folder), outcomes)
+def publish(
+    sweep: Sweep,
+    outcomes: Sequence[Outcome],
+    selection: Selection | str | None,
+    folder: Path,
+    run: Run,
+) -> SweepSummary:
+    """Write the report, the table and the summary, and give them to the parent run.
+
+    ``selection`` is None if there was nothing to choose from, and the cause if choosing failed.
+    """
+    chosen = selection if isinstance(selection, Selection) else Selection({}, None, None, "")
+    if ranked := bool(chosen.costs):
+        outcomes = [replace(o, mean_cost=plain(chosen.costs.get(o.member))) for o in outcomes]
+    elif selection:
+        outcomes = [replace(o, bound_if_chosen=_bound_if_chosen(sweep, o)) for o in outcomes]
+    results = {outcome.result for outcome in outcomes}
+    status = 0 if (chosen.winner if ranked else "met" in results) else 3
+    status = 1 if "failed" in results or isinstance(selection, str) else status
+    verdict = _verdict(outcomes, selection)
+    summary = SweepSummary(
+        sweep.name,
+        run.id(),
+        verdict,
+        str(folder),
+        outcomes,
+        status,
+        chosen.winner,
+        chosen.certificate,
+    )
     table = _table(outcomes)
     sections = [Section("Members", table=readable(outcomes))]
     if placed := [o for o in outcomes if None not in (o.failure_rate_bound, o.mean_cost)]:
         targets = {study.certify.max_failure_rate for study in sweep.studies}
-        sections.insert(0, _cost_against_risk(placed, targets))
+        sections.insert(0, _cost_against_risk(placed, targets, ranked))
         with replacing(folder / "cost-against-risk.png") as temporary:
             sections[0].figure.savefig(temporary, format="png", dpi=150)  # type: ignore[union-attr]
         run.artifacts(folder / "cost-against-risk.png")
     if failed := [outcome for outcome in outcomes if outcome.error]:
         causes = pd.DataFrame([(o.member, o.error) for o in failed], columns=["Member", "Cause"])
         sections.append(Section("Failed members", table=causes))
-    met = bool(summary.count("met"))
+    met = summary.status == 0
     write_page(folder / "report.html", f"Sweep {sweep.name}", summary.verdict, met, sections)
     write_table(table, folder / "members.csv")
-    with replacing(folder / "summary.json") as temporary:
+    written = [name for name in OF_A_SWEEP if name != SUMMARY and (folder / name).exists()]
+    summary = replace(summary, files=contents(folder, written))
+    with replacing(folder / SUMMARY) as temporary:
         temporary.write_text(json.dumps(summary.to_dict(), indent=2) + "\n", encoding="utf-8")
     for name in ("report.html", "summary.json"):
         run.artifacts(folder / name)
@@ -106,6 +141,7 @@ def publish(sweep: Sweep, outcomes: Sequence[Outcome], folder: Path, run: Run) -
     counts = {result: summary.count(result) for result in ("met", "missed", "failed")}
     run.log({"met": met, "members": counts})
     result = f"{counts['met']} of {len(outcomes)} met"
+    result += ", no winner" * bool(counts["met"] and summary.status == 3)
     run.tag({"result": result, "verdict": summary.verdict, "output": summary.output})
     run.describe(summary.verdict)
     return summary
@@ -119,6 +155,7 @@ def readable(outcomes: Sequence[Outcome]) -> pd.DataFrame:
             **o.values,
             "Result": o.result,
             "Failure bound": o.failure_rate_bound and bound_percent(o.failure_rate_bound),
+            "Bound if chosen": o.bound_if_chosen and bound_percent(o.bound_if_chosen),
             "Cost gap": None if o.cost_gap_percent is None else percent(o.cost_gap_percent),
             "Mean cost": None if o.mean_cost is None else shown(o.mean_cost),
             "Margin": None if o.margin is None else shown(o.margin),
@@ -135,27 +172,36 @@ def _table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     return pd.DataFrame(rows).drop(columns="values").astype(counts)
 
 
-def _costs(outcomes: Sequence[Outcome]) -> tuple[bool, list[Any]]:
-    """Whether all have a gap, which compares better between seeds, and each one's cost."""
-    exact = all(outcome.cost_gap_percent is not None for outcome in outcomes)
-    return exact, [o.cost_gap_percent if exact else o.mean_cost for o in outcomes]
+def _bound_if_chosen(sweep: Sweep, outcome: Outcome) -> float | None:
+    """The members share the confidence (Bonferroni)."""
+    study = sweep.members[outcome.member - 1].study
+    if study is None or outcome.output is None or outcome.failure_rate_bound is None:
+        return None
+    found = Certificate(**json.loads(Path(outcome.output, SUMMARY).read_bytes())["certificate"])
+    risk = (1 - attempt_confidence(study.certify, found.attempt)) / len(sweep.studies)
+    return failure_rate_bound(found.failures, found.instances, 1 - risk)
 
 
-def _verdict(outcomes: Sequence[Outcome]) -> str:
-    met = [outcome for outcome in outcomes if outcome.result == "met"]
+def _verdict(outcomes: Sequence[Outcome], selection: Selection | str | None) -> str:
+    met = sum(outcome.result == "met" for outcome in outcomes)
     failed = sum(outcome.result == "failed" for outcome in outcomes)
-    text = f"{shown(len(met))} of {shown(len(outcomes))} members met their target"
+    text = f"{shown(met)} of {shown(len(outcomes))} members met their target"
     text += f", and {shown(failed)} failed to run." if failed else "."
-    if certified := [o for o in met if None not in (o.failure_rate_bound, o.mean_cost)]:
-        costs = _costs(certified)[1]
-        best = certified[costs.index(min(costs))]
-        values = ", ".join(f"{key}={value}" for key, value in best.values.items())
-        text += f" The cheapest certified one is member {best.member} ({values})."
-    return text
+    if isinstance(selection, str):
+        return f"{text} No winner could be chosen: {selection}"
+    if selection is None or not met:
+        return text
+    if selection.winner:
+        values = outcomes[selection.winner - 1].values.items()
+        name = f"member {selection.winner}"
+        label = ", ".join(f"{key}={value}" for key, value in values)
+        return f"{text} {selection.verdict.replace(name, f'{name} ({label})', 1)}"
+    pick = " For one that you pick, take its bound if chosen." * (not selection.costs)
+    return f"{text} {selection.verdict}{pick}"
 
 
-def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float]) -> Section:
-    exact, costs = _costs(outcomes)
+def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float], ranked: bool) -> Section:
+    costs = [outcome.mean_cost for outcome in outcomes]
     figure, axes = new_figure(height_in=4.4)
     groups = [", ".join(f"{k}={v}" for k, v in o.values.items() if k != "seed") for o in outcomes]
     names = list(dict.fromkeys(groups))
@@ -178,13 +224,13 @@ def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float]) -> Sect
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
     axes.ticklabel_format(axis="y", useOffset=False)
-    cost_label = "Cost above the exact optimum (%)" if exact else "Mean cost"
-    axes.set(xlabel="Bound on the failure rate (%)", ylabel=cost_label)
+    axes.set(xlabel="Bound on the failure rate (%)", ylabel="Mean cost")
     legend = figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
-    caption = (
-        "Each point is a member, filled if it met its target. The cost is that of the decisions "
-        "that the simulator confirms. Members with one seed are judged on the same instances."
+    caption = "Each point is a member, filled if it met its target. Its cost is the mean over " + (
+        "instances that all members share, where a failure counts as the costliest decision."
+        if ranked
+        else "its own confirmed decisions, so that it does not rank the members."
     )
     return Section("Cost against risk", caption, figure)

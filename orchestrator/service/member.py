@@ -7,11 +7,12 @@ import json
 import signal
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from orchestrator.errors import InputError, RunError
-from orchestrator.runtime.progress import Silent
+from orchestrator.runtime.progress import Progress, Silent
 
 STUDY, LOG, ERROR = "study.json", "log.txt", "error.txt"
 WARNING = "warning: "
@@ -34,21 +35,30 @@ def _interrupt(*_: Any) -> None:
     raise KeyboardInterrupt
 
 
-def main(place: str, home: str, label: str, parent: str) -> int:
-    signal.signal(signal.SIGTERM, _interrupt)
-    folder = Path(place)
-    try:
+def main(place: str, home: str, label: str, parent: str, alone: str) -> int:
+    """Unless it is ``alone`` in its sweep, it leaves the champion to the sweep's winner."""
+
+    def work(progress: Progress) -> None:
         from orchestrator.study.loop import run
 
-        study = json.loads((folder / STUDY).read_text(encoding="utf-8"))
         run(
-            study,
+            json.loads(Path(place, STUDY).read_text(encoding="utf-8")),
             home=home,
-            out=folder,
-            progress=_Logged(),
+            out=place,
+            progress=progress,
             parent_run_id=parent or None,
             run_name=label,
+            challenges=bool(alone),
         )
+
+    return guarded(Path(place), work)
+
+
+def guarded(folder: Path, work: Callable[[Progress], None]) -> int:
+    """The exit status of some work, whose failure leaves its cause in the folder."""
+    signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        work(_Logged())
     except KeyboardInterrupt:
         return 130
     except Exception as error:

@@ -1,5 +1,6 @@
 """A schedule file, and the ticks of its entries."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -95,8 +96,8 @@ class ScheduleSettings(Settings):
 class Entry:
     """Ticks are in UTC, since Python compares two times of one zone by their clock faces."""
 
-    schedule: str
-    """The name of its file. With its own name, this finds its record in the home."""
+    file: Path
+    """With its own name, this finds its record in the home."""
     name: str
     cron: str
     zone: ZoneInfo
@@ -104,6 +105,10 @@ class Entry:
     submit: bool = False
     address: str | None = None
     audit: AuditSettings | None = None
+
+    @property
+    def schedule(self) -> str:
+        return self.file.stem
 
     def ticks_after(self, moment: datetime) -> Iterator[datetime]:
         for tick in CronSim(self.cron, moment.astimezone(self.zone)):
@@ -147,7 +152,7 @@ def load_schedule(path: Path) -> list[Entry]:
         zone, submit = ZoneInfo(entry.timezone or settings.timezone), entry.submit
         entries.append(
             Entry(
-                path.stem,
+                Path(os.path.normpath(path.absolute())),
                 name,
                 entry.cron,
                 zone,

@@ -64,7 +64,7 @@ class Scheduler:
     def forever(self, entries: Sequence[Entry]) -> None:
         """Until Ctrl-C. A new entry waits for its next tick."""
         for entry in entries:
-            if not _path(self.home, entry).exists():
+            if not _claim(self.home, entry).exists():
                 _write(self.home, entry, Record(self.clock()))
             for tick in upcoming(entry, self.home, self.clock(), 1):
                 self.say(f"{entry.name}: next at {entry.local(tick)}")
@@ -103,10 +103,8 @@ class Scheduler:
 
     def _try(self, entry: Entry, chatty: bool) -> int:
         """One entry's failure stops neither the others nor its own later ticks."""
-        path = _path(self.home, entry)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(path.with_suffix(".lock"), timeout=0):
+            with FileLock(_claim(self.home, entry).with_suffix(".lock"), timeout=0):
                 return self._tick(entry, chatty)
         except Timeout:
             if chatty:
@@ -149,13 +147,18 @@ class Scheduler:
             lines = _Lines(entry.name, self.say)
             summary = run_sweep(sweep, self.home, None, lines, self._pause, label)
             self.say(f"{entry.name}: {summary.verdict} See {Path(summary.output, 'report.html')}")
-            return summary.status
-        name = submission.job_name(entry.name, f"{_key(entry)}-{tick:%Y%m%dT%H%MZ}")
+            return summary.status or self._audit_again(entry, label)
+        key = digest(_path(self.home, entry).name, sweep.studies[0].name)[:6]
+        name = submission.job_name(entry.name, f"{key}-{tick:%Y%m%dT%H%MZ}")
         _write(self.home, entry, record := Record(tick, name))
         if jobs.state(name) is None:  # or a scheduler with another home has been quicker
             submission.submit(jobs, name, sweep, [f"--schedule={label}"])
         self.say(f"{started}, as the job {name}")
-        return self._follow(entry, jobs, record)
+        return self._follow(entry, jobs, record) or self._audit_again(entry, label)
+
+    def _audit_again(self, entry: Entry, label: str) -> int:
+        """Retraining has mended nothing unless the policy now in use passes on the same table."""
+        return 0 if entry.audit is None or self._audit(entry, label) else 3
 
     def _audit(self, entry: Entry, label: str) -> bool:
         """Whether it passes. It has a process of its own, which no crash or hang takes us with."""
@@ -204,12 +207,33 @@ class _Lines(Silent):
         self._say(f"{self._name}: warning: {message}")
 
 
-def _key(entry: Entry) -> str:
-    return digest(entry.schedule, entry.name)[:6]
-
-
 def _path(home: Path, entry: Entry) -> Path:
-    return home / "schedules" / f"{file_name(entry.name)}-{_key(entry)}.json"
+    """The first file of a name has the record that goes by that name alone, and keeps it when it
+    is moved. Any other file of that name has one that goes by its folder too."""
+
+    def record(*key: str) -> Path:
+        return home / "schedules" / f"{file_name(entry.name)}-{digest(*key)[:6]}.json"
+
+    by_name = record(entry.schedule, entry.name)
+    by_place = record(str(entry.file), entry.name)
+    owner = _owner(by_name)
+    taken = owner is not None and owner.exists() and owner.resolve() != entry.file.resolve()
+    return by_place if taken or _owner(by_place) else by_name
+
+
+def _owner(record: Path) -> Path | None:
+    note = record.with_suffix(".owner")
+    return Path(os.fsdecode(note.read_bytes())) if note.exists() else None
+
+
+def _claim(home: Path, entry: Entry) -> Path:
+    """The entry's record, which no other file will take."""
+    (home / "schedules").mkdir(parents=True, exist_ok=True)
+    with FileLock(home / "schedules" / "owners.lock"):
+        if _owner(path := _path(home, entry)) != entry.file:
+            with replacing(path.with_suffix(".owner")) as temporary:
+                temporary.write_bytes(os.fsencode(entry.file))
+    return path
 
 
 def _read(home: Path, entry: Entry) -> Record:

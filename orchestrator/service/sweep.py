@@ -16,14 +16,17 @@ from orchestrator.runtime import quiet
 from orchestrator.runtime.nodes import NodePlan, starting
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import Study
+from orchestrator.service import final
 from orchestrator.service import member as member_process
 from orchestrator.service.comparison import Outcome, SweepSummary, publish
 from orchestrator.service.sweep_file import Member, Sweep
 from orchestrator.settings.files import dump_with_files
+from orchestrator.storage.bundles import read_bundle
 from orchestrator.storage.home import open_home, results_folder
 from orchestrator.storage.job import current_job
 from orchestrator.study.folders import OF_A_SWEEP, require_replaceable
 from orchestrator.study.publishing import provenance
+from orchestrator.study.selection import Selection
 
 _POLL_S = 0.1
 _GRACE_S = 8.0  # for an interrupted member to end its MLflow run
@@ -66,8 +69,9 @@ def run_sweep(
                 pool = os.environ.get(POOL) or study.name
                 shared = _Shared(home, pool, run.id(), address, variables)
                 outcomes = _run_members(sweep, folder, shared, progress, pause)
+                selection = _select(sweep, outcomes, folder / "members", shared, progress, pause)
             progress.end("sweep", "")
-            return publish(sweep, outcomes, folder, run)
+            return publish(sweep, outcomes, selection, folder, run)
     finally:
         tracking.settle(home)
 
@@ -96,12 +100,13 @@ def _run_members(
     places = {number: folder / "members" / str(number) for number in members}
     outcomes = {n: Outcome(n, m.values, error=m.refusal) for n, m in members.items() if not m.study}
     waiting = [number for number in members if number not in outcomes]
+    alone = len(waiting) == 1
     running: dict[int, Process] = {}
     try:
         while waiting or running:
             while waiting and len(running) < sweep.parallel:
                 number = waiting.pop(0)
-                running[number] = _start(members[number], places[number], shared)
+                running[number] = _start(members[number], places[number], shared, alone)
                 progress.begin(f"member {number}")
             progress.advance("members finished", len(outcomes), len(members))
             while not (
@@ -122,7 +127,40 @@ def _run_members(
     return [outcomes[number] for number in members]
 
 
-def _start(member: Member, place: Path, shared: _Shared) -> Process:
+def _select(
+    sweep: Sweep,
+    outcomes: list[Outcome],
+    members: Path,
+    shared: _Shared,
+    progress: Progress,
+    pause: Callable[[float], None],
+) -> Selection | str | None:
+    """None where there is nothing to choose from, and the cause where choosing fails."""
+    numbers = [str(o.member) for o in outcomes if o.failure_rate_bound is not None]
+    if len(sweep.studies) < 2 or not numbers:
+        return None
+    (place := members / "choice").mkdir(exist_ok=True)
+    (place / member_process.ERROR).unlink(missing_ok=True)
+    (log := place / member_process.LOG).unlink(missing_ok=True)
+    progress.begin("choose")
+    variables = {POOL: shared.licence_pool, **shared.variables}
+    process = spawn(final.__name__, [str(place), str(shared.home), *numbers], log, variables)
+    try:
+        while process.poll() is None:
+            pause(_POLL_S)
+    finally:
+        _interrupt([process])
+    for warning in _warnings(place):
+        progress.warn(warning)
+    progress.end("choose", "")
+    return (
+        _error(place, process.returncode)
+        if process.returncode
+        else read_bundle(place / final.RESULT)
+    )
+
+
+def _start(member: Member, place: Path, shared: _Shared, alone: bool) -> Process:
     assert member.study is not None
     content = dump_with_files(member.study, str, as_given=True)
     if joins := _wants_cluster(member.study):
@@ -131,6 +169,7 @@ def _start(member: Member, place: Path, shared: _Shared) -> Process:
     (place / member_process.ERROR).unlink(missing_ok=True)
     (place / member_process.STUDY).write_text(json.dumps(content, indent=1), encoding="utf-8")
     arguments = [str(place), str(shared.home), member.label[:250], shared.parent_id or ""]
+    arguments.append("alone" * alone)
     variables = {POOL: shared.licence_pool, **(shared.variables if joins else {})}
     return spawn(member_process.__name__, arguments, place / member_process.LOG, variables)
 
@@ -138,10 +177,14 @@ def _start(member: Member, place: Path, shared: _Shared) -> Process:
 def _outcome(number: int, member: Member, place: Path, status: int) -> Outcome:
     if status == 0:
         return Outcome.read(number, member.values, place)
+    return Outcome(number, member.values, error=_error(place, status))
+
+
+def _error(place: Path, status: int) -> str:
     error = f"its process ended with status {status}; see {place / member_process.LOG}"
     with suppress(OSError):
         error = (place / member_process.ERROR).read_text(encoding="utf-8") or error
-    return Outcome(number, member.values, error=error)
+    return error
 
 
 def _warnings(place: Path) -> list[str]:

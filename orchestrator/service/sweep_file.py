@@ -133,9 +133,29 @@ def load_sweep(sweep: str | Path, overrides: Sequence[str] = ()) -> Sweep:
             members.append(replace(member, study=load_study(loaded, changes)))
         except InputError as error:
             members.append(replace(member, refusal=str(error)))
-    if not any(member.study for member in members):
-        raise InputError(f"{path}: no member is valid. {members[0].label}: {members[0].refusal}")
-    return Sweep(settings.name or path.stem, members, settings.parallel)
+    return _with_a_valid_member(Sweep(settings.name or path.stem, members, settings.parallel), path)
+
+
+def checked(sweep: Sweep) -> Sweep:
+    """With the members refused that ``check`` refuses, which needs their simulators installed."""
+    from orchestrator.study.loop import check
+
+    members = []
+    for member in sweep.members:
+        try:
+            if member.study:
+                check(member.study)
+            members.append(member)
+        except InputError as error:
+            members.append(Member(member.values, None, str(error)))
+    return _with_a_valid_member(replace(sweep, members=members), sweep.name)
+
+
+def _with_a_valid_member(sweep: Sweep, source: Path | str) -> Sweep:
+    if not sweep.studies:
+        first = sweep.members[0]
+        raise InputError(f"{source}: no member is valid. {first.label}: {first.refusal}")
+    return sweep
 
 
 def packed(sweep: Sweep, stand_in: Callable[[Path], str]) -> dict[str, Any]:

@@ -24,9 +24,9 @@ _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "__pycache__"}  # which othe
 _HASH_LENGTH = 16
 
 
-def contents(folder: Path) -> dict[str, str]:
+def contents(folder: Path, entries: Iterable[str] = (".",)) -> dict[str, str]:
     """What the summary records of the files beside it."""
-    return {name: _hash(folder / name) for name in _files(folder, folder)}
+    return {name: _hash(folder / name) for e in entries for name in _files(folder / e, folder)}
 
 
 def require_replaceable(folder: Path, entries: Iterable[str], studies: Iterable[Study]) -> None:

@@ -57,6 +57,7 @@ def run(
     progress: Progress | None = None,
     parent_run_id: str | None = None,
     run_name: str | None = None,
+    challenges: bool = True,
 ) -> Summary:
     """Run a study, reusing the finished work in the home, and write its output folder.
 
@@ -81,7 +82,7 @@ def run(
             stack.callback(lab.close)
             note_run(home, study, lab.simulator_id)
             summary = _publish(lab, _investigate(lab), folder)
-        promote(lab, summary.run_id, folder)
+        promote(lab, summary.run_id, folder, challenges)
     return summary
 
 

@@ -26,22 +26,25 @@ from orchestrator.study.trials import Trials
 CHAMPION = "champion"
 
 
-def promote(bench: Bench, run_id: str | None, folder: Path) -> None:
-    """Needs the run to be in MLflow. The study's results stand whatever happens here."""
+def promote(bench: Bench, run_id: str | None, folder: Path, challenges: bool = True) -> None:
+    """Needs the run to be in MLflow. The study's results stand whatever happens here.
+
+    Any run may be the first on a corrected simulator, which the champion then has to face, also if
+    this policy is not certified or is one of many in a sweep, and so ``challenges`` nobody.
+    """
     study, home = bench.study, bench.home
     # A schedule's `cost` need not be all that its task minimises, so it cannot rank policies.
     if not (study.promote.enabled and run_id and capabilities(bench.task).draws):
         return
     new = find_policy(folder, home)[0]
-    certified = new.certificate is not None and not new.objection
-    # Any run may be the first on a corrected simulator, which the champion has to face.
-    if not certified and len(read_record(home, study.name).simulators) < 2:
+    challenges = challenges and new.certificate is not None and not new.objection
+    if not challenges and len(read_record(home, study.name).simulators) < 2:
         return
     bench.progress.begin("promote")
     try:
         # Runs may end together, and each must face the latest winner.
         with FileLock(home / "tracking" / f"promotion-{digest(study.name)}.lock"):
-            note = _challenge(bench, run_id, new)
+            note = _challenge(bench, run_id, new) if challenges else _retry_champion(bench, new)
     except (InputError, RunError, OSError) as error:
         bench.progress.warn(f"the policy was not considered for {CHAMPION}: {error}")
         note = "not done"
@@ -87,8 +90,6 @@ def _challenge(bench: Bench, run_id: str, new: Policy) -> str:
         comparison = Comparison(True, "the first to be certified")
         if holder is not None:
             comparison = _compare(bench, new, version, holder)
-        if new.objection or new.certificate is None:
-            comparison = Comparison(False, "it is not certified")
         # A run with another home, or a person, may have moved the alias meanwhile.
         faced, holder = holder, tracking.aliased(home, name, CHAMPION)
         if faced == holder:
@@ -115,7 +116,7 @@ def _compare(bench: Bench, new: Policy, version: int, holder: int) -> Comparison
             return Comparison(False, f"it is the same policy as {rival}, which failed its audit")
         if not has_weaker_target(new.certificate, old.certificate):
             return Comparison(True, f"it is the same policy as {rival}")
-    stands_in = not new.objection and _can_stand_in(new, old)
+    stands_in = _can_stand_in(new, old)
     if old.objection:  # it hands out no decisions, so their cost is of no use
         tracking.tag_version(bench.home, study.name, holder, "certified", "false")
         if stands_in:
@@ -123,14 +124,13 @@ def _compare(bench: Bench, new: Policy, version: int, holder: int) -> Comparison
     if changed := _changed_setting(new, old):
         reason = f"{rival} has another task.{changed}, so their costs do not compare"
         return Comparison(False, f"{reason}; `orchestrator promote` overrules")
-    trials = Trials.of(bench, "promote", holder)
-    if (old.simulator_id or digest(simulator_of(old.task).fingerprint, 0)) != bench.simulator_id:
-        if stands_in:
-            return Comparison(True, f"{rival} was certified on another simulator")
-        _audit(trials, old, held)
+    if stands_in and _on_another_simulator(old, bench):
+        return Comparison(True, f"{rival} was certified on another simulator")
     if not stands_in:
+        _retry_champion(bench, new)
         reason = f"{rival} is certified to a stricter target; `orchestrator promote` overrules"
         return Comparison(False, reason)
+    trials = Trials.of(bench, "promote", holder)
     instances = trials.instances(study.promote.instances).reset_index(drop=True)
     simulated = study.simulates_promotion
     ours = performance(trials, new, instances, simulated, "challenger")
@@ -142,18 +142,32 @@ def _compare(bench: Bench, new: Policy, version: int, holder: int) -> Comparison
     return compare(ours, theirs, rival, simulated)
 
 
-def _audit(trials: Trials, old: Policy, held: tracking.Fetched) -> None:
-    """A champion that stays is tried on the new simulator, so that it stops if it fails there."""
-    bench = trials.bench
-    if old.objection or old.certificate is None:
-        return
+def _retry_champion(bench: Bench, new: Policy) -> str:
+    """One that stays is tried on a changed simulator, and has failed an audit if it fails there."""
+    name, home = bench.study.name, bench.home
+    if (holder := tracking.aliased(home, name, CHAMPION)) is None:
+        return ""
+    old = standing(held := tracking.fetch(home, f"{name}/{holder}"), home)
+    if old.objection or not old.certificate or _changed_setting(new, old):
+        return ""
+    if not _on_another_simulator(old, bench):
+        return ""
+    # The same trials for every run on this simulator, so that only the first pays for them.
+    trials = Trials(bench, digest(bench.simulator_id, policy_digest(held.folder)))
     count = min(old.certificate.instances, bench.study.promote.instances)
     instances = trials.instances(count).reset_index(drop=True)
     checked = _decided(trials, old, instances, True, CHAMPION)
     found = audit.judged(old, bench.task.call_plan.numbered(instances), checked)
+    note = f"the {CHAMPION}, version {holder}, on today's simulator: {found.verdict}"
     if not found.passed:
-        audit.record(found, old, lambda: held, bench.home, bench.progress, {})
-        bench.progress.warn(f"version {held.version} on today's simulator: {found.verdict}")
+        audit.record(found, old, lambda: held, home, bench.progress, {})
+        bench.progress.warn(note)
+    return note
+
+
+def _on_another_simulator(old: Policy, bench: Bench) -> bool:
+    """Earlier formats name none, and were made before any revision of the labels."""
+    return (old.simulator_id or digest(simulator_of(old.task).fingerprint, 0)) != bench.simulator_id
 
 
 def _can_stand_in(new: Policy, old: Policy) -> bool:

@@ -56,11 +56,11 @@ class Trials:
 
     def instances(self, count: int, attempt: int = 1, used: int = 0) -> pd.DataFrame:
         """Of a history there may be fewer, and none is among the ``used`` of earlier attempts."""
-        task, seed = self.bench.task, self.bench.study.seed
+        task = self.bench.task
         if task.held_out:
-            drawn = task.unseen(used + count, attempt, derive_rng(seed, self.key))
+            drawn = task.unseen(used + count, attempt, derive_rng(0, self.key))
             return drawn.iloc[used * task.call_plan.periods :]
-        rng = derive_rng(seed, self.key, attempt)
+        rng = derive_rng(0, self.key, attempt)
         if task.call_plan.schedules:
             return stacked(task.draw_instances(count, rng))
         return task.unseen(count, attempt, rng)

@@ -22,7 +22,7 @@ def utc(text):
 
 
 def entry_of(cron, zone="Europe/Berlin", **more):
-    return Entry("schedule", "entry", cron, ZoneInfo(zone), Path("sweep.yaml"), **more)
+    return Entry(Path("schedule.yaml"), "entry", cron, ZoneInfo(zone), Path("sweep.yaml"), **more)
 
 
 def schedule_of(toy, text):
