@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,12 @@ class LimitsDecider:
         return None, False
 
 
+def _surprise(row: dict[Any, Any], output: str) -> float:
+    """How far the output is above its prediction. An infinite one needs no prediction."""
+    value = row.get(output, np.nan)
+    return float(value if np.isinf(value) else value - row[f"predicted_{output}"])
+
+
 def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:
     """The costs with the simulator's outputs in place of the predicted ones, where it gave them.
 
@@ -107,7 +114,7 @@ def simulated_costs(problem: Problem, checked: pd.DataFrame) -> np.ndarray:
         terms = generate_standard_repn(objective.expr, quadratic=False)
         prices = dict(zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True))
         changes = [
-            prices.get(id(variable), 0.0) * (row.get(name, np.nan) - row[f"predicted_{name}"])
+            prices.get(id(variable), 0.0) * _surprise(row, name)
             for part, row in instance
             for name, variable in part.outputs.items()
         ]

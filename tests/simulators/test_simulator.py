@@ -238,9 +238,9 @@ def test_the_budget_stops_a_run_and_its_labels_are_free_in_the_next(tmp_path):
     with pytest.raises(RunError, match=r"budget of 6 .* needs 4 more"):
         label(path, range(10), "engine.max_simulations=6")
     counts, found = label(
-        path, range(10), "engine.max_simulations=4", "engine.max_concurrent_simulations=2"
+        path, range(10), "engine.max_simulations=5", "engine.max_concurrent_simulations=2"
     )
-    assert (counts.new, counts.cached) == (4, 6)
+    assert (counts.new, counts.cached, counts.rechecked) == (4, 6, 1)
     assert (found["total"] == found["x"] + 0.5).all()
 
 
