@@ -41,7 +41,7 @@ def findings(
     sections = [_problem(settings, maximises, made), _points(task, trained, made)]
     # Only learning and certifying need the tables.
     kept = settings.model_copy(update=dict.fromkeys(["labels", "history", "held_out"]))
-    if task.instance_columns:
+    if task.instance_columns or task.call_plan.unknowns:
         verdict = " ".join(filter(None, [*_evidence(task, settings), _advice(trained)]))
         return Findings(sections=sections, verdict=verdict, policy_settings=kept)
     only, name = made.iloc[0], "objective" if maximises else "cost"
