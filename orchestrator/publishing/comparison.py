@@ -30,6 +30,11 @@ class Performance:
     def failed(self) -> np.ndarray:
         return np.isnan(self.costs)
 
+    @property
+    def instances(self) -> str:
+        kind = "held-out" if self.certificate and self.certificate.held_out else "fresh"
+        return f"{len(self.costs):,} {kind} instances"
+
     def refutes(self, target: float) -> bool:
         """Whether it fails far more often than the target allows."""
         failures = int(self.failed.sum())
@@ -73,7 +78,7 @@ def _by_failures(
     if _more_often(*alone, share=0.5) or (got and ours.refutes(got.max_failure_rate)):
         return Comparison(
             False,
-            f"it fails on {ours.failed.sum():,} of {len(ours.costs):,} instances, "
+            f"it fails on {ours.failed.sum():,} of {ours.instances}, "
             f"against {theirs.failed.sum():,} for {rival}",
         )
     if not simulated and got and held:
@@ -99,10 +104,9 @@ def _more_often(ours: int, theirs: int, share: float) -> bool:
 def _by_cost(ours: Performance, theirs: Performance, rival: str, simulated: bool) -> Comparison:
     highest = float(np.nanmax([ours.costs, theirs.costs]))
     cost, held = (performance.mean_cost(highest, simulated) for performance in (ours, theirs))
-    kind = "held-out" if ours.certificate and ours.certificate.held_out else "fresh"
     reason = (
         f"its mean {'' if simulated else 'predicted '}cost is {cost:,.7g} against {held:,.7g} "
-        f"for {rival}, on the same {len(ours.costs):,} {kind} instances"
+        f"for {rival}, on the same {ours.instances}"
     )
     if ours.failed.any() or theirs.failed.any():
         reason += (

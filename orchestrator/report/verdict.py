@@ -9,8 +9,10 @@ from orchestrator.report.page import Fact
 def badge(summary: Summary) -> tuple[str, str]:
     """The verdict in a few words, and its tone."""
     if not summary.met:
-        return "Not certified" if summary.certificate else "Target missed", "bad"
-    return ("Certified", "good") if summary.certificate else ("No certificate", "neutral")
+        return "Target missed", "bad"
+    if summary.certificate is None:
+        return "Finished, with no certificate", "neutral"
+    return "Certified", "good"
 
 
 def statements(evidence: Evidence) -> list[str]:

@@ -108,8 +108,8 @@ def _refuse_our_names(study: Study, task: Task) -> None:
         raise InputError(f"{study.name}: the name {name!r} is reserved; choose another")
 
 
-def _investigate(lab: StudyLab) -> _Found:
-    """Learn a policy, certify it, and after a miss let the method try again."""
+def learn_and_certify(lab: StudyLab) -> tuple[Candidate, Certified | None]:
+    """After a miss the method may try again."""
     study, task, can = lab.study, lab.task, capabilities(lab.task)
     candidates = choose(study, task).method.candidates(lab)
     candidate, certified = next(candidates), None
@@ -131,8 +131,13 @@ def _investigate(lab: StudyLab) -> _Found:
             candidate = candidates.send(Miss(certified.certificate, checked))
         except StopIteration:
             break
-    findings = Findings()
-    if can.reports:
+    return candidate, certified
+
+
+def _investigate(lab: StudyLab) -> _Found:
+    study, task, findings = lab.study, lab.task, Findings()
+    candidate, certified = learn_and_certify(lab)
+    if capabilities(task).reports:
         sections = (study.data, study.learn, study.refine, study.margin, study.certify, study.solve)
         lab.checkpoints.depend_on(*sections)
         with lab.stage("compare"):

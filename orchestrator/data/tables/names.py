@@ -27,7 +27,9 @@ def identifier(name: str) -> str:
     if name.isidentifier():
         return name
     words = "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
-    return words if words.isidentifier() else f"column_{words}"
+    # "-delta" and "load %" must not pass for delta and load.
+    is_clear = words.isidentifier() and "_" in words and name[0].isalpha()
+    return words if is_clear else f"column_{words}"
 
 
 def quoted(text: object, longest: int = 40) -> str:
