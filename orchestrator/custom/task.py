@@ -11,6 +11,7 @@ from orchestrator.contract.findings import Findings, Measured
 from orchestrator.contract.lab import Lab
 from orchestrator.contract.problem import Constraint, Decider, Problem
 from orchestrator.contract.task import Task
+from orchestrator.custom.boundedness import require_bounded
 from orchestrator.custom.defaults import defaults
 from orchestrator.custom.earlier import earlier_rows
 from orchestrator.custom.findings import findings
@@ -63,6 +64,10 @@ class Custom(Task):
         if settings.history:
             self.history = History(settings.history, self.call_plan, settings.held_out)
             self.held_out = self.history.held_out
+
+    def check(self) -> None:
+        rng = np.random.default_rng(0)
+        require_bounded(self.problem(), lambda count: self.instances(count, rng))
 
     def problem(self) -> Problem:
         return build_problem(self.settings, self._files)[0]
