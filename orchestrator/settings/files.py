@@ -15,11 +15,16 @@ _PROGRAM_STARTS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
 
 def dump_with_files(
-    settings: BaseModel, stand_in: Callable[[Path], str], *, as_given: bool = False
+    settings: BaseModel,
+    stand_in: Callable[[Path], str],
+    *,
+    as_given: bool = False,
+    brief: bool = False,
 ) -> Any:
     """The settings as JSON values, with each file replaced by what ``stand_in`` gives for it.
 
     ``as_given`` leaves the defaults out, so that whoever loads them can tell what was asked for.
+    ``brief`` leaves out all that equals its default, so that a new setting changes no key.
     """
 
     def walk(value: Any) -> Any:
@@ -31,7 +36,8 @@ def dump_with_files(
             return [walk(item) for item in value]
         return value
 
-    return to_jsonable_python(walk(settings.model_dump(by_alias=True, exclude_unset=as_given)))
+    content = settings.model_dump(by_alias=True, exclude_unset=as_given, exclude_defaults=brief)
+    return to_jsonable_python(walk(content))
 
 
 def files_of(settings: BaseModel) -> list[Path]:

@@ -183,7 +183,9 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     ranges = certified_ranges(lab.task) if certified else findings.ranges
     kept = findings.policy_settings or study.task
     policy = Policy(study.name, kept, constraint, margin, study.solve, certificate, ranges)
-    policy = replace(policy, met=bool(findings.met), simulator_id=lab.simulator_id)
+    # A study that asks for no certificate withholds no decision, whatever else it aimed for.
+    met = bool(findings.met) or not study.certify.instances
+    policy = replace(policy, met=met, simulator_id=lab.simulator_id)
     decisions, gap = findings.decisions, findings.cost_gap_percent
     if decisions is None:
         none = pd.DataFrame(columns=["status", "cost", "verified"])
@@ -199,7 +201,7 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
         summary = Summary(
             study=study.name,
             run_id=lab.tracker.id(),
-            met=not policy.objection,
+            met=bool(findings.met) and not policy.objection,
             verdict=verdict(lab, policy, certified, gap, findings),
             output=str(folder),
             simulations=Simulations(counts.new, counts.cached, learning, checks, counts.rechecked),

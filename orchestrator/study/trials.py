@@ -48,7 +48,7 @@ class Trials:
         def code(path: Path) -> str:
             return file_digest(path) if path.suffix == ".py" else ""
 
-        settings = dump_with_files(bench.study, code)
+        settings = dump_with_files(bench.study, code, brief=True)
         settings = {key: value for key, value in settings.items() if key not in _SHAPE_NO_POLICY}
         settings["task"].pop("simulator", None)  # its time-out, say; the rest is in its id
         earlier = int(pd.util.hash_pandas_object(bench.task.earlier(), index=False).sum())

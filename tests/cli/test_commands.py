@@ -51,7 +51,7 @@ def test_run_prints_only_the_summary_as_json_and_reuses_its_work(command, first,
     result = command("run", *STUDY, "--json", "--out", "out", "--home", home)
     summary = json.loads(result.out)
     assert result.status == 0 and summary == json.loads(Path("out/summary.json").read_text())
-    assert summary["simulations"]["new"] == 0
+    assert summary["simulations"]["new"] == 60  # another target gets other instances
     assert "certify: done in" in result.err and "\x1b" not in result.err
 
 
@@ -90,7 +90,12 @@ def test_decide_repeats_the_certified_decisions(command, first, confirmed, home)
 
 def test_decide_flags_an_impossible_instance_and_still_writes_the_others(command, first, confirmed):
     confirmed.filter(regex="^load_").mul([1, 9, 1, 1], axis=0).to_csv("loads.csv", index=False)
-    result = command("decide", first.output, "--instances", "loads.csv", "--out", "out.csv")
+    files = ("--instances", "loads.csv", "--out", "out.csv")
+    assert "no certificate covers rows 1, 2, 3, 4" in command("decide", first.output, *files).err
+    assert set(pd.read_csv("out.csv")["status"]) == {"uncertified"}
+    assert command("export", first.output, "--out", "out.lp").status == 2
+    assert command("export", first.output, "--out", "out.lp", "--uncertified").status == 0
+    result = command("decide", first.output, *files, "--uncertified")
     assert result.status == 3
     assert "(in_range): row 2\n" in result.err and "no decision (status): row 2\n" in result.err
     assert pd.read_csv("out.csv")["cost"].notna().tolist() == [True, False, True, True]

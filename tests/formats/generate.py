@@ -3,6 +3,7 @@
 Run it once when a format changes, with the new folder's name and any overrides of the study as
 arguments. Format 2 has ``budget.simulations=24``. Keep the old folders: they stand
 for what users have on their disks. The name ``hinges`` stores only a policy, of format 3.
+``history`` holds a policy of format 2 whose certificate came from a history, and no longer counts.
 """
 
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import orchestrator
+from orchestrator.publishing.standing import LastAudit, audit_file, policy_digest
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import Record, _write
 from tests.service.toy import write_toy
@@ -33,6 +35,8 @@ def generate(target, *overrides):
         # Without a sender the run stays in its journal. MLflow migrates its database itself.
         with patch("orchestrator.tracking.session.spawn", return_value=None):
             orchestrator.run(study, overrides=overrides, home=home, out=folder / "out")
+        audit = LastAudit(True, "Audit passed.", datetime(2026, 1, 1, tzinfo=UTC).timestamp())
+        audit.write(audit_file(home, policy_digest(folder / "out/policy")))
         (entry,) = load_schedule(folder / "schedule.yaml")
         _write(home, entry, Record(datetime(2026, 1, 1, tzinfo=UTC)))
 

@@ -12,14 +12,17 @@ import pytest
 import orchestrator
 from orchestrator import tracking
 from orchestrator.labelling.files import label_file
+from orchestrator.labelling.revisions import REVISION_FORMAT
 from orchestrator.labelling.store import LABEL_FORMAT
 from orchestrator.methods.emulator.warm_start import Inheritance
 from orchestrator.publishing.policy import POLICY_FORMAT
+from orchestrator.publishing.standing import LAST_AUDIT_FORMAT
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
 from orchestrator.settings.loading import load_study
 from orchestrator.storage.home import HOME_FORMAT
 from orchestrator.study.loop import check
+from orchestrator.study.records import STUDY_RECORD_FORMAT
 from orchestrator.tracking.journal import JOURNAL_FORMAT
 
 STORED = sorted(Path(__file__).parent.glob("format-*"))
@@ -38,6 +41,9 @@ def test_each_current_format_is_stored():
         "home/home.json": HOME_FORMAT,
         "home/schedules/*.json": RECORD_FORMAT,
         "home/tracking/journals/*/events.jsonl": JOURNAL_FORMAT,
+        "home/labels/*/revision.json": REVISION_FORMAT,
+        "home/studies/*.json": STUDY_RECORD_FORMAT,
+        "home/audits/*.json": LAST_AUDIT_FORMAT,
     }.items():
         first = [json.JSONDecoder().raw_decode(path.read_text())[0] for path in found(pattern)]
         assert current in {document["format"] for document in first}, pattern
@@ -51,9 +57,35 @@ def test_each_current_format_is_stored():
 
 def test_the_policy_repeats_its_certified_decisions(stored):
     certified = pd.read_parquet(stored / "out/decisions.parquet")
-    decisions = orchestrator.load_policy(stored / "out").decide(certified[["load"]], verify=True)
+    policy = orchestrator.load_policy(stored / "out", stored / "home")
+    decisions = policy.decide(certified[["load"]], verify=True)
+    assert not policy.objection
     pd.testing.assert_frame_equal(decisions[["x", "y", "cost"]], certified[["x", "y", "cost"]])
     assert decisions["verified"].all()
+
+
+@pytest.mark.parametrize("with_summary", [True, False])
+def test_a_certificate_from_the_rows_of_a_history_is_readable_and_no_longer_counts(
+    tmp_path, with_summary
+):
+    out = shutil.copytree(Path(__file__).with_name("history") / "out", tmp_path / "out")
+    if not with_summary:  # as MLflow's loader finds it
+        (out / "summary.json").unlink()
+    policy, loads = orchestrator.load_policy(out), pd.DataFrame({"load": [5.0]})
+    assert policy.certificate.met and "run its study again" in policy.objection
+    assert policy.decide(loads)["status"][0] == "uncertified"
+    assert policy.decide(loads, verify=True)["g"][0] == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize(("night", "counts"), [(0.0, True), (0.5, False)])
+def test_an_earlier_certificate_counts_unless_its_draw_repeats_itself(tmp_path, night, counts):
+    out = shutil.copytree(Path(__file__).with_name("format-2") / "out", tmp_path / "out")
+    manifest = json.loads((out / "policy/policy.json").read_text())
+    manifest["task"]["draw"] = "draw.py:draw"
+    (out / "policy/policy.json").write_text(json.dumps(manifest))
+    loads = f"0.8 + 0.4 * rng.random(n) * (rng.random(n) > {night})"
+    (out / "policy/draw.py").write_text(f"def draw(n, rng): return {{'load': {loads}}}")
+    assert (orchestrator.load_policy(out).objection == "") == counts
 
 
 def test_a_policy_with_hinges_repeats_its_certified_decisions():
@@ -85,7 +117,7 @@ def test_a_larger_budget_goes_on_from_the_points_that_a_run_learnt_from(tmp_path
 def test_the_journal_reaches_mlflow_with_its_policy(stored):
     assert tracking.sync(stored / "home") == 1
     assert list(tracking.list_runs(stored / "home")["status"]) == ["FINISHED"]
-    assert orchestrator.load_policy("toy/1", stored / "home").certificate.met
+    assert orchestrator.load_policy("toy/1", stored / "home").objection == ""
 
 
 def test_the_schedule_knows_its_last_tick(stored):

@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from orchestrator import InputError, RunError
 from orchestrator.labelling.labeller import Labeller
+from orchestrator.labelling.revisions import has_changed
 from orchestrator.labelling.store import point_keys
 from orchestrator.runtime.engine import InlineEngine
 from orchestrator.runtime.progress import Silent
@@ -96,3 +99,39 @@ def test_a_missing_number_is_refused_by_row_and_column(tmp_path):
 def test_keys_are_splitmix64_and_ignore_the_sign_of_zero():
     first_output_for_seed_zero = 0xE220A8397B1DCDAF
     assert point_keys(np.array([[0.0], [-0.0]])).tolist() == [first_output_for_seed_zero] * 2
+
+
+@pytest.mark.parametrize(("share", "calls"), [(0, 8), (1, 16)])
+def test_stored_labels_are_set_aside_once_the_simulator_answers_otherwise(tmp_path, share, calls):
+    def today(values):
+        return below_plane(values) ^ (values[:, 0] < share)
+
+    labeller(Region(below_plane), tmp_path).label(cube(50))
+    for expected in ((50 * share, calls), (0, 8)):
+        later = labeller(Region(today), tmp_path)
+        later.recheck()
+        assert (later.label(cube(50))["ok"] == today(cube(50).to_numpy())).all()
+        assert (later.counts.new, later.counts.rechecked) == expected
+
+
+@pytest.mark.parametrize(
+    ("noise", "shift", "least", "most"),
+    [("normal", 0, 0, 2), ("normal", 8, 19, 20), ("rare", 0, 0, 2), ("rare", 0.01, 19, 20)],
+)
+def test_noise_is_told_from_a_change(noise, shift, least, most):
+    rng = np.random.default_rng(0)
+
+    def answers(rows, shift):
+        error = rng.normal(size=len(rows)) if noise == "normal" else rng.random(len(rows)) < 0.03
+        return pd.DataFrame({"flow": rows + error + shift, "state": "stable"})
+
+    today = partial(answers, shift=shift)
+    found = sum(has_changed(answers(np.arange(64), 0), today, 8) for _ in range(20))
+    assert least <= found <= most
+
+
+def test_a_simulator_that_is_down_is_not_taken_for_a_changed_one(tmp_path):
+    labeller(Region(below_plane), tmp_path).label(cube(20).assign(x=0.99))
+    with pytest.raises(RunError, match=r"answered before.*singular matrix"):
+        labeller(Region(fragile), tmp_path).recheck()
+    assert labeller(Region(below_plane), tmp_path).revision.number == 0

@@ -82,7 +82,7 @@ def test_a_study_with_nothing_to_show_says_that_nothing_was_certified(tmp_path):
 
 @pytest.mark.parametrize(
     ("violations", "met", "heading"),
-    [(30, False, "Target missed"), (0, False, "Certified, but target missed")],
+    [(30, False, "Target missed"), (0, False, "Target missed")],
 )
 def test_a_missed_target_is_never_shown_as_a_success(tmp_path, violations, met, heading):
     certificate = Certificate.issue(evidence().study.certify, 1000, 0, violations, unchecked=2)

@@ -1,9 +1,11 @@
 """A policy in use: its standing in the registry, its audits, and its replacement."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ import orchestrator
 from orchestrator import tracking
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import Scheduler
+from orchestrator.tracking.model import _load_pyfunc
 from tests.service.toy import write_toy
 from tests.tracking.servers import client_of
 
@@ -70,7 +73,7 @@ def test_the_registry_tells_a_certified_version_from_the_others(place, command):
     assert float(good.tags["mean_cost"]) == pytest.approx(costs.mean(), rel=1e-5)
     for policy, warned in {"toy/1": False, "toy/2": True, "bad": True}.items():
         result = command("decide", policy, *loads(place, [1.0]), "--out", "made.csv")
-        assert (result.status, "is not certified" in result.err) == (0, warned), result
+        assert (result.status, "is not certified" in result.err) == (3 * warned, warned), result
 
 
 @pytest.mark.parametrize(("failing", "status"), [(0, 0), (7, 0), (8, 3)])
@@ -89,8 +92,10 @@ def test_an_audit_fails_once_chance_no_longer_explains_its_failures(
     assert (
         client_of(place / "home").get_run(tags["audit.run_id"]).data.metrics["failures"] == failing
     )
-    warning = command("decide", "toy@champion", *table, "--out", "made.csv").err
-    assert ("failed its last audit" in warning) == bool(status)
+    assert tags["certified"] == ("false" if status else "true")
+    for policy in ("toy@champion", "good"):
+        result = command("decide", policy, *loads(place, [1.0]), "--out", "made.csv")
+        assert (result.status, "failed its last audit" in result.err) == (status, bool(status))
 
 
 def test_an_audit_that_cannot_run_says_why_and_gives_no_verdict(place, command):
@@ -117,13 +122,16 @@ def test_the_load_shifts_the_audit_fails_and_a_new_champion_passes(place, comman
     assert tracking.aliased(place / "home", "toy", "champion") == 3
     assert command("audit", "toy@champion", *table).status == 0
     assert [version(place, number).tags["audit"] for number in (1, 3)] == ["failed", "passed"]
-    passed, sweep, failed = command("runs", "--home", "home").out.splitlines()[-5:-2]
+    passed, again, sweep, failed = command("runs", "--home", "home").out.splitlines()[-6:-2]
     assert "audit: passed" in passed and "ops/watch" not in passed
+    assert "audit: passed" in again and "ops/watch" in again
     assert "sweep: 1 of 1 met" in sweep and "ops/watch" in sweep
     assert "audit: failed" in failed and "ops/watch" in failed
 
 
-def test_a_served_policy_verifies_gives_nulls_and_names_a_missing_column(place, monkeypatch):
+def test_a_served_policy_verifies_gives_nulls_and_names_a_missing_column(
+    place, monkeypatch, command
+):
     import mlflow
     from mlflow.pyfunc.scoring_server import invocations
 
@@ -138,12 +146,36 @@ def test_a_served_policy_verifies_gives_nulls_and_names_a_missing_column(place, 
 
     good, none = post([{"load": 1}, {"load": 9}])
     assert good["x"] + good["y"] == pytest.approx(1) and "verified" not in good
-    assert (none["status"], none["cost"], none["x"]) == ("infeasible", None, None)
+    assert (none["status"], none["cost"], none["x"]) == ("uncertified", None, None)
     good, none = post([{"load": 1}, {"load": 9}], params={"verify": True})
     assert (good["verified"], good["flow"], none["verified"]) == (True, good["x"], False)
     with pytest.raises(mlflow.MlflowException, match=r"column.*'?load") as refusal:
         post([{"demand": 1}])
     assert refusal.value.get_http_status_code() == 400
+    assert post([{"load": 1.25}], params={"uncertified": True})[0]["status"] == "optimal"
+    assert command("audit", "toy@champion", *loads(place, [1.4, 1.5])).status == 3
+    model = mlflow.pyfunc.load_model("models:/toy@champion")
+    assert post([{"load": 1}])[0]["status"] == "uncertified"
+
+
+def test_the_server_waits_for_a_slow_simulator_unless_it_was_given_a_time_out(first, monkeypatch):
+    from mlflow.environment_variables import MLFLOW_SCORING_SERVER_REQUEST_TIMEOUT as TIMEOUT
+    from mlflow.pyfunc.scoring_server import get_cmd
+
+    for given, expected in {None: 7 * 24 * 3600, 5: 5}.items():
+        with patch.dict(os.environ, get_cmd(str(first), timeout=given)[1]):
+            _load_pyfunc(first / "good/policy")
+            assert TIMEOUT.get() == expected
+
+
+def test_retraining_that_gives_the_same_policy_does_not_clear_its_failed_audit(place):
+    loads(place, np.linspace(1.45, 1.75, 30))
+    (place / "sweep.yaml").write_text("study: study.yaml\nseeds: [0]")
+    (place / "ops.yaml").write_text(SCHEDULE)
+    assert Scheduler(place / "home", print).once(load_schedule(place / "ops.yaml")) == 3
+    again = version(place, 3)
+    assert again.description.startswith("Not certified: this policy failed its last audit")
+    assert (again.tags["certified"], again.tags["audit"]) == ("false", "failed")
 
 
 def test_deciding_by_alias_imports_neither_mlflow_nor_scipys_statistics(first, tmp_path):

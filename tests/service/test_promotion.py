@@ -1,5 +1,4 @@
 import shutil
-from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -44,9 +43,8 @@ def challenge(home, toy, monkeypatch):
 
     promote = loop.promote
 
-    def with_id(lab, summary, home):
-        run_id = tracking.list_runs(home)["id"][0]
-        promote(lab, replace(summary, run_id=run_id), home)
+    def with_id(lab, _, *others):
+        promote(lab, tracking.list_runs(home)["id"][0], *others)
 
     monkeypatch.setattr("orchestrator.tracking.session.spawn", lambda *_: None)
     monkeypatch.setattr(loop, "promote", with_id)
@@ -100,11 +98,20 @@ def test_a_cheaper_policy_with_a_weaker_claim_does_not_take_over(home, challenge
     assert champion(home) == 1
 
 
-def test_a_champion_that_the_changed_simulator_rejects_is_pointed_out(home, challenge, toy):
+def test_a_corrected_simulator_stops_the_champion_and_then_replaces_it_at_any_cost(
+    home, challenge, toy
+):
     simulator = toy.with_name("simulator.py")
     simulator.write_text(simulator.read_text().replace('"flow": x', '"flow": 2 * x'))
-    assert "version 1 fails on 20 of 20" in challenge().warnings[-1]
-    assert champion(home) == 1
+    assert "Audit failed: 20 of 20" in challenge("certify.max_failure_rate=0.01").warnings[-1]
+    assert orchestrator.load_policy("toy@champion", home).objection == "failed its last audit"
+    challenge()
+    assert champion(home) == 3
+
+
+def test_a_champion_that_was_certified_on_another_simulator_gives_way(home, challenge):
+    assert "on another simulator" in challenge("task.simulator.version=2", "margin.value=0.2").note
+    assert champion(home) == 2
 
 
 @pytest.mark.parametrize(
@@ -117,10 +124,10 @@ def test_a_study_on_a_budget_simulates_for_promotion_only_if_it_asks(
 
     promote, stored = loop.promote, []
 
-    def watched(lab, summary, home):
+    def watched(lab, *others):
         stored.append(set(home.glob("labels/*/*")))
         lab.study = lab.study.model_copy(update={"budget": BudgetSettings(simulations=budget)})
-        promote(lab, summary, home)
+        promote(lab, *others)
 
     monkeypatch.setattr(loop, "promote", watched)
     if not asked:

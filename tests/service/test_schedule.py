@@ -157,3 +157,20 @@ def test_a_running_tick_is_not_overlapped_and_ctrl_c_ends_it_for_good(
     runs = client_of(home).search_runs(["1"])
     statuses = {run.info.run_name: run.info.status for run in runs}
     assert statuses == dict.fromkeys(["sweep sweep", "seed=0", "label"], "KILLED")
+
+
+def test_files_of_one_name_have_their_own_ticks_and_a_moved_file_keeps_its(tmp_path, monkeypatch):
+    audited = []
+    monkeypatch.setattr(Scheduler, "_audit", lambda _, entry, __: not audited.append(entry.file))
+    text = "schedules: {watch: {cron: '@yearly', audit: {policy: a@champion, instances: a.csv}}}"
+
+    def once(name):
+        Scheduler(tmp_path / "home", print).once(load_schedule(tmp_path / name / "ops.yaml"))
+
+    for name in ("north", "south", "north", "south"):
+        (tmp_path / name).mkdir(exist_ok=True)
+        (tmp_path / name / "ops.yaml").write_text(text)
+        once(name)
+    (tmp_path / "north").rename(tmp_path / "moved")
+    once("moved")
+    assert [file.parent.name for file in audited] == ["north", "south"]

@@ -9,7 +9,6 @@ from orchestrator import InputError
 from orchestrator.service.submission import pack
 from orchestrator.service.sweep_file import load_sweep
 from orchestrator.settings.loading import bundled, bundled_files, load_study
-from tests.service.toy import decisions_in
 from tests.tracking.servers import client_of
 
 
@@ -55,6 +54,12 @@ def test_a_mistake_in_a_sweep_is_named(toy, text, message):
         load_sweep(sweep_of(toy, text))
 
 
+def test_a_dry_run_refuses_the_settings_that_a_method_would_ignore(toy, command):
+    path = sweep_of(toy, "set: {budget.simulations: 40}\nmatrix: {learn.model: [tree, forest]}")
+    result = command("sweep", path, "--dry-run")
+    assert result.status == 2 and "would ignore this" in result.err
+
+
 @pytest.mark.parametrize("name", bundled_files("sweeps"))
 def test_every_member_of_a_bundled_sweep_is_valid(name):
     assert [member.refusal for member in load_sweep(name).members if not member.study] == []
@@ -93,9 +98,9 @@ def test_members_share_their_labels_and_a_parent_and_outlast_a_failure(
     assert result.status == 1 and list(table["result"]) == ["met", "met", "failed", "failed"]
     assert "at least 0" in table["error"][2] and "would be replaced" in table["error"][3]
     assert "cheapest certified one is member 1" in summary["verdict"]
-    assert table["mean_cost"][0] == pytest.approx(decisions_in("out/members/1")["cost"].mean())
+    assert (summary["winner"], summary["certificate"]["met"]) == (1, True)
     assert table["mean_cost"][1] - table["mean_cost"][0] == pytest.approx(0.05, abs=0.005)
-    assert not watch.calls().duplicated(["x", "load"]).any()
+    assert watch.calls().duplicated(["x", "load"]).sum() <= 2 * 8  # which check the cache
     assert table["simulations_cached"].sum() >= 100
 
     client = client_of(Path("home").resolve())

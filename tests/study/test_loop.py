@@ -70,7 +70,8 @@ def test_the_output_folder_has_the_documented_parts(first, place):
 def test_certification_instances_are_seen_by_no_earlier_stage(first, policy, place):
     certified = decisions_of(first)["load_1_mw"]
     shards = (place / "home/labels").rglob("*.parquet")
-    labelled = pd.concat(pd.read_parquet(shard, columns=["load_1_mw"]) for shard in shards)
+    points = pd.concat(pd.read_parquet(shard).filter(regex="^(gen|load)_") for shard in shards)
+    labelled = points.drop_duplicates()
     assert labelled["load_1_mw"].isin(certified).sum() <= len(certified)
     tuned_on = policy.task.instances(200, derive_rng(0, "margin", 1))["load_1_mw"]
     assert tuned_on.isin(labelled["load_1_mw"]).any()
@@ -82,7 +83,7 @@ def test_a_second_run_simulates_nothing_even_without_its_checkpoints(first, run,
     shutil.rmtree(place / "home/checkpoints")
     recomputed = run("recomputed")
     for summary in (again, recomputed):
-        assert summary.simulations.new == 0
+        assert (summary.simulations.new, summary.simulations.rechecked) == (0, 8)
         assert summary.simulations.cached == first.simulations.new + first.simulations.cached
         pd.testing.assert_frame_equal(decisions_of(summary), decisions_of(first), check_exact=True)
 
@@ -150,7 +151,7 @@ def test_verifying_widens_the_margin_until_the_simulator_agrees(policy):
     assert list(decisions["verified"]) == [True] * 19 + [False]
     assert policy.task.simulator.simulate(decisions[:19])["secure"].all()
     assert decisions["margin"][:19].between(0.005, 0.03).all()
-    assert decisions["status"][19] == "infeasible"
+    assert decisions["status"][19] == "uncertified"
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,9 @@ def test_a_studys_model_and_views_work_in_mlflow(tmp_path, quick_study, no_sende
     (run_id,) = tracking.list_runs(store.home)["id"]
     for uri in ("models:/n1-case39/1", f"runs:/{run_id}/policy"):
         model = mlflow.pyfunc.load_model(uri)
-        pd.testing.assert_series_equal(
-            model.predict(model.input_example)["cost"], certified["cost"]
-        )
-    assert set(model.predict(model.input_example.astype(int))["status"]) == {"optimal"}
+        made = model.predict(model.input_example, params={"uncertified": True})
+        pd.testing.assert_series_equal(made["cost"], certified["cost"])
+    # Without refinement it misses its target.
+    assert set(model.predict(model.input_example.astype(int))["status"]) == {"uncertified"}
     suffixes = {path.suffix for path in (store.artifacts / "models").rglob("*")}
     assert suffixes <= {"", ".json", ".npz", ".txt", ".yaml"}

@@ -13,7 +13,6 @@ from scipy.stats import ttest_rel
 import orchestrator
 from benchmarks._frequency_oracle import UNITS
 from orchestrator.certifying.savings import Saving
-from orchestrator.data.seeds import derive_rng
 from orchestrator.labelling.simulation import label_directly
 from orchestrator.learning.training import Recipe, Trained
 from orchestrator.runtime.asking import answer
@@ -21,6 +20,7 @@ from orchestrator.runtime.progress import Silent
 from orchestrator.sections import EngineSettings
 from orchestrator.settings.loading import load_study
 from orchestrator.study.audit import audit
+from tests.study.tiny import certified_days
 
 DAYS = pd.DataFrame(
     {
@@ -32,10 +32,10 @@ DAYS = pd.DataFrame(
 
 
 @pytest.fixture(scope="module")
-def summary(tmp_path_factory):
+def overrides(tmp_path_factory):
     place = tmp_path_factory.mktemp("shedding")
     DAYS.to_csv(place / "days.csv", index=False)
-    overrides = {
+    return {
         "engine.kind": "inline",
         "task.days": str(place / "days.csv"),
         "task.dispatches.keep": 10,
@@ -47,6 +47,11 @@ def summary(tmp_path_factory):
         "refine.instances": 2,
         "certify": {"instances": 6, "max_failure_rate": 0.5},
     }
+
+
+@pytest.fixture(scope="module")
+def summary(overrides):
+    place = Path(overrides["task.days"]).parent
     return orchestrator.run("load-shedding", overrides=overrides, home=place, out=place / "out")
 
 
@@ -68,10 +73,9 @@ def test_the_results_follow_from_the_published_schedules(island, summary, decisi
 
 
 @pytest.fixture(scope="module")
-def unseen(summary):
+def unseen(overrides):
     """The certification's days, drawn again."""
-    task = orchestrator.load_policy(summary.output).task
-    return task.draw_instances(6, derive_rng(load_study("load-shedding").seed, "certify", 1))
+    return certified_days("load-shedding", Path(overrides["task.days"]).parent, overrides)
 
 
 def test_the_saving_and_the_certificate_are_those_of_days_that_no_refit_saw(summary, unseen):
@@ -85,7 +89,7 @@ def test_the_saving_and_the_certificate_are_those_of_days_that_no_refit_saw(summ
         assert checked["verified"].all()
         return checked["cost"].sum() + 10 * checked["shed_mw"].sum()
 
-    ours = sum(total(policy.decide(day)) for day in unseen)
+    ours = sum(total(policy.decide(day, uncertified=True)) for day in unseen)
     baseline = sum(total(task.scheduler(Method(), policy.solve).decide(day)) for day in unseen)
     assert summary.results["saving_percent"] == pytest.approx(100 * (1 - ours / baseline))
     assert summary.certificate.failure_rate_bound == pytest.approx(1 - 0.05 ** (1 / 6))

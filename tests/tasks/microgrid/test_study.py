@@ -7,8 +7,8 @@ from orchestrator_tasks.microgrid.simulator.limits import MicrogridSimulator
 from orchestrator_tasks.microgrid.simulator.profiles import OCTOBER_WEEKDAY, read_profile
 
 import orchestrator
-from orchestrator.data.seeds import derive_rng
 from orchestrator.runtime.progress import Silent
+from tests.study.tiny import certified_days
 
 QUICK = {"engine.kind": "inline", "task.tree.rounds": 1, "task.seeds": 2, "certify.instances": 0}
 OVERLOADED = OCTOBER_WEEKDAY.table().replace({"load_factor": {0.632: 1.3, 0.566: 1.3}})
@@ -101,12 +101,12 @@ def test_the_policy_gives_no_set_points_for_an_impossible_day(policy):
 
 def test_the_certificate_counts_drawn_days_and_the_impossible_ones_fail(place):
     changes = {"task.strategy": "sensitivity", "task.compare": [], "certify.instances": 3}
-    summary = run(place, "unseen", {**changes, "task.unseen.load": [0.6, 1.6]})
+    summary = run(place, "unseen", changes := changes | {"task.unseen.load": [0.6, 1.6]})
     policy = orchestrator.load_policy(summary.output)
-    days = policy.task.draw_instances(3, derive_rng(0, "certify", 1))
+    days = certified_days("microgrid-simplified", place / "home", {**QUICK, **changes})
     for column in ("load_factor", "pv_factor", "wind_factor", "buy_price"):
         assert len({day[column].sum() for day in [*days, OCTOBER_WEEKDAY.table()]}) == 4
-    schedules, costs = policy.decide(pd.concat(days, ignore_index=True)), []
+    schedules, costs = policy.decide(pd.concat(days, ignore_index=True), uncertified=True), []
     for at, day in enumerate(days):
         hours = schedules.iloc[24 * at : 24 * (at + 1)]
         if hours["cost"].notna().all():

@@ -41,7 +41,7 @@ def test_the_compared_draws_are_a_latin_hypercube_drawn_bus_by_bus(task):
 def test_the_published_decisions_are_the_policys_own_in_order(summary, decisions):
     policy = orchestrator.load_policy(summary.output)
     published = decisions[decisions["method"] == "network"]
-    again = policy.decide(price_draws(policy.task))
+    again = policy.decide(price_draws(policy.task), uncertified=True)
     columns = [*policy.instance_columns, *policy.task.simulator.inputs, "cost"]
     np.testing.assert_array_equal(published[columns], again[columns])
 

@@ -1,0 +1,1 @@
+schedules: {a: {cron: '@daily', sweep: sweep.yaml}}

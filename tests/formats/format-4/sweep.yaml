@@ -1,0 +1,2 @@
+study: study.yaml
+seeds: [0]

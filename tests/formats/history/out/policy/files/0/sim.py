@@ -1,0 +1,2 @@
+def simulate(g, load):
+    return {"flow": load - g}
