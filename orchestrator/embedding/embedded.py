@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from orchestrator.surrogates import Trees
 
 _VALUE_TOLERANCE = 1e-6  # between `output` and `predict`, as a share of the output's range
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-9  # of the output's size, by the precision of its sum
+_WIDE = 200  # times an input's size: the gap of a wider range is over 0.1 % of that size
+_WINDOW = 10  # times that size, on each side of zero, to which such a range is narrowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,25 @@ class Embedded:
             np.any(np.abs(np.abs(cuts - end[feature]) - moved) <= 2 * built.gap[feature])
             for end in (now.low, now.high)
         )
+
+    def narrowed(self, solved: bool) -> "Embedded | None":
+        """For ranges that suit the solution and the splits, if the present ones are far wider."""
+        surrogate, domain = self.promise.surrogate, self._present({})
+        size = np.abs([present_value(entry) if solved else 0.0 for entry in self.inputs])
+        if isinstance(surrogate, Trees):
+            splits = (surrogate.feature >= 0) & np.isfinite(surrogate.threshold)
+            np.maximum.at(size, surrogate.feature[splits], np.abs(surrogate.threshold[splits]))
+        size[size < 1e-30] = 0.0  # LightGBM's splits around zero
+        wide = (size > 0) & (_WIDE * size < domain.span) & np.isfinite(domain.span)
+        wide &= ~domain.integer | (not isinstance(surrogate, Trees))
+        if not wide.any():
+            return None
+        if not isinstance(surrogate, Trees):  # an input at zero widens a score's range too
+            share = (size[wide] / domain.span[wide]).max()
+            size, wide = np.where(size > 0, size, share * domain.span), wide | (size == 0)
+        reach = np.where(wide, _WINDOW * size, np.inf)
+        floor, ceiling = np.maximum(self.floor, -reach), np.minimum(self.ceiling, reach)
+        return replace(self, floor=floor, ceiling=ceiling)
 
     @contextmanager
     def rebuilt(

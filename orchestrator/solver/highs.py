@@ -14,10 +14,21 @@ import highspy
 import numpy as np
 
 from orchestrator.errors import RunError
+from orchestrator.solver.definitions import Definitions
 from orchestrator.solver.milp import Milp
+from orchestrator.solver.penalties import (
+    LOWERED,
+    Stakes,
+    likely_sizes,
+    lowered,
+    paid,
+    unpaid,
+    without_negligible,
+)
 from orchestrator.solver.result import Status
 from orchestrator.solver.scaling import Rescaled, rescale
 from orchestrator.solver.sizes import magnitude
+from orchestrator.solver.tightening import has_big_m, is_much_tighter, tightened
 
 OWN_SEARCH = "own_search"
 _MODEL = highspy.HighsModelStatus
@@ -25,8 +36,10 @@ _GRACE_S = 2.0  # HiGHS looks at its clock only now and then; this long after th
 _POLISH_S = 2.0  # granted past the deadline, so that a solution found in time is not lost
 _REFINEMENTS = 4  # further runs, each in units that suit the solution before
 _BRANCHINGS = 12
+_SECOND_LOOKS = 4  # at an optimum that huge numbers may have blurred, each with a better cutoff
 _OPTIONS = {"output_flag": False, "threads": 1, "mip_abs_gap": 1e-9}
 _POLISH_COST = 1e-5  # of the cost's terms, by which a polished solution may be dearer
+_SAME_COST = 1e-9  # of those terms, which is rounding
 _SMALL_MISS = 1e-5  # of a row's unit, forgiven where its side is zero
 
 
@@ -42,19 +55,77 @@ def run(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
 
     A solution has whole numbers in its integer columns, and keeps the rows as they were given.
     """
-    return _checked(milp, deadline, options, _BRANCHINGS)
+    if np.any(milp.low > milp.high) or np.any(milp.row_low > milp.row_high):
+        return Answer(Status.INFEASIBLE)
+    if defined := Definitions.of(milp):
+        answer = run(defined.substituted(milp), deadline, options)
+        if answer.x is None and answer.status != Status.UNBOUNDED:
+            return answer
+        x = None if answer.x is None else defined.completed(answer.x)
+        if x is not None and ((milp.low <= x) & (x <= milp.high)).all():
+            return replace(answer, x=x)
+    return _reviewed(milp, deadline, options)
+
+
+def _reviewed(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer:
+    """A first solution bounds the cost, and so shows which big-Ms and penalties are far too big."""
+    big_m, used = has_big_m(milp), milp
+    if big_m and is_much_tighter(tighter := tightened(milp), milp):
+        used = tighter
+    scaled = rescale(used.without_fixed_integers())
+    answer, size = _checked(scaled, deadline, options, _BRANCHINGS), scaled.columns.size
+    for _ in range(_SECOND_LOOKS):
+        if answer.x is None:
+            break
+        uneven = Stakes.of(milp, size, answer.x).uneven
+        if not (uneven or (big_m and answer.status == Status.OPTIMAL)):
+            break
+        terms = paid(milp, answer.x)
+        tighter = tightened(milp, milp.cost @ answer.x + _POLISH_COST * terms)
+        if not (uneven or is_much_tighter(tighter, used)):
+            break
+        used, answer = tighter, _second_look(tighter, answer.x, deadline, options)
+        size = rescale(tighter).columns.size
+        assert answer.x is not None
+        if paid(milp, answer.x) >= terms / 2:
+            break
+    return answer
+
+
+def _second_look(milp: Milp, x: np.ndarray, deadline: float, options: Mapping[str, Any]) -> Answer:
+    """The better of ``x`` and a fresh optimum. Penalties start low, and rise while paid."""
+    milp = without_negligible(milp, x).without_fixed_integers()
+    size = likely_sizes(milp, x)
+    stakes = Stakes.of(milp, size, x)
+    most = LOWERED * stakes.paid
+    while True:
+        milder = lowered(milp, stakes.each, most)
+        answer = _checked(rescale(milder, size), deadline, options, _BRANCHINGS)
+        last = np.array_equal(milder.cost, milp.cost) or time.monotonic() >= deadline
+        if answer.x is not None:
+            room = max(options.get("mip_rel_gap", 0.0), _POLISH_COST) * stakes.paid
+            if answer.status == Status.OPTIMAL and milder.cost @ (answer.x - x) > room:
+                return Answer(Status.FEASIBLE, x)  # a known point refutes that proof
+            found = unpaid(milp, size, answer.x)
+            x = found if milp.cost @ (found - x) <= 0 else x
+            if paid(milp, found) - paid(milder, found) <= _SAME_COST * paid(milp, x):
+                return replace(answer, x=x)
+        if last:
+            return Answer(Status.FEASIBLE, x, answer.bound)
+        most *= LOWERED
 
 
 def polish(milp: Milp, x: np.ndarray, deadline: float) -> np.ndarray | None:
     """The best point with the integers of ``x``, to a tight tolerance."""
     limit = max(deadline, time.monotonic() + _POLISH_S)
-    return run(milp.with_integers_of(x), limit, {"primal_feasibility_tolerance": 1e-9}).x
+    left = milp.fixed_at(x).without_fixed_integers().with_integers_of(x)
+    return run(left, limit, {"primal_feasibility_tolerance": 1e-9}).x
 
 
-def _checked(milp: Milp, deadline: float, options: Mapping[str, Any], branchings: int) -> Answer:
-    if np.any(milp.low > milp.high) or np.any(milp.row_low > milp.row_high):
-        return Answer(Status.INFEASIBLE)
-    scaled = rescale(milp)
+def _checked(
+    scaled: Rescaled, deadline: float, options: Mapping[str, Any], branchings: int
+) -> Answer:
+    milp = scaled.original
     answer = _once(scaled, deadline, options)
     if answer.x is None and time.monotonic() < deadline and (plainer := scaled.plainer()):
         second = _once(plainer, deadline, options)
@@ -70,7 +141,7 @@ def _checked(milp: Milp, deadline: float, options: Mapping[str, Any], branchings
         second = _once(closer, deadline, options)
         if not (second.status == Status.OPTIMAL or misses.any()):
             break
-        if second.status == Status.NO_SOLUTION:
+        if second.status in (Status.NO_SOLUTION, Status.UNBOUNDED):
             scaled = closer
             break
         scaled, answer = closer, second
@@ -110,13 +181,20 @@ def _branched(
 ) -> Answer:
     """HiGHS takes 1e-7 for a whole number, which opens a big-M row. Solve on each side of it."""
     assert answer.x is not None
-    leaks = np.abs(answer.x - milp.rounded(answer.x)) * ((misses > 0) @ abs(milp.matrix))
+    x, weights = milp.rounded(answer.x), (misses > 0) @ abs(milp.matrix)
+    leaks = np.abs(answer.x - x) * weights
+    if not leaks.any():  # the row opens at a value that rounds to a whole number exactly
+        leaks = weights * (milp.integer & (milp.low < milp.high))
     if not (branchings and leaks.any()):
         return Answer(Status.NO_SOLUTION, None, answer.bound)
     split = np.arange(len(leaks)) == leaks.argmax()
-    below = replace(milp, high=np.where(split, np.floor(answer.x), milp.high))
-    above = replace(milp, low=np.where(split, np.ceil(answer.x), milp.low))
-    sides = [_checked(side, deadline, options, branchings - 1) for side in (below, above)]
+    last = np.minimum(np.floor(answer.x), np.floor(milp.high) - 1)
+    below = replace(milp, high=np.where(split, last, milp.high))
+    above = replace(milp, low=np.where(split, last + 1, milp.low))
+    parts = [
+        side.without_fixed_integers() for side in (below, above) if (side.low <= side.high).all()
+    ]
+    sides = [_checked(rescale(part), deadline, options, branchings - 1) for part in parts]
     sides = [side for side in sides if side.status != Status.INFEASIBLE]
     if not sides:
         return Answer(Status.INFEASIBLE)

@@ -58,18 +58,20 @@ class Rescaled:
 
     def misses(self, x: np.ndarray) -> np.ndarray:
         """By how much a point breaks each original row, beyond rounding."""
-        milp = self.original
+        milp, moving = self.original, np.diff(self.original.matrix.indptr) > 0
+        if not milp.misses(x, 0.0).any():
+            return np.zeros(len(moving))
+        # A size is only a guess. It excuses no more than the point's own numbers bear out.
+        size = np.minimum(self.columns.size, np.maximum(sizes_at(milp, x), 1.0))
         # A fixed value may come from an earlier solve, with that one's tolerance.
-        noise = np.where(
-            milp.low == milp.high, np.minimum(np.abs(x), 1e-7), ROUNDING * self.columns.size
-        )
+        noise = np.minimum(np.abs(x), np.where(milp.low == milp.high, 1e-7, ROUNDING * size))
         noise[milp.integer] = 0
-        slack = _terms(milp.matrix, noise)
-        return milp.misses(x, np.where(np.diff(milp.matrix.indptr), slack, 1e-7))
+        return milp.misses(x, np.where(moving, _terms(milp.matrix, noise), 1e-7))
 
     def tolerates(self, x: np.ndarray, tolerance: float = 1e-5) -> bool:
-        """Whether a point keeps the original rows, to a tolerance in these units."""
-        return not self.original.misses(x, tolerance * self.row_unit).any()
+        """Whether a point keeps the original rows, to a tolerance in these units and in its own."""
+        beyond = self.original.misses(x, tolerance * np.minimum(self.row_unit, 1.0)) > 0
+        return not (beyond & (self.misses(x) > 0)).any()
 
     def around(self, x: np.ndarray, misses: np.ndarray) -> "Rescaled | None":
         """Units that suit a solution, if these do not. Bounds of ±1e12 say little about it."""
@@ -127,6 +129,13 @@ def rescale(milp: Milp, size: np.ndarray | None = None, caps: np.ndarray | None 
         milp.integer,
     )
     return Rescaled(milp, scaled, columns, row_unit, cost_unit)
+
+
+def sizes_at(milp: Milp, x: np.ndarray) -> np.ndarray:
+    """For each column, the value at which it would equal the largest term in one of its rows."""
+    entries = _moving(milp)
+    terms = entries.row_max(entries.weight * np.where(milp.integer, 0.0, np.abs(x))[entries.column])
+    return entries.column_max(terms[entries.row] / entries.weight)
 
 
 def column_units(milp: Milp, size: np.ndarray | None = None) -> Columns:

@@ -24,6 +24,7 @@ DEFAULT_GAP = 1e-6
 _CAUTIONS = (1, 10, 100)  # multiples of the gap at a split, tried in turn while `predict` disputes
 _CAUTION_COST = 1e-3  # the share of the objective that wider gaps may cost an optimum
 _SETTLING = 1e-8  # by how much moving into a thin leaf may break a row, in the solver's units
+_NARROWINGS = 4  # of far too wide bounds, each by a factor of 10 to 10,000
 _MOST_ROUNDS = 12  # of checks; correcting one period can move the trouble to the next
 
 Limits: TypeAlias = Mapping[int, tuple[float, float]]
@@ -41,6 +42,9 @@ class Embedded(Protocol):
 
     def outdated(self, limits: Limits) -> bool:
         """Whether the block would cut off points that the inputs' present bounds allow."""
+
+    def narrowed(self, solved: bool) -> "Embedded | None":
+        """For narrower bounds, if the gaps of the present ones may have cost much."""
 
     def rebuilt(self, block: Any, limits: Limits, caution: int) -> AbstractContextManager[None]:
         """The block, for a while, encoded for the present bounds."""
@@ -114,12 +118,34 @@ class Solver:
             translation = cache(self._translator.translate)
             for outputs in [one.outputs(translation) for one in posed]:
                 stack.enter_context(outputs)
-            result = self._confirmed(start, deadline, gap)
+            result = self._sharpened(start, deadline, gap)
             for one in posed if result.solved else ():
                 one.read()
             return result
 
-    def _confirmed(self, start: float, deadline: float, gap: float) -> Result:
+    def _sharpened(self, start: float, deadline: float, gap: float) -> Result:
+        """A gap is a share of its input's range, so bounds of ±1e6 hide what lies near a split."""
+        blocks, closer = self._blocks_with("embedded"), dict[int, Embedded]()
+        result = self._confirmed(start, deadline, gap, closer)
+        for _ in range(_NARROWINGS):
+            if result.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+                break
+            found = {id(b): closer.get(id(b), b.embedded).narrowed(result.solved) for b in blocks}
+            if not any(found.values()):
+                break
+            closer |= {key: embedded for key, embedded in found.items() if embedded}
+            translation = self._translator.translate()
+            before = [variable.value for variable in translation.variables]
+            again = self._confirmed(start, deadline, gap, closer)
+            if not _is_better(again, result, translation.sense):
+                _assign(translation.variables, before)
+                break
+            result = again
+        return replace(result, seconds=time.monotonic() - start)
+
+    def _confirmed(
+        self, start: float, deadline: float, gap: float, closer: Mapping[int, Embedded]
+    ) -> Result:
         blocks = self._blocks_with("embedded")
         as_built = self._translator.translate()
         limits = as_built.limits() if blocks else {}
@@ -129,8 +155,8 @@ class Solver:
             with ExitStack() as stack:
                 changed = False
                 for block in blocks:
-                    embedded: Embedded = block.embedded
-                    if caution > 1 or embedded.outdated(limits):
+                    embedded: Embedded = closer.get(id(block), block.embedded)
+                    if caution > 1 or id(block) in closer or embedded.outdated(limits):
                         stack.enter_context(embedded.rebuilt(block, limits, caution))
                         changed = True
                 translation = self._translator.translate() if changed else as_built
@@ -219,6 +245,12 @@ def _weighed(answer: Answer, first: Answer, milp: Milp, gap: float) -> Answer:
     if first.status == Status.OPTIMAL and lost <= max(gap, _CAUTION_COST) * size:
         return answer
     return Answer(Status.FEASIBLE, answer.x, first.bound)
+
+
+def _is_better(new: Result, old: Result, sense: int) -> bool:
+    if new.objective is None or old.objective is None:
+        return new.solved
+    return sense * (old.objective - new.objective) > DEFAULT_GAP * abs(old.objective)
 
 
 def _assign(variables: list[Any], values: list[Any]) -> None:

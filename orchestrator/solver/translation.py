@@ -18,6 +18,7 @@ from orchestrator.errors import InputError
 from orchestrator.solver.milp import Milp
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+_SWALLOWED = 1e-6  # of a number in a row, or of 1: a solver's own tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Affine:
     coefficients: list[float]
     constant: float
     lasting: bool  # False if it depends on a parameter, a named expression or what is fixed
+    finest: float = math.inf  # the least of the numbers that add up to the constant, other than 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +57,11 @@ def affine(expression: Any) -> Affine | None:
     """The terms of an expression at the parameters' current values, or None if it is nonlinear."""
     variables: list[Any] = []
     coefficients: list[float] = []
-    constant, pending = 0.0, [(expression, 1.0)]
+    constants, pending = [0.0], [(expression, 1.0)]
     while pending:
         node, factor = pending.pop()
         if node.__class__ in native_numeric_types:
-            constant += factor * node
+            constants.append(factor * node)
         elif node.is_variable_type():
             variables.append(node)
             coefficients.append(factor)
@@ -83,7 +85,8 @@ def affine(expression: Any) -> Affine | None:
             if not terms.is_linear():
                 return None
             return Affine(list(terms.linear_vars), list(terms.linear_coefs), terms.constant, False)
-    return Affine(variables, coefficients, constant, True)
+    finest = min(map(abs, filter(None, constants)), default=math.inf)
+    return Affine(variables, coefficients, sum(constants), True, finest)
 
 
 def variable_bounds(variable: Any) -> tuple[float, float]:
@@ -138,6 +141,8 @@ class Translator:
             name = f"constraint {constraints[row].name}" if row < count else "the objective"
             raise InputError(f"{name} holds a NaN or an infinite coefficient")
 
+        _refuse_swallowed(constraints, rows, constants[:count], row_low, row_high)
+
         low, high = np.array([variable_bounds(v) for v in variables] or [(0, 0)], dtype=float).T
         milp = Milp(
             sense * matrix[[count]].toarray()[0],
@@ -175,6 +180,26 @@ class Translator:
                         f"HiGHS cannot solve the {kind.__name__} {component.name}: "
                         "transform it to linear constraints first"
                     )
+
+
+def _refuse_swallowed(
+    constraints: list[Any], rows: list[Affine], constants: np.ndarray, *sides: np.ndarray
+) -> None:
+    """In ``x <= 3.3 + 1e17 * (1 - on)`` the side is 1e17 + 3.3, which no float tells from 1e17."""
+    for number in np.flatnonzero(np.spacing(np.abs(constants)) > _SWALLOWED).tolist():
+        row, huge = rows[number], abs(constants[number])
+        small = min([row.finest, *(abs(side[number]) for side in sides if side[number])])
+        pairs = zip(row.variables, row.coefficients, strict=True)
+        cancels = any(abs(weight) > huge / 2 and v.is_integer() for v, weight in pairs)
+        if (
+            cancels
+            and small < math.inf
+            and abs(huge + small - huge - small) > _SWALLOWED * max(small, 1)
+        ):
+            raise InputError(
+                f"in constraint {constraints[number].name}, the big-M of {huge:.3g} rounds away "
+                f"the digits of {small:g}. Make it no larger than the constraint needs"
+            )
 
 
 def _linear(expression: Any, owner: Any) -> Affine:
