@@ -1,6 +1,7 @@
-"""Reads an ONNX graph that is a chain: a ReLU network, a linear model or an ensemble of trees."""
+"""Reads an ONNX graph that is a ReLU network, a linear model or an ensemble of trees."""
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,50 +9,40 @@ from typing import Any
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
-from onnx import numpy_helper
+from scipy.special import expit, log_softmax, softmax
 
 from orchestrator.errors import InputError
 from orchestrator.surrogates.layers import Layers
+from orchestrator.surrogates.network import Network
+from orchestrator.surrogates.onnx_graph import Graph, Node
 from orchestrator.surrogates.onnx_trees import class_labels, read_trees
+from orchestrator.surrogates.onnx_values import Origin, Values, applied, linear_model
 from orchestrator.surrogates.points import Label
 from orchestrator.surrogates.storage import Surrogate
 
-_REAL = {onnx.TensorProto.FLOAT: np.float32, onnx.TensorProto.DOUBLE: np.float64}
-_SHAPING = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze", "Dropout")
-_ENDINGS = {"Sigmoid": "sigmoid", "Softmax": "softmax", "LogSoftmax": "softmax"}
-# What skl2onnx puts behind a classifier's scores, to hand out the label and the probabilities.
-_PRESENTING = (*_SHAPING, "Cast", "ZipMap", "Normalizer", "ArgMax", "ArrayFeatureExtractor")
-
-
-@dataclass(frozen=True)
-class _Node:
-    kind: str
-    inputs: list[Any]
-    """An array for a constant, and otherwise a name."""
-    outputs: list[str]
-    attributes: dict[str, Any]
-
-    @property
-    def reads(self) -> list[str]:
-        return [entry for entry in self.inputs if isinstance(entry, str)]
-
-    @property
-    def constants(self) -> list[np.ndarray]:
-        return [entry.astype(float) for entry in self.inputs if not isinstance(entry, str)]
-
-    @property
-    def changes_nothing(self) -> bool:
-        return self.kind in _SHAPING or (self.kind == "Cast" and self.attributes["to"] in _REAL)
+_ENDINGS = {
+    "Sigmoid": expit,
+    "Softmax": lambda scores: softmax(scores, axis=1),
+    "LogSoftmax": lambda scores: log_softmax(scores, axis=1),
+}
+_CLASSIFIERS = ("TreeEnsembleClassifier", "LinearClassifier", "SVMClassifier")
+_HEADS = (*_ENDINGS, *_CLASSIFIERS, "TreeEnsembleRegressor", "ArgMax")
+_ROUNDING = 1e-4  # of a value's terms, by which single precision may differ from double
 
 
 def read_onnx(source: Any) -> Surrogate:
     """``source`` is a path or a ``ModelProto``."""
     is_path = isinstance(source, str | PathLike)
     try:
-        return _read((_load(Path(source)) if is_path else source).graph)
+        graph = Graph(_load(Path(source)) if is_path else source)
+        surrogate = _read(graph)
     except InputError as error:
         what = source if is_path else "this ONNX model"
         raise InputError(f"cannot embed {what}: {error}") from None
+    by_column = len(graph.sources) == surrogate.n_features > 1
+    return (
+        replace(surrogate, names=tuple(s.name for s in graph.sources)) if by_column else surrogate
+    )
 
 
 def _load(path: Path) -> Any:
@@ -63,132 +54,109 @@ def _load(path: Path) -> Any:
         raise InputError(f"it is not a whole ONNX file ({error})") from None
 
 
-def _read(graph: Any) -> Surrogate:
-    nodes, constants = _nodes(graph)
-    inputs = [entry for entry in graph.input if entry.name not in constants]
-    if len(inputs) != 1:
-        raise InputError(f"it has {len(inputs)} inputs, and needs one for all features")
-    tensor = inputs[0].type.tensor_type
-    sizes = [dim.dim_value for dim in tensor.shape.dim]
-    if tensor.elem_type not in _REAL or len(sizes) not in (1, 2) or not sizes[-1]:
-        raise InputError("its input must be rows of a stated number of floats or doubles")
+def _read(graph: Graph) -> Surrogate:
+    """A body of affine maps and ReLUs, a head that is trees or makes a label, and a tail."""
+    known, nodes = _features(graph), graph.nodes
+    layers, depth = Layers(sum(map(len, known.values()))), 0
+    at = next((k for k, node in enumerate(nodes) if node.kind in _HEADS), len(nodes))
 
-    layers, current = Layers(sizes[-1]), inputs[0].name
-    ending, classes, surrogate, done = None, None, None, 0
-    for done, node in enumerate(nodes, 1):
-        if node.reads != [current]:
-            raise InputError(f"its {node.kind} node does not just follow the one before it")
-        current = node.outputs[0]
-        if node.kind in ("TreeEnsembleClassifier", "TreeEnsembleRegressor"):
-            steps = [step for earlier in nodes[: done - 1] for step in _elementwise(earlier)]
-            surrogate = read_trees(node.attributes, sizes[-1], _REAL[tensor.elem_type], steps)
-            if surrogate.classes is not None:
-                break
-        elif surrogate is not None and not node.changes_nothing:
-            raise InputError(f"its trees are followed by a {node.kind} node")
-        elif node.kind == "LinearClassifier":
-            _linear_model(node, layers)
-            classes = class_labels(node.attributes)
-            break
-        elif node.kind in _ENDINGS or node.kind == "ArgMax":
-            ending, done = _ENDINGS.get(node.kind, "softmax"), done - (node.kind == "ArgMax")
-            break
-        else:
-            _add(node, layers)
-    listed = _listed_classes(nodes[done:], ending)
-    if not (ending or classes or (surrogate and surrogate.classes)) and (
-        current not in [output.name for output in graph.output]
-    ):
-        raise InputError("its last node is not its output")
-    return surrogate or layers.network(ending, classes or listed)
+    def latest(names: list[str], reader: str) -> list[Values]:
+        if not all(name in known and known[name].depth == depth for name in names):
+            raise InputError(f"its {reader} does not just follow the last layer before it")
+        return [known[name] for name in names]
 
-
-def _nodes(graph: Any) -> tuple[list[_Node], dict[str, np.ndarray]]:
-    """Those that depend on the input, and the constants by name."""
-    constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
-    nodes = []
-    for node in graph.node:
-        attributes = {entry.name: _attribute(entry) for entry in node.attribute}
-        inputs = [constants.get(name, name) for name in node.input if name]
-        found = _Node(node.op_type, inputs, list(node.output), attributes)
-        if found.kind == "Constant":
-            constants[node.output[0]] = np.asarray(next(iter(attributes.values())))
-        elif found.kind in ("Identity", "Transpose") and not found.reads:
-            order = attributes.get("perm") if found.kind == "Transpose" else range(inputs[0].ndim)
-            constants[node.output[0]] = np.transpose(inputs[0], order)
-        else:
-            nodes.append(found)
-    return nodes, constants
-
-
-def _attribute(entry: Any) -> Any:
-    value = onnx.helper.get_attribute_value(entry)
-    if isinstance(value, onnx.TensorProto):
-        return numpy_helper.to_array(value)
-    if isinstance(value, list):
-        return [item.decode() if isinstance(item, bytes) else item for item in value]
-    return value.decode() if isinstance(value, bytes) else value
-
-
-def _add(node: _Node, layers: Layers) -> None:
-    kind, attributes, first = node.kind, node.attributes, isinstance(node.inputs[0], str)
-    if kind in ("Gemm", "MatMul") and first and not attributes.get("transA"):
-        weights, bias = [*node.constants, np.zeros(1)][:2]
-        weights = weights.T if attributes.get("transB") else weights.reshape(len(weights), -1)
-        layers.linear(attributes.get("alpha", 1) * weights, attributes.get("beta", 1) * bias)
-    elif kind in ("Relu", "LeakyRelu"):
-        layers.relu(attributes.get("alpha", 0.01) if kind == "LeakyRelu" else 0.0)
-    elif kind == "BatchNormalization" and not attributes.get("training_mode"):
-        gain, shift, mean, variance = node.constants
-        layers.normalise(mean, variance + attributes.get("epsilon", 1e-5), gain, shift)
-    elif kind == "LinearRegressor" and attributes.get("post_transform", "NONE") == "NONE":
-        _linear_model(node, layers)
-        if layers.width > 1:
-            raise InputError(f"it has {layers.width} outputs; fit one model for each")
-    elif kind == "Sub" and not first:
-        layers.scale(-1.0, node.constants[0])
+    for node in nodes[:at]:
+        found = applied(node, latest(node.reads, f"{node.kind} node"), layers)
+        known[node.outputs[0]], depth = found, found.depth
+    head, tail = nodes[at] if at < len(nodes) else None, nodes[at + 1 :]
+    name = head.reads[0] if head else graph.outputs[0]
+    (values,) = latest([name], f"{head.kind} node" if head else "first output")
+    for output in set(graph.outputs) - graph.behind(name):
+        if name not in graph.behind(output):
+            raise InputError(f"it has a further output, {output}; export one model for each")
+    if head and head.kind in _ENDINGS:
+        _compare(graph, head.outputs[0], layers, values, head.kind)
     else:
-        for operation, value in _elementwise(node):
-            if operation in (np.add, np.subtract):
-                layers.scale(1.0, operation(0.0, value))
-            elif operation in (np.multiply, np.divide):
-                layers.scale(operation(1.0, value))
+        _compare(graph, name, layers, values)
+    if head is None:
+        return _with(layers, values).network(None)
+    return _headed(head, layers, values, _listed_classes(graph, head, tail))
 
 
-def _elementwise(node: _Node) -> list[tuple[Any, Any]]:
-    """A node's arithmetic on each feature as ufuncs with their constants, or a cast's type."""
-    kind, attributes = node.kind, node.attributes
-    if node.changes_nothing:
-        return [(_REAL[attributes["to"]], None)] if kind == "Cast" else []
-    if kind == "Scaler":
-        offset, scale = np.array(attributes.get("offset", 0)), np.array(attributes.get("scale", 1))
-        return [(np.subtract, offset), (np.multiply, scale), (np.float32, None)]
-    if kind in ("Add", "Mul") or (kind in ("Sub", "Div") and isinstance(node.inputs[0], str)):
-        operations = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Div": np.divide}
-        return [(operations[kind], node.constants[0])]
-    raise InputError(
-        f"its {kind} node has no exact form here. ReLU networks, linear models and tree "
-        "ensembles have one, also behind a scaler"
-    )
+def _headed(head: Node, layers: Layers, values: Values, classes: list[Label] | None) -> Surrogate:
+    if head.kind.startswith("TreeEnsemble"):
+        if values.origins is None:
+            raise InputError("its trees read more than scaled features")
+        return read_trees(head.attributes, len(values.weights), values.origins)
+    if head.kind in _CLASSIFIERS:
+        scores = _one_logit(linear_model(head, values))
+        if head.kind == "SVMClassifier":  # its score is positive for the first class
+            scores = scores.stepped(np.multiply, -1)
+        return _with(layers, scores).network(None, class_labels(head.attributes))
+    scores = _one_logit(values) if head.kind == "ArgMax" else values
+    is_logit = head.kind == "Sigmoid" or scores is not values
+    return _with(layers, scores).network("sigmoid" if is_logit else "softmax", classes)
 
 
-def _linear_model(node: _Node, layers: Layers) -> None:
-    weights = np.reshape(node.attributes["coefficients"], (-1, layers.width)).T
-    layers.linear(weights, node.attributes.get("intercepts", 0.0))
+def _features(graph: Graph) -> dict[str, Values]:
+    """Several inputs, such as one for each column of a table, stand side by side."""
+    ends = np.cumsum([0, *(source.width for source in graph.sources)])
+    every, found = np.eye(ends[-1]), {}
+    for source, start, end in zip(graph.sources, ends, ends[1:], strict=False):
+        origins = tuple(Origin(j, ((source.real, None),)) for j in range(start, end))
+        found[source.name] = Values(every[:, start:end], np.zeros(source.width), 0, origins)
+    return found
 
 
-def _listed_classes(tail: list[_Node], ending: str | None) -> list[Label] | None:
-    """The labels that the nodes behind the scores look up. They must leave the winner alone."""
+def _with(layers: Layers, values: Values) -> Layers:
+    finished = deepcopy(layers)
+    finished.linear(values.weights, values.bias)
+    return finished
+
+
+def _one_logit(scores: Values) -> Values:
+    """Exporters write a logit d as the scores (−d, d), whose difference would double a margin."""
+    terms = np.vstack([scores.weights, scores.bias])
+    return scores.take([1]) if len(scores) == 2 and not terms.sum(axis=1).any() else scores
+
+
+def _compare(graph: Graph, name: str, layers: Layers, values: Values, ending: str = "") -> None:
+    """A few rows expose an axis or a shape that makes a node do something else than was read."""
+    network = _with(layers, values).as_scores()
+    x, theirs = graph.probed(name)
+    ours = _ENDINGS[ending](network.scores(x)) if ending else network.scores(x)
+    weights, biases = (tuple(map(np.abs, part)) for part in (network.weights, network.biases))
+    terms = Network(weights, biases).scores(np.abs(x)).max(axis=1, keepdims=True) + bool(ending)
+    if (
+        theirs.size != ours.size
+        or not (abs(theirs.reshape(ours.shape) - ours) <= _ROUNDING * terms).all()
+    ):
+        raise InputError(f"its tensor {name} does not follow from each row alone in the usual way")
+
+
+def _listed_classes(graph: Graph, head: Node, tail: list[Node]) -> list[Label] | None:
+    """The labels that the nodes behind the head look up. They must leave its answer alone."""
+    labels = {head.outputs[0]} if head.kind in (*_CLASSIFIERS, "ArgMax") else set()
     classes, complement = None, None
-    for node in tail:
-        first = node.inputs[0]
-        if ending == "sigmoid" and node.kind == "Sub" and np.all(first == 1):
+    needed = graph.behind(graph.outputs[0])  # the others only show the scores
+    for node in (head, *(node for node in tail if needed & set(node.outputs))):
+        first, of_label = node.inputs[0], bool(labels & set(node.reads))
+        if node.kind == "ArgMax" and head.kind != "TreeEnsembleRegressor" and not of_label:
+            if node.attributes.get("axis", 0) == 0 and len(graph.sources[0].shape) > 1:
+                raise InputError("its ArgMax node runs over the rows, and not over the classes")
+            labels.update(node.outputs)
+        elif node is head or node.changes_nothing or (of_label and node.kind == "Cast"):
+            labels.update(node.outputs if of_label else ())
+        elif head.kind == "TreeEnsembleRegressor":
+            raise InputError(f"its trees are followed by a {node.kind} node")
+        elif head.kind == "Sigmoid" and node.kind == "Sub" and np.all(first == 1):
             complement = node.outputs[0]
         elif node.kind == "Concat" and len(node.inputs) == 2 and node.reads[0] == complement:
             continue
-        elif node.kind == "ArrayFeatureExtractor" and not isinstance(first, str):
+        elif node.kind == "ArrayFeatureExtractor" and of_label and head.kind not in _CLASSIFIERS:
             classes = [v.decode() if isinstance(v, bytes) else v for v in first.ravel().tolist()]
-        elif node.kind not in _PRESENTING or node.kind == "ArrayFeatureExtractor":
+            labels.update(node.outputs)
+        elif of_label or node.kind not in ("ZipMap", "Normalizer"):
             raise InputError(
                 f"its {node.kind} node follows a sigmoid, a softmax or a label, which can be "
                 "embedded only at the end"

@@ -50,6 +50,10 @@ class Layers:
         self._weights.append(np.vstack([same, -leak * same]) if leak else same)
         self._biases.append(np.zeros(len(same)))
 
+    def as_scores(self) -> Network:
+        """With any number of outputs, which only ``scores`` understands."""
+        return Network(tuple(self._weights), tuple(self._biases))
+
     def network(self, ending: str | None, classes: Sequence[Label] | None = None) -> Network:
         """A classifier if it has several outputs, or the ``ending`` "sigmoid" or "softmax"."""
         if ending == "sigmoid" and self.width > 1:

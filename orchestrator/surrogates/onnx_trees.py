@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from orchestrator.errors import InputError
+from orchestrator.surrogates.onnx_values import Origin
 from orchestrator.surrogates.points import Label
 from orchestrator.surrogates.scaling import preimage
 from orchestrator.surrogates.trees import Nodes, Trees, join
@@ -20,16 +21,14 @@ _RULES = {
     "LEAF": (False, False),
 }
 
-Steps = Sequence[tuple[Any, Any]]
-
 
 def class_labels(attributes: Mapping[str, Any]) -> tuple[Label, ...] | None:
     found = [labels for key, labels in attributes.items() if key.startswith("classlabels_")]
     return next((tuple(labels) for labels in found if len(labels)), None)
 
 
-def read_trees(attributes: Mapping[str, Any], n_features: int, real: Any, steps: Steps) -> Trees:
-    """The input is of the type ``real``, and goes through ``steps`` first."""
+def read_trees(attributes: Mapping[str, Any], n_features: int, origins: Sequence[Origin]) -> Trees:
+    """``origins`` tells how each value that the trees read comes from a feature."""
     if odd := sorted(set(attributes["nodes_modes"]) - set(_RULES)):
         raise InputError(f"it has categorical splits ({odd[0]}); encode the categories as numbers")
     tree, number = (np.array(attributes[f"nodes_{key}ids"]) for key in ("tree", "node"))
@@ -38,11 +37,13 @@ def read_trees(attributes: Mapping[str, Any], n_features: int, real: Any, steps:
     feature = np.where(leaf, -1, attributes["nodes_featureids"])
     cuts = _numbers(attributes, "nodes_values")
     cuts = np.where(strict, np.nextafter(cuts, -np.inf), cuts)
-    if any(op in (np.multiply, np.divide) and np.any(value <= 0) for op, value in steps):
-        raise InputError("a factor ahead of its trees is not positive")
     for j in np.unique(feature[~leaf]).tolist():
+        steps = origins[j].steps
+        if any(step in (np.multiply, np.divide) and (by or 0) <= 0 for step, by in steps):
+            raise InputError("a factor ahead of its trees is not positive")
         distinct, place = np.unique(cuts[feature == j], return_inverse=True)
-        cuts[feature == j] = preimage(distinct, partial(_as_read, real, steps, j))[place]
+        cuts[feature == j] = preimage(distinct, partial(_as_read, origins[j]))[place]
+    feature = np.where(leaf, -1, np.array([origin.feature for origin in origins])[feature])
 
     stride = number.max() + 1
     order = np.argsort(tree * stride + number)
@@ -103,12 +104,8 @@ def _numbers(attributes: Mapping[str, Any], key: str) -> np.ndarray:
     return np.array(attributes.get(f"{key}_as_tensor", attributes.get(key, ())), dtype=float)
 
 
-def _as_read(real: Any, steps: Steps, feature: int, x: np.ndarray) -> np.ndarray:
+def _as_read(origin: Origin, x: np.ndarray) -> np.ndarray:
     """A feature as the trees see it, rounded at each step as a runtime does."""
-    x = x.astype(real)
-    for operation, value in steps:
-        if value is None:
-            x = x.astype(operation)
-        else:
-            x = operation(x, x.dtype.type(value.ravel()[feature if value.size > 1 else 0]))
+    for operation, value in origin.steps:
+        x = x.astype(operation) if value is None else operation(x, x.dtype.type(value))
     return x

@@ -6,11 +6,15 @@ from importlib import import_module
 
 import numpy as np
 import onnx
+import pandas as pd
 import pytest
 from onnx import TensorProto, helper, numpy_helper
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression, Perceptron, RidgeClassifier
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, SVR, LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from orchestrator import InputError, solve
@@ -101,6 +105,68 @@ def test_a_scaled_regression_network_gives_the_runtimes_values():
     assert read(model).predict(x) == pytest.approx(Runtime(model).predict(x), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "estimator",
+    [LinearSVC(), SVC(kernel="linear"), LogisticRegression(), RidgeClassifier(), Perceptron()],
+)
+def test_a_linear_classifier_of_two_classes_keeps_its_labels_and_its_logit(estimator):
+    x = np.random.default_rng(0).random((80, 3), np.float32)
+    model = to_onnx(estimator.fit(x, np.where(x @ [1, 2, -1] > 1, "on", "off")), x[:1])
+    assert read(model).predict(x).tolist() == Runtime(model).predict(x).tolist()
+    logits = np.diff(read(model).scores(x)).ravel()
+    assert logits == pytest.approx(estimator.decision_function(x), abs=1e-4)
+
+
+def test_a_support_vector_machine_is_read_only_if_it_is_linear():
+    x = np.random.default_rng(0).random((40, 2), np.float32)
+    model = to_onnx(SVR(kernel="linear").fit(x, x @ [1, 2]), x[:1])
+    assert read(model).predict(x) == pytest.approx(Runtime(model).predict(x), abs=1e-5)
+    with pytest.raises(InputError, match="the kernel RBF"):
+        read(to_onnx(SVR().fit(x, x[:, 0]), x[:1]))
+    with pytest.raises(InputError, match="nor one of two classes"):
+        read(to_onnx(SVC(kernel="linear").fit(x, np.arange(40) % 3), x[:1]))
+
+
+@pytest.mark.parametrize("last", [LogisticRegression(), DecisionTreeClassifier(max_depth=4)])
+def test_a_model_of_a_table_takes_its_columns_by_name(last):
+    rows = pd.DataFrame(np.random.default_rng(0).random((80, 3), np.float32), columns=list("abc"))
+    columns = make_column_transformer((StandardScaler(), ["c", "a"]), remainder="passthrough")
+    model = to_onnx(make_pipeline(columns, last).fit(rows, rows @ [1, 2, -1] > 1), rows[:1])
+    (labels,) = Runtime(model).session.run(["output_label"], {n: rows[[n]].values for n in rows})
+    assert read(model).predict(rows[["b", "c", "a"]]).tolist() == labels.tolist()
+
+
+def test_a_traced_view_with_its_computed_shape_only_flattens():
+    node, rng = helper.make_node, np.random.default_rng(0)
+    model = chain(
+        ("Reshape", ["shape"], {}),
+        ("PRelu", ["leak"], {}),
+        ("MatMul", ["w"], {}),
+        ("Clip", ["low", "high"], {}),
+        ("Neg", [], {}),
+        ("Gather", ["one"], {"axis": 1}),
+        leak=[0.1, 0.3],
+        w=rng.normal(size=(2, 2)),
+        low=-0.2,
+        high=0.5,
+    )
+    numbers = {"zero": 0, "one": 1, "axes": [0], "rest": [-1]}
+    traced = [
+        *(
+            node("Constant", [], [k], value=numpy_helper.from_array(np.array(v)))
+            for k, v in numbers.items()
+        ),
+        node("Shape", ["v0"], ["sizes"]),
+        node("Gather", ["sizes", "zero"], ["rows"]),
+        node("Unsqueeze", ["rows", "axes"], ["first"]),
+        node("Concat", ["first", "rest"], ["shape"], axis=0),
+    ]
+    for place, proto in enumerate(traced):
+        model.graph.node.insert(place, proto)
+    x = rng.normal(size=(60, 2))
+    assert read(model).predict(x) == pytest.approx(Runtime(model).predict(x), abs=1e-6)
+
+
 def test_the_operators_that_other_exporters_write_are_exact():
     rng = np.random.default_rng(3)
     model = chain(
@@ -150,11 +216,25 @@ def test_each_rule_of_a_split_sends_the_threshold_its_own_way(rule):
         ([("Sigmoid", [], {}), ("MatMul", ["w"], {})], "MatMul node follows a sigmoid"),
         ([("Relu", [], {}), ("Add", ["v0"], {})], "Add node does not just follow"),
         ([("Sigmoid", [], {})], "several labels"),
+        ([("Softmax", [], {"axis": 0})], "does not follow from each row alone"),
+        ([("ArgMax", [], {})], "runs over the rows"),
+        (
+            [("MatMul", ["w"], {}), ("Sigmoid", [], {}), ("Cast", [], {"to": 7})],
+            "Cast node follows",
+        ),
     ],
 )
 def test_a_graph_without_an_exact_form_is_refused_by_its_node(steps, cause):
     with pytest.raises(InputError, match=cause):
         read(chain(*steps, w=np.ones((2, 1))))
+
+
+def test_a_second_head_is_not_dropped():
+    model = chain(("MatMul", ["w"], {}), w=np.ones((2, 1)))
+    model.graph.node.append(helper.make_node("Neg", ["v0"], ["other"]))
+    model.graph.output.append(helper.make_empty_tensor_value_info("other"))
+    with pytest.raises(InputError, match="a further output, other"):
+        read(model)
 
 
 def test_a_missing_or_damaged_file_is_named(tmp_path):
