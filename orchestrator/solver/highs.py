@@ -94,6 +94,8 @@ def _reviewed(milp: Milp, deadline: float, options: Mapping[str, Any]) -> Answer
 
 def _second_look(milp: Milp, x: np.ndarray, deadline: float, options: Mapping[str, Any]) -> Answer:
     """The better of ``x`` and a fresh optimum. Penalties start low, and rise while paid."""
+    # A point that keeps the rows only to a tolerance can be cheaper than all that keep them.
+    refutes = np.allclose(x, np.clip(x, milp.low, milp.high), atol=0)
     milp = without_negligible(milp, x).without_fixed_integers()
     size = likely_sizes(milp, x)
     stakes = Stakes.of(milp, size, x)
@@ -102,10 +104,12 @@ def _second_look(milp: Milp, x: np.ndarray, deadline: float, options: Mapping[st
         milder = lowered(milp, stakes.each, most)
         answer = _checked(rescale(milder, size), deadline, options, _BRANCHINGS)
         last = np.array_equal(milder.cost, milp.cost) or time.monotonic() >= deadline
+        room = max(options.get("mip_rel_gap", 0.0), _POLISH_COST) * stakes.paid
+        dearer = answer.x is None or milder.cost @ (answer.x - x) > room
+        if dearer and answer.status in (Status.OPTIMAL, Status.INFEASIBLE):
+            cost = float(milp.cost @ x + milp.offset)
+            return Answer(Status.FEASIBLE, x) if refutes else Answer(Status.OPTIMAL, x, cost)
         if answer.x is not None:
-            room = max(options.get("mip_rel_gap", 0.0), _POLISH_COST) * stakes.paid
-            if answer.status == Status.OPTIMAL and milder.cost @ (answer.x - x) > room:
-                return Answer(Status.FEASIBLE, x)  # a known point refutes that proof
             found = unpaid(milp, size, answer.x)
             x = found if milp.cost @ (found - x) <= 0 else x
             if paid(milp, found) - paid(milder, found) <= _SAME_COST * paid(milp, x):
