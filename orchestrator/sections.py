@@ -125,6 +125,8 @@ class MarginSettings(Settings):
 class CertifySettings(Settings):
     instances: int = Field(1000, ge=0, le=10_000_000)
     """Fresh instances of one attempt. With 0 nothing is certified."""
+    instances_if_noisy: int | None = Field(None, ge=1, le=10_000_000)
+    """In their place, if the emulator finds noise in the simulator, so that some may fail."""
     max_failure_rate: float = Field(0.01, gt=0, lt=1)
     """The target for the bound on the share of failed decisions."""
     confidence: float = Field(0.95, gt=0, lt=1)

@@ -24,6 +24,7 @@ _WITH_A_LEARNER = {
 _MOST_ATTEMPTS = 3
 # A policy with unknowns is meant to fail at this share of the target, and to pass this often.
 _RATE_SHARE, _CHANCE = 0.5, 0.8
+_NOISE_SHARE = 1 / 3  # likewise under noise, which nobody has budgeted for: half the instances
 
 
 def defaults(written: Study) -> dict[str, Any]:
@@ -64,6 +65,9 @@ def _certifying(task: CustomSettings, written: Study) -> dict[str, Any]:
         if needed <= count and total <= usual:
             break
     found: dict[str, Any] = {"certify": {"attempts": attempts, "instances": count}}
+    if not ("instances" in given or task.history or task.unknowns):
+        noisy = instances_to_pass(tried, _NOISE_SHARE * certify.max_failure_rate, _CHANCE)
+        found["certify"]["instances_if_noisy"] = noisy
     if task.history:
         found["task"] = {"held_out": max(usual, min(most, total), 1)}
     return found
