@@ -30,7 +30,7 @@ from orchestrator.study.loop import check, learn_and_certify
 from orchestrator.study.selection import select
 
 SOURCES = (
-    *("ranges", "draw with repeats", "daily cycle", "runs of bad days"),
+    *("ranges", "draw with repeats", "daily cycle", "runs of bad days", "independent bad days"),
     *("noisy simulator", "several attempts", "sweep's winner"),
 )
 
@@ -123,6 +123,7 @@ class Trial:
             "daily cycle": (hour - 19) % 24 < self.hours,
             # Each third of the history, and so its held-out period, has one run.
             "runs of bad days": (day + rng.integers(_DAYS)) % (_DAYS // 3) < self.rate * _DAYS / 3,
+            # Here the rate is that of the days to come, and the held-out period may be better.
             "independent bad days": (rng.random(_DAYS) < self.rate)[day],
         }[source]
         load = np.where(bad, 0.0, rng.uniform(self.rate, 1, len(bad)))
@@ -152,12 +153,6 @@ def main(repeats: int = _REPEATS) -> int:
         for source in SOURCES:
             wrong = sum(one.is_certified(source, seed) for seed in range(repeats))
             met.append(target(f"{source}: wrongly certified", wrong, at_most=most))
-        # Here the held-out period may be better than the days to come, and the verdict has both.
-        found = [one.certify("independent bad days", seed)[2] for seed in range(repeats)]
-    bounds = [each.by_day[1] for each in found if each.by_day and each.certificate.met]
-    print(f"Independent bad days: {len(bounds)} are certified for their held-out period.")
-    wrong = sum(bound < one.rate for bound in bounds)
-    met.append(target("independent bad days: wrong bounds for later days", wrong, at_most=most))
     return int(not all(met))
 
 

@@ -21,6 +21,7 @@ _MOST_COLUMNS = 10_000  # that are looked for; a larger size is refused later
 _ROOM = 0.1  # of a column's range, on either side, for values that are yet to come
 _HELD_PART = 3  # of a history, so that its certificate speaks of more than a few days
 _YEAR = pd.Timedelta(days=365)  # holds every season, so that more need not be held out
+_ROWS_OF_A_DAY = 24  # where a table has no dates. A wrong guess leaves the bound valid.
 _COLUMNS_NAMED = 12
 _ROW_NUMBERS = re.compile(r"column \d+|Unnamed: \d+")  # as pandas writes its index
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -87,6 +88,20 @@ def _holds_numbers(column: pd.Series) -> bool:
     return 2 * numbers_in(cells) > len(cells) and not any(map(_CODE.fullmatch, cells))
 
 
+def spread_over(days: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random order that takes one instance from every day before a second from any.
+
+    A day with fewer instances sits out some rounds, so that each instance is as likely to come
+    early. Failures in such a stratified sample vary less than binomial ones, whose bound so holds.
+    """
+    _, day, sizes = np.unique(days, return_inverse=True, return_counts=True)
+    rounds = np.empty(len(days))
+    rounds[np.argsort(day, kind="stable")] = np.concatenate(
+        [rng.choice(sizes.max(), size, replace=False) for size in sizes]
+    )
+    return np.argsort(rounds + rng.random(len(days)))
+
+
 class History:
     """Equal instances all count, since how often one comes is part of the distribution."""
 
@@ -145,7 +160,9 @@ class History:
 
     def unseen(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         """Held-out instances at random, each at most once. The index is that in ``held_out``."""
-        numbers, rows = rng.permutation(self.held_out.count)[:count], self.held_out.rows
+        held, rows = self.held_out, self.held_out.rows
+        days = np.arange(len(rows)) // _ROWS_OF_A_DAY if held.days is None else held.days
+        numbers = spread_over(days[:: self._periods], rng)[:count]
         places = take_trials(pd.DataFrame({"at": range(len(rows))}), self._periods, numbers)["at"]
         return rows.reset_index(drop=True).iloc[places]
 

@@ -29,6 +29,13 @@ class _Logged(Silent):
         print(WARNING + " ".join(message.split()), flush=True)
 
 
+def require_replaceable(place: Path) -> None:
+    """A member's study and its log are written together, so one without the other is a user's."""
+    found = [name for name in (STUDY, LOG, ERROR) if (place / name).exists()]
+    if found and not {STUDY, LOG} <= set(found):
+        raise InputError(f"{place / found[0]} is not from a sweep, and would be replaced")
+
+
 def _interrupt(*_: Any) -> None:
     """Once only: the sweep passes on a signal that a stopped job's processes have all had."""
     signal.signal(signal.SIGTERM, lambda *_: None)

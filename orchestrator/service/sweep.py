@@ -55,6 +55,8 @@ def run_sweep(
     home = open_home(home)
     folder = results_folder(home / "sweeps", sweep.name, out)
     require_replaceable(folder, OF_A_SWEEP, sweep.studies)
+    for number in range(1, len(sweep.members) + 1):
+        member_process.require_replaceable(folder / "members" / str(number))
     study = sweep.studies[0]
     for member in sweep.members:
         if member.study is None:
@@ -167,6 +169,7 @@ def _start(member: Member, place: Path, shared: _Shared, alone: bool) -> Process
         content.setdefault("engine", {})["address"] = shared.address
     place.mkdir(parents=True, exist_ok=True)
     (place / member_process.ERROR).unlink(missing_ok=True)
+    (place / member_process.LOG).touch()
     (place / member_process.STUDY).write_text(json.dumps(content, indent=1), encoding="utf-8")
     arguments = [str(place), str(shared.home), member.label[:250], shared.parent_id or ""]
     arguments.append("alone" * alone)

@@ -35,7 +35,8 @@ def _simulations(study: Study, task: Task, learning: int | None) -> str:
         if can.reports and study.task.kind != "custom":
             text += " The task's own experiments come on top."
     if checks and budget and certify.instances_if_noisy:
-        text += f" If the simulator proves noisy, it certifies on {certify.instances_if_noisy:,} instances."
+        noisy = certify.instances_if_noisy
+        text += f" If the simulator proves noisy, it certifies on {noisy:,} instances."
     if checks and certify.attempts > 1:
         text += f" After a miss it may certify again, in up to {certify.attempts} attempts."
     if checks and study.promote.enabled and study.simulates_promotion:

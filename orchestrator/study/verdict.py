@@ -81,7 +81,7 @@ def _period(lab: StudyLab, certified: Certified) -> list[str]:
         f"({held.span}), which learning did not use. The bound holds for that period however "
         "alike neighbours are, and for a later one only as far as it is like that."
     ]
-    if certificate.met and certified.by_day and certified.by_day[0] < certificate.instances:
+    if certificate.met and certified.by_day:
         days, bound = certified.by_day
         said.append(
             f"If later days are independent and like these, one instance from each of "

@@ -8,19 +8,31 @@ import pandas as pd
 import pytest
 
 import orchestrator
+from orchestrator.contract.task import capabilities
 from orchestrator.settings.loading import bundled, load_study
 from orchestrator.settings.registry import build_task
 from tests.runtime.processes import slow
 
 NAMES = list(dict(bundled()))
 _FEW = {"learn.trials": 0, "refine.rounds": 0, "certify.instances": 4, "certify.attempts": 1}
+_LVDC = {
+    "learn": {"trials": 0, "params": {"n_estimators": 4}},
+    "task.learn_surplus": False,
+    "task.boxes": {"margin": 0.0, "samples": 20, "work": 0.1, "rounds": 1},
+    "task.paper": {"milp_trees": 2, "work": 0.1},
+}
+_MICROGRID = {"task.strategy": "sensitivity", "task.compare": [], "task.unseen.compare": []}
 SMALL = {
     "n1_dispatch": _FEW | {"data.samples": 300, "margin.value": 0.01},
-    "lvdc": _FEW | {"data.samples": 300, "margin.value": 0.01, "task.paper": None},
+    "lvdc": _FEW | _LVDC | {"data.samples": 600, "margin.value": 0.01},
     "load_shedding": _FEW | {"data.samples": 500, "task.dispatches.keep": 5},
-    "microgrid": {"task.compare": [], "task.unseen.compare": [], "certify.instances": 1},
-    "small_signal": {"budget.simulations": 60, "certify.instances": 4, "certify.attempts": 1},
-    "ac_dispatch": {"budget.simulations": 300, "certify.instances": 4, "certify.attempts": 1},
+    "microgrid": _MICROGRID | {"certify.instances": 1},
+    "small_signal": {
+        "budget.simulations": 60,
+        "certify.instances": 4,
+        "task.comparison.instances": 2,
+    },
+    "ac_dispatch": {"budget.simulations": 560, "certify.instances": 4},
 }
 
 
@@ -65,5 +77,7 @@ def test_the_commands_on_a_policy_work(command, name):
     for line in ("decide --out=b.csv --verify", "decide --out=c.csv --uncertified", "audit"):
         result = command(*line.split(), "out", "--instances=in.csv")
         assert result.status in (0, 3), result
-    result = command("export", "out", "--out=a.lp", "--uncertified")
+    fixed = [f"--fix={key}={value}" for key, value in table.iloc[0].items()]
+    fixed = fixed if capabilities(task).has_problem else []
+    result = command("export", "out", "--out=a.lp", "--uncertified", *fixed)
     assert result.status == 0 or "no learned constraint" in result.err, result

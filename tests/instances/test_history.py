@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 from orchestrator import InputError
 from orchestrator.contract.calls import CallPlan, Input
-from orchestrator.instances.history import History, declared
+from orchestrator.instances.history import History, declared, spread_over
 
 TIME = pd.date_range("2023-05-08", periods=24 * 9, freq="h")
 LOAD = np.arange(len(TIME)) + 0.5
@@ -89,3 +90,18 @@ def test_a_portals_column_gets_a_name_and_one_without_values_is_left_out(tmp_pat
 def test_what_cannot_be_read_for_sure_is_named(tmp_path, table, periods, cause):
     with pytest.raises(InputError, match=cause):
         history(tmp_path, table, periods)
+
+
+@pytest.mark.parametrize("sizes", [[24] * 10, [200] + [1] * 40, [3, 24, 24, 150, 39]], ids=str)
+@pytest.mark.parametrize("bad", [slice(24), slice(-24, None), slice(None, None, 10)], ids=str)
+def test_a_sample_spread_over_days_misses_failures_no_more_often_than_independent_draws(sizes, bad):
+    days, rng = np.repeat(np.arange(len(sizes)), sizes), np.random.default_rng(0)
+    fails = np.zeros(240, dtype=bool)
+    fails[bad] = True
+    missed = sum(not fails[spread_over(days, rng)[:28]].any() for _ in range(200))
+    assert missed <= binom.ppf(0.999, 200, 0.9**28)
+
+
+def test_no_day_gives_a_second_instance_before_all_have_given_one():
+    days = np.arange(240) // 24
+    assert sorted(days[spread_over(days, np.random.default_rng(0))[:10]]) == list(range(10))

@@ -54,6 +54,15 @@ def test_a_mistake_in_a_sweep_is_named(toy, text, message):
         load_sweep(sweep_of(toy, text))
 
 
+def test_a_users_file_where_a_sweep_would_write_is_refused_before_any_member_runs(toy, command):
+    for name in ("members.csv", "members/2/study.json"):
+        (mine := Path("out", name)).parent.mkdir(parents=True, exist_ok=True)
+        mine.write_text("mine")
+        result = command("sweep", sweep_of(toy, "seeds: [0, 1]"), "--out", "out")
+        assert (result.status, mine.read_text()) == (2, "mine") and name in result.err
+        mine.unlink()
+
+
 def test_a_dry_run_refuses_the_settings_that_a_method_would_ignore(toy, command):
     path = sweep_of(toy, "set: {budget.simulations: 40}\nmatrix: {learn.model: [tree, forest]}")
     result = command("sweep", path, "--dry-run")

@@ -96,10 +96,11 @@ def _is_bare_total(cells: Cells, tail: Sequence[Row], numeric: Sequence[int]) ->
         if fit.telling_sums and fit.sums == fit.numbers:
             if unnamed or (fit.telling_sums > 1 and fit.rows_above >= _CONVINCING_ROWS):
                 return True
-            cells.notes.add(
-                f"{cells.source}, {cells.line_word} {last.line}: the last row is the sum of the "
-                "rows above, and was read as data. Delete it if it holds totals."
-            )
+            place = f"{cells.source}, {cells.line_word} {last.line}"
+            found = f"{place}: the last row is the sum of the rows above"
+            if fit.rows_above >= _CONVINCING_ROWS:
+                raise InputError(f"{found}. Delete it if it holds totals, or else move it up.")
+            cells.notes.add(f"{found}, and was read as data. Delete it if it holds totals.")
     return False
 
 

@@ -133,6 +133,8 @@ def test_sums_without_a_label_go_if_they_are_beyond_chance_and_else_get_a_warnin
     assert len(read_table(save(f"a,b\n{rows}21,91\n"))) == 6
     assert len(read_table(save("a,b\n1,1\n2,2\n3,3\n6,6\n"))) == 4
     assert "skipped" in caplog.messages[0] and "read as data" in caplog.messages[1]
+    with pytest.raises(InputError, match="line 8: the last row is the sum"):
+        read_table(save("a\n1\n2\n3\n4\n5\n6\n21\n"))
 
 
 def test_chunks_leave_out_the_same_rows(save, caplog, monkeypatch):
