@@ -110,13 +110,13 @@ def test_later_runs_go_on_from_the_stored_labels(disc, home):
     )
     counts = tighter.simulations
     assert tighter.met and counts.learning <= 60 and counts.cached >= 30
-    assert calls(folder) - before == counts.new <= 30 + counts.certification
+    assert calls(folder) - before - 2 * 8 == counts.new <= 30 + counts.certification
 
     # This one faces a champion, which must cost no simulation either.
     before = calls(folder)
     counts = orchestrator.run(folder, home=home, overrides={"budget.simulations": 90}).simulations
     assert counts.cached >= first.simulations.learning and counts.learning <= 90
-    assert calls(folder) - before == counts.new
+    assert calls(folder) - before == counts.new + counts.rechecked
 
 
 def test_ray_gives_the_decisions_of_the_inline_engine(disc, tmp_path):

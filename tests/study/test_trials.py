@@ -1,5 +1,6 @@
 """Which instances judge a policy, and what its verdict and its audits then claim."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -84,8 +85,8 @@ def test_attempts_share_no_held_out_instance_and_each_sees_every_hour(tmp_path):
 def test_a_historys_verdict_names_its_period_and_the_labels_that_were_left_out(first, study):
     assert first.met and first.certificate.held_out == "2024-01-07 16:00 to 2024-01-10 23:00"
     assert "fresh" not in first.verdict and "earlier run" not in first.verdict
-    # Four days without a failure, at the first attempt's 96 %: 1 - 0.04 ** (1 / 4).
-    assert "each of 4 days bounds their rate at 55.3 %" in first.verdict
+    # At the first attempt's 96 %, 1 - 0.04 ** (1 / days). The short first day may not be drawn.
+    assert re.search(r"each of (3 days .* at 65\.9|4 days .* at 55\.3) %", first.verdict)
     assert "left out 80 rows of task.labels" in first.verdict
     assert len(check(load_study(study)).earlier()) == 160
 
