@@ -149,6 +149,19 @@ class SolveSettings(Settings):
     """Instances that a worker decides at a time."""
 
 
+class EquationSettings(Settings):
+    count: int | None = Field(None, ge=1, le=200)
+    """Publish and certify a policy of at most so many linear equations."""
+    terms: int | None = Field(None, ge=1)
+    """Most inputs in one equation; by default all."""
+
+    @model_validator(mode="after")
+    def _counted(self) -> Self:
+        if self.terms and not self.count:
+            raise ValueError("terms needs count")
+        return self
+
+
 class PromoteSettings(Settings):
     enabled: bool = True
     """Whether a certified policy takes the alias `champion` unless its holder is cheaper."""
@@ -188,6 +201,7 @@ class Study(Settings):
     learn: LearnSettings = LearnSettings()
     refine: RefineSettings = RefineSettings()
     margin: MarginSettings = MarginSettings()
+    equations: EquationSettings = EquationSettings()
     certify: CertifySettings = CertifySettings()
     solve: SolveSettings = SolveSettings()
     promote: PromoteSettings = PromoteSettings()

@@ -47,6 +47,8 @@ class Task:
     """The output that tells whether a point is accepted, or the number that is to be learnt."""
     instance_columns: tuple[str, ...] = ()
     """The columns of a table of instances. Without any, there is one decision to make."""
+    maximises: bool = False
+    """Whether the user's objective is a gain. The ``cost`` is then its negative."""
     strategy_name: str = ""
     """What ``check`` calls the task's own way to learn or to search, if it has one."""
 

@@ -53,7 +53,7 @@ class Custom(Task):
         for path in own:
             check_syntax(path)
         self._files = UserFiles.read([*own, *settings.files] if own else [])
-        problem, self._maximises = build_problem(settings, self._files)
+        problem, self.maximises = build_problem(settings, self._files)
         scenarios = tuple(
             ", ".join(f"{name}={value}" for name, value in case.items())
             for case in settings.setup.cases
@@ -89,7 +89,7 @@ class Custom(Task):
             return checked
         if any(f"predicted_{name}" in checked for name in self.call_plan.cost_outputs):
             checked = checked.assign(cost=simulated_costs(self.problem(), checked))
-        return checked.assign(objective=-checked["cost"]) if self._maximises else checked
+        return checked.assign(objective=-checked["cost"]) if self.maximises else checked
 
     def earlier(self) -> pd.DataFrame:
         rows = earlier_rows(self.settings)
@@ -132,7 +132,7 @@ class Custom(Task):
 
     def decider(self, constraint: Constraint, margin: float, solve: SolveSettings) -> Decider:
         decider = problem_decider(self.problem(), self.as_decided(constraint), margin, solve)
-        return UserDecider(decider, self.settings, self._maximises)
+        return UserDecider(decider, self.settings, self.maximises)
 
     def as_decided(self, constraint: Constraint) -> Constraint:
         if isinstance(constraint, LearnedConstraint):
@@ -141,7 +141,7 @@ class Custom(Task):
 
     def findings(self, lab: Lab, trained: Trained | Measured | None, margin: float) -> Findings:
         assert trained is not None
-        return findings(self, self.settings, self._maximises, lab, trained, margin)
+        return findings(self, self.settings, self.maximises, lab, trained, margin)
 
     def _projection(self) -> Projection:
         return Projection(self.problem(), self.settings)

@@ -4,6 +4,8 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
+import numpy as np
+
 from orchestrator.certifying.certificate import Certificate
 from orchestrator.certifying.checks import Checked
 from orchestrator.contract.findings import Learnt
@@ -12,6 +14,28 @@ from orchestrator.contract.task import Task
 from orchestrator.lab.lab import StudyLab
 from orchestrator.report.evidence import LimitsEvidence, MarginTrial
 from orchestrator.sections import Study
+from orchestrator.surrogates.pieces import LearnedLimits
+
+
+class Teacher(Protocol):
+    """Learnt limits as functions of scaled points, with their margins, for equations to follow."""
+
+    @property
+    def limits(self) -> LearnedLimits:
+        """The quantities and their margins, and one piece whose planes of the cost can stay."""
+
+    @property
+    def aim(self) -> float:
+        """The share of failures that a policy should stay below."""
+
+    def excess(self, points: np.ndarray) -> np.ndarray:
+        """With shape (points, quantities). A limit holds, with its margin, where it is at most 0."""
+
+    def slopes(self, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+        """Row i is the gradient of ``quantities[i]`` at point i."""
+
+    def failure_rate(self, points: np.ndarray) -> float:
+        """The expected share of failed trials among these decisions, which have a row a period."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +48,8 @@ class Candidate:
     rounds: Sequence[Mapping[str, float]] = ()
     trials: Sequence[MarginTrial] = ()
     limits: LimitsEvidence | None = None
+    teacher: Teacher | None = None
+    """Where the method knows more than its constraint holds."""
 
     @property
     def constraint(self) -> Constraint | None:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_mutable_parameters, replace_expressions
@@ -65,8 +64,7 @@ def export(limits: Limits, path: Path, fixed: Mapping[str, Any]) -> None:
     translation = Translator(model).translate()
     milp, names = _matrices(translation, named | outputs)
     rows = [_row_name(row, ours, limits) for row in translation.constraints]
-    maximises = "objective" in limits.task.as_simulated(pd.DataFrame({"cost": [0.0]}))
-    text = "\n".join(lines(milp, names, rows, maximises))
+    text = "\n".join(lines(milp, names, rows, limits.task.maximises))
     try:
         with replacing(path) as temporary:
             temporary.write_text(text + "\n", encoding="utf-8")

@@ -40,6 +40,16 @@ class MarginTrial:
 
 
 @dataclass(frozen=True)
+class Size:
+    """A policy of at most so many equations."""
+
+    count: int
+    cost: float
+    """The estimated mean for an instance; NaN where no such policy was found."""
+    chosen: bool = False
+
+
+@dataclass(frozen=True)
 class LimitsEvidence:
     """What learning from measurements knows of its own result."""
 
@@ -64,6 +74,10 @@ class LimitsEvidence:
     periods: int
     accepted: int
     """Labels that the simulator accepted."""
+    sizes: Sequence[Size] = ()
+    """With equations: the chosen size and some others, on the same instances."""
+    full_cost: float = np.nan
+    """The mean cost of the full policy on those."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from orchestrator.lab.best_so_far import best_so_far
 from orchestrator.lab.lab import StudyLab
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.methods.choice import choose, refuse_unused
+from orchestrator.methods.equations import method as equations
 from orchestrator.methods.interface import Candidate, Miss
 from orchestrator.publishing.policy import Policy
 from orchestrator.report.evidence import Evidence, Simulations, Summary
@@ -94,6 +95,7 @@ def check(study: Study) -> Task:
     choice = choose(study, task)
     choice.method.plan(study, task)
     refuse_unused(study, choice)
+    equations.plan(study, task)
     _refuse_our_names(study, task)
     task.check()
     return task
@@ -112,6 +114,8 @@ def learn_and_certify(lab: StudyLab) -> tuple[Candidate, Certified | None]:
     """After a miss the method may try again."""
     study, task, can = lab.study, lab.task, capabilities(lab.task)
     candidates = choose(study, task).method.candidates(lab)
+    if study.equations.count:
+        candidates = equations.candidates(lab, candidates)
     candidate, certified = next(candidates), None
     # Where nothing varies between instances, there is no rate to bound.
     varies = can.schedules or (can.draws and bool(task.instance_columns or task.call_plan.unknowns))

@@ -147,6 +147,10 @@ class LearnedLimits:
     """For each quantity, as a share of its scale; 0 for a cost."""
     probes: Probes | None = None
     """With envelopes or unknowns: the planes speak of each limit at these uses and outcomes."""
+    equations: np.ndarray | None = None
+    """Of a policy of a few equations, with shape (equations, inputs + 1): each one's coefficients
+    and its right-hand side, in the user's units. They are the first planes of the one piece, with
+    their margins, and all its other planes are costs."""
 
     @property
     def is_limit(self) -> np.ndarray:
@@ -222,7 +226,11 @@ class LearnedLimits:
         return margins
 
     def metrics(self) -> dict[str, float]:
-        return {
+        size: dict[str, float] = {}
+        if self.equations is not None:
+            terms = np.count_nonzero(self.equations[:, :-1], axis=1)
+            size = {"equations": len(terms), "terms": int(terms.max(initial=0))}
+        return size | {
             "limits": sum(quantity.kind != "cost" for quantity in self.quantities),
             "pieces": len(self.pieces),
             "planes": sum(len(piece.planes) for piece in self.pieces),
@@ -236,6 +244,8 @@ def save_limits(limits: LearnedLimits, path: Path) -> dict[str, Any]:
     for number, piece in enumerate(limits.pieces):
         parts = {"low": piece.low, "high": piece.high, "centre": piece.centre, **vars(piece.planes)}
         arrays |= {f"{name}_{number}": values for name, values in parts.items()}
+    if limits.equations is not None:
+        arrays["equations"] = limits.equations
     if limits.probes:
         parts = {**vars(limits.probes), **vars(limits.probes.basis)}
         arrays |= {f"probes_{name}": values for name, values in parts.items() if name != "basis"}
@@ -262,4 +272,6 @@ def load_limits(entry: Mapping[str, Any], path: Path) -> LearnedLimits:
             basis = Basis(*(arrays[f"probes_{field.name}"] for field in fields(Basis)))
             names = [field.name for field in fields(Probes) if field.name != "basis"]
             probes = Probes(basis=basis, **{name: arrays[f"probes_{name}"] for name in names})
-        return LearnedLimits(inputs, quantities, tuple(pieces), arrays["margins"], probes)
+        return LearnedLimits(
+            inputs, quantities, tuple(pieces), arrays["margins"], probes, arrays.get("equations")
+        )

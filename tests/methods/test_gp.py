@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from orchestrator.methods.emulator.gp.emulator import Memory, fit_emulator
+from orchestrator.methods.emulator.gp.emulator import Memory
+from orchestrator.methods.emulator.gp.fit import fit_emulator
 from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.gp.processes import common_kernels, regress
 from orchestrator.surrogates.pieces import Inputs, Quantity

@@ -1,10 +1,12 @@
 """Acquisition, in rounds of decisions on fresh instances: fit, optimise, simulate, repeat."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from orchestrator.contract.calls import SCENARIO
 from orchestrator.contract.task import Task
@@ -16,6 +18,7 @@ from orchestrator.deciding.programs import Programs
 from orchestrator.errors import InputError
 from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.budget import Budget
+from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.gp.emulator import Emulator
 from orchestrator.methods.emulator.optima import Optima, best_optima, descend
 from orchestrator.methods.emulator.residuals import MARGIN, Residuals, chance_to_break
@@ -36,6 +39,7 @@ _SURPRISING = 0.05  # a share of a round beyond its margins, which shows the res
 # Candidates for a round.
 _TRACKED = 16  # points, of the same instances in every round, that show how the cost moves
 _FEWEST_OPTIMA, _MOST_SPARE = 24, 48  # twice as many optima as labels are sought, within these
+_LARGE_OPTIMA = 64  # before the effort is scaled down
 _MOST_PERIODS = 3  # times as many again for a schedule, most of whose hours are far from any limit
 _EXPLORING = 8  # one descent in so many starts anywhere
 _SCATTER, _SCATTER_FADE = 0.25, 0.7  # about an optimum, in scaled inputs, and its fall by the end
@@ -55,6 +59,7 @@ class _Proposal:
     optima: np.ndarray
     important: tuple[str, ...]
     metrics: dict[str, float]
+    noisy: bool
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,12 @@ class Rounds:
                 state.history,
             )
             state = replace(state, memory=proposal.emulator.memory, history=(*history, metrics))
-            state = replace(state, important=proposal.important, optima=optima)
+            state = replace(
+                state,
+                important=proposal.important,
+                optima=optima,
+                noise_seen=(*state.noise_seen, proposal.noisy),
+            )
         return Step(state, metrics, done)
 
     def _unexplored(self, state: TrainingSet) -> int:
@@ -171,25 +181,29 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
     calls = state.emulator(task, rounds.space.inputs, rng)
     cases = rounds.space.worst_cases(calls, state.starts(task)[:_LATEST_OPTIMA], rng)
     emulator = cases.emulator
-    residuals, none = (
-        Residuals.of(emulator, state.forecast_errors),
-        np.zeros(len(emulator.quantities)),
-    )
+    residuals = Residuals.of(emulator, state.forecast_errors)
     make = Programs(task.problem(), task.ranges, emulator.quantities, study.solve)
+    # More labels will shrink every margin but one for noise, so decisions will keep that one.
+    kept = residuals.margins(emulator) * emulator.noisy
     # The same instances in every round show how the cost moves.
-    same = make(task.instances(enough(task, _TRACKED), derive_rng(study.seed, rounds.name, "same")))
+    tracked = enough(task, math.ceil(_TRACKED * thoroughness(task)))
+    same = make(task.instances(tracked, derive_rng(study.seed, rounds.name, "same")))
     wanted = min(max(2 * count, _FEWEST_OPTIMA), count + _MOST_SPARE) * min(periods, _MOST_PERIODS)
     fresh = make(stretched(task, enough(task, wanted), rng))
-    found = best_optima(emulator, [*same, *fresh], none, state.starts(task), rng)
+    # Of a large problem only some instances are optimised, and the others borrow their optima.
+    solved = fresh[: math.ceil(_LARGE_OPTIMA * thoroughness(task))] if is_large(task) else fresh
+    found = best_optima(
+        emulator, [*same, *solved], kept, state.starts(task), rng, not is_large(task)
+    )
     usual = found.take(np.arange(len(same) * periods))
     optima = found.points[len(usual.points) :].copy()
     # Some descents start anywhere, since a valley that looks second best may only be unknown.
-    lone = len(fresh) // _EXPLORING
+    lone = len(solved) // _EXPLORING
     starts = rng.uniform(-1, 1, optima[: lone * periods].shape)
-    optima[: len(starts)] = descend(emulator, fresh[:lone], none, starts).points
+    optima[: len(starts)] = descend(emulator, fresh[:lone], kept, starts).points
 
     # Two points near each optimum, as the slopes there matter too.
-    optima = optima.reshape(len(fresh), periods, -1)
+    optima = _borrowed(optima.reshape(len(solved), periods, -1), fresh)
     rows = np.flatnonzero(np.isfinite(optima).all(axis=(1, 2))).repeat(2)
     moved = optima[rows].reshape(-1, optima.shape[2])
     reach = _SCATTER * (1 - _SCATTER_FADE * state.spent / rounds.budget.total)
@@ -222,7 +236,19 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
         rng.shuffle(best[count // 2 : None if periods == 1 else _MOST_PERIODS * count])
     chosen = [j for j in np.argsort(-ranks)[:_IMPORTANT] if ranks[j] > _LEAST_CLAIM]
     names = tuple(emulator.quantities[j].name for j in chosen)
-    return _Proposal(calls, points[best[:count]], good.points, names, metrics)
+    noisy = any(emulator.noisy[[j for j in chosen if emulator.is_limit[j]][:1]])
+    return _Proposal(calls, points[best[:count]], good.points, names, metrics, noisy)
+
+
+def _borrowed(optima: np.ndarray, programs: Sequence[Program]) -> np.ndarray:
+    """For the programs beyond the optima, of shape (optima, periods, inputs), the nearest one's."""
+    usable = optima[np.isfinite(optima).all(axis=(1, 2))]
+    if len(programs) == len(optima) or not len(usable):
+        return optima
+    given = np.delete(np.arange(optima.shape[2]), programs[0].free)
+    others = np.array([program.instance for program in programs[len(optima) :]])
+    apart = cdist(*(part[:, :, given].reshape(len(part), -1) for part in (others, usable)))
+    return np.concatenate([optima, usable[apart.argmin(axis=1)]])
 
 
 def _stakes(

@@ -46,7 +46,9 @@ class Budget:
             )
         scale = total * own_inputs // inputs
         design = max(scale // _DESIGN_PART, least_design)
-        design = max(min(design, _MOST_DESIGN[0] * inputs + _MOST_DESIGN[1]) - earlier, 0)
+        design = min(design, _MOST_DESIGN[0] * inputs + _MOST_DESIGN[1]) - earlier
+        # Earlier rows may all lie at a limit, and then show nothing of an output's range.
+        design = max(design, min(_BLOCK, total // _DESIGN_PART))
         validation = _BLOCK * max(round(scale / (_BLOCK * _VALIDATION_PART)), 1)
         validation = min(validation, (total - design) // 3)  # or no round would be left
         return cls(total, design, validation, study.budget.round, scale)

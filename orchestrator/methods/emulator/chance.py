@@ -4,7 +4,7 @@ Limits that move together fail together, so their risks are not added up. Each g
 own, and all of these are scaled until the share of trials in which any limit fails meets the aim.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ _OUT_OF_REACH = (
     2  # times the furthest that those draws went beyond the design point, and the errors
 )
 _WEIGHTS = (0.02, 4.0)  # the least and most risk of a limit, against the mean of those that bind
+_FAR = 1e9  # scales, for a limit that has no plane
 _BINDS = 1e-6  # scales: a decision so near a limit lies on it
 _MOST_SHARING, _BISECTIONS = 100, 12  # a limit's risk is within this factor of the joint one
 
@@ -37,29 +38,30 @@ class Draws:
     periods: int
 
     @classmethod
-    def of(
-        cls,
-        fitted: Fitted,
-        made: Decisions,
-        margins: np.ndarray,
-        residuals: np.ndarray | None = None,
-    ) -> Self:
+    def of(cls, fitted: Fitted, made: Decisions, margins: np.ndarray) -> Self:
         """The decisions were made under these margins. One that lies on a limit follows them."""
-        emulator, outcomes, points = fitted.emulator, fitted.space.outcomes, made.optima.points
+        binds = made.planes + margins > -_BINDS
+        draws = cls.at(fitted, made.optima.points, binds.any(axis=0))
+        follows, planes = binds[:, None, draws.limits], made.planes[:, None, draws.limits]
+        needed = draws.needed - np.maximum(planes, -_FAR)
+        return replace(draws, needed=np.where(follows | (draws.needed > 0), needed, -np.inf))
+
+    @classmethod
+    def at(cls, fitted: Fitted, points: np.ndarray, also: np.ndarray | bool = False) -> Self:
+        """For scaled decisions that stay as they are. ``also`` marks limits that must be drawn."""
+        emulator, outcomes = fitted.emulator, fitted.space.outcomes
         assert outcomes is not None and emulator.below is not None
         periods, rng = fitted.task.call_plan.periods, np.random.default_rng([fitted.seed, 3])
         count = int(np.ceil(np.clip(_FAILURES * periods / fitted.risk, *_SAMPLES) / len(points)))
         each = points.repeat(count, axis=0)
-        drawn = outcomes.drawn(points, count, rng) * (1 if residuals is None else residuals)
+        drawn = outcomes.drawn(points, count, rng)
         calls = np.hstack([each, outcomes.at(each, drawn)])
         designed, widths = emulator.excess(points), fitted.residuals.at(emulator, points)
 
         some = rng.integers(len(calls), size=_FIRST_LOOK)
         reach = np.abs(emulator.below.excess(calls[some]) - designed[some // count]).max(axis=0)
         top = (designed + _OUT_OF_REACH * fitted.residuals.margins(emulator)).max(axis=0)
-        wanted = emulator.is_limit & (
-            (top + reach > 0) | (made.planes + margins > -_BINDS).any(axis=0)
-        )
+        wanted = emulator.is_limit & ((top + reach > 0) | also)
         below, limits = emulator.below.only(wanted), np.flatnonzero(wanted)
         excess: np.ndarray = np.empty((len(calls), len(limits)))
         for first in range(0, len(calls) if len(limits) else 0, _CHUNK):
@@ -67,11 +69,7 @@ class Draws:
         excess = excess.reshape(len(points), count, len(limits))
         errors = rng.standard_t(fitted.residuals.freedoms[limits], excess.shape)
         excess += errors * widths[:, None, limits]
-
-        planes = made.planes[:, None, limits]
-        follows = (planes + margins[limits] > -_BINDS) | (excess > 0)
-        needed = np.where(follows, excess - np.maximum(planes, -1e9), -np.inf)
-        return cls(limits, excess - designed[:, None, limits], needed, periods)
+        return cls(limits, excess - designed[:, None, limits], excess, periods)
 
     def failure_rate(self, margins: np.ndarray) -> float:
         """Of trials, under margins of shape (quantities,)."""

@@ -11,6 +11,7 @@ from orchestrator.deciding.pieces import solutions
 from orchestrator.deciding.program import Program
 from orchestrator.deciding.programs import Programs
 from orchestrator.methods.edges import enough, stretched
+from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.gp.emulator import Emulator
 from orchestrator.methods.emulator.optima import Optima, best_optima
 from orchestrator.methods.emulator.residuals import Residuals
@@ -54,8 +55,19 @@ class Fitted:
         emulator = cases.emulator
         rng, margins = np.random.default_rng([seed, 0]), residuals.margins(emulator, starts)
         programs = Programs(task.problem(), task.ranges, emulator.quantities, solve)
-        count = enough(task, _OPTIMA) if task.instance_columns else _LONE_OPTIMA
-        found = best_optima(emulator, programs(stretched(task, count, rng)), margins, starts, rng)
+        count = (
+            enough(task, round(_OPTIMA * thoroughness(task)))
+            if task.instance_columns
+            else _LONE_OPTIMA
+        )
+        found = best_optima(
+            emulator,
+            programs(stretched(task, count, rng)),
+            margins,
+            starts,
+            rng,
+            not is_large(task),
+        )
         optima = found.take(found.feasible if found.feasible.any() else np.isfinite(found.costs))
         clash = clashes(emulator, optima, margins)
         return cls(task, solve, space, cases, residuals, risk, seed, optima, clash)

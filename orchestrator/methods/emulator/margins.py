@@ -6,6 +6,7 @@ import numpy as np
 
 from orchestrator.methods.edges import enough
 from orchestrator.methods.emulator.chance import Draws, joint_margins
+from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.optima import best_optima
 from orchestrator.methods.emulator.residuals import LEAST_MARGIN, chance_to_break
@@ -132,12 +133,16 @@ def beside_emulator(fitted: Fitted, found: Assessed) -> tuple[float, np.ndarray]
     """What a descent on the emulator saves on the planes' decisions, in percent, and the prices
     as it corrects them: a plane can lie on a limit and yet rise at another rate."""
     task, emulator, rng = fitted.task, fitted.emulator, np.random.default_rng([fitted.seed, 2])
-    programs = fitted.programs()(task.instances(enough(task, _COMPARED), rng))
+    programs = fitted.programs()(
+        task.instances(enough(task, round(_COMPARED * thoroughness(task))), rng)
+    )
     made = Decisions.of(found.limits, programs)
     if not len(made.rows):
         return np.nan, found.prices
     programs, ours = [programs[row] for row in np.unique(made.rows)], made.optima
-    best = best_optima(emulator, programs, found.limits.margins, ours.points, rng)
+    best = best_optima(
+        emulator, programs, found.limits.margins, ours.points, rng, not is_large(task)
+    )
     # The planes of a cost lie below it, so it is taken from the emulator here too.
     under = np.where(emulator.is_limit, 0, emulator.excess(ours.points) - made.planes)
     saved = (ours.costs + (ours.prices * under).sum(axis=1) - best.costs)[best.feasible]

@@ -19,6 +19,7 @@ from orchestrator.methods.emulator.fitting import Fitted
 from orchestrator.methods.emulator.margins import Assessed, beside_emulator
 from orchestrator.methods.emulator.planes import coarse_planes, fine_planes
 from orchestrator.methods.emulator.residuals import Residuals
+from orchestrator.methods.emulator.teacher import EmulatorTeacher
 from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
 from orchestrator.methods.emulator.tuning import best_design
 from orchestrator.methods.emulator.validation import riskiest
@@ -54,6 +55,10 @@ def candidates(lab: StudyLab) -> Candidates:
     known = _learn(lab, budget, space, inheritance.points())
 
     lab.checkpoints.depend_on(study.certify)
+    if known.noisy and (count := study.certify.instances_if_noisy):
+        certify = study.certify.model_copy(update={"instances": count})
+        lab.study = study.model_copy(update={"certify": certify})
+        risk, checks = rate_to_aim_for(certify, _CHANCE), count * task.call_plan.calls_per_trial
     for attempt in range(1, study.certify.attempts + 1):
         validation = min(budget.validation, budget.total - known.spent) if attempt == 1 else 0
         known, fitted, found = _calibrate(lab, space, known, risk, attempt, validation)
@@ -62,7 +67,8 @@ def candidates(lab: StudyLab) -> Candidates:
         lab.planned = lab.counts.rows + checks
         learnt = Measured(found.limits, known.rows[answered(known.rows)])
         evidence = _evidence(task, budget, known, fitted, found)
-        missed = yield Candidate(learnt, 1.0, found.limits.metrics(), limits=evidence)
+        size, teacher = found.limits.metrics(), EmulatorTeacher(fitted, found.limits)
+        missed = yield Candidate(learnt, 1.0, size, limits=evidence, teacher=teacher)
 
         if len(labels := _lessons(missed.checked)):
             known = known.told(labels, "decision", fitted.emulator, task)
@@ -70,7 +76,7 @@ def candidates(lab: StudyLab) -> Candidates:
             return
         # Where instances went without a decision, wider margins would only leave less room.
         if missed.certificate.violations:
-            risk /= _CAUTION_WITH_OUTCOMES if space.outcomes else _CAUTION
+            risk /= _CAUTION_WITH_OUTCOMES if space.outcomes or known.noisy else _CAUTION
 
 
 def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFrame) -> TrainingSet:

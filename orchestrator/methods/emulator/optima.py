@@ -45,6 +45,7 @@ def best_optima(
     margins: np.ndarray,
     known: np.ndarray,
     rng: np.random.Generator,
+    twice: bool = True,
 ) -> Optima:
     """The better of two descents: from the nearest of the known optima, and from elsewhere.
 
@@ -58,7 +59,7 @@ def best_optima(
         apart = ((instances[:, None, given] - known[None, :, given]) ** 2).sum(axis=2)
         starts[0] = known[np.argmin(apart + 1e-9 * rng.random(apart.shape), axis=1)]
         starts[1, ::2] = known[rng.integers(len(known), size=len(starts[1, ::2]))]
-    if periods > 1:  # their pieces leave no choice, so a second valley would be of no use
+    if periods > 1 or not twice:  # pieces over periods leave no choice of valley
         return descend(emulator, programs, margins, starts[0])
     found = descend(emulator, [*programs] * 2, margins, np.concatenate(starts))
     units = np.tile([program.cost_unit for program in programs], 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from orchestrator.methods.cutting import most_violated, with_cuts
 from orchestrator.methods.edges import enough, stretched
+from orchestrator.methods.emulator.effort import thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.margins import Assessed, assess, with_margins
 from orchestrator.methods.emulator.splitting import boxes
@@ -58,7 +59,9 @@ def fine_planes(fitted: Fitted, design: Design, coarse: LearnedLimits) -> Assess
 def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Effort) -> Assessed:
     task, programs, passes = fitted.task, fitted.programs(), effort.passes
     rng, tolerances = np.random.default_rng([fitted.seed, 1, passes]), _tolerances(fitted, design)
-    judged = programs(task.instances(enough(task, effort.instances), rng))
+    judged = programs(
+        task.instances(enough(task, round(effort.instances * thoroughness(task) ** 0.5)), rng)
+    )
     size, varies = enough(task, _PASS), bool(task.instance_columns)
     for number in range(passes if varies else _LONE_PASSES * passes):
         instances = stretched(task, size if varies else 1, rng)

@@ -13,6 +13,8 @@ from orchestrator.methods.emulator.gp.regressions import nearness, relevance
 _FREEDOM = 5  # of Student's t: residuals at decisions have heavier tails than a normal's
 LEAST_MARGIN = 2e-6  # of a scale; it outweighs the solver's tolerance
 MARGIN = 5  # usual residuals that a margin comes to, until the decisions tell better
+_NOISE_MARGIN = 2.5  # the same for a simulator's own noise, whose tails the rows show
+_MOST_FREEDOM, _ROWS_FOR_KURTOSIS = 60, 30
 _FAR = 3  # usual residuals; a limit that every optimum keeps by so many is not made to bind
 _HIDDEN = 1.7  # times its usual spread, for a quantity with kinks
 _MOST_SPREAD = 4  # times its usual one; beyond that a process's own spread is mostly its prior's
@@ -56,6 +58,10 @@ class Residuals:
             ratios = np.array([(truth - predicted) / spread, weights])
             pooled = np.hstack([ratios, forecast_errors.get(quantity.name, ratios[:, :0])])
             multiples[column] = max(_width(*ratios), _width(*pooled))
+            if emulator.noisy[column]:
+                freedoms[column] = _freedom(ratios[0])
+                # Noise is alike everywhere, so all rows tell its size. A t is wider than its scale.
+                multiples[column] = np.sqrt(np.mean(ratios[0] ** 2) * (1 - 2 / freedoms[column]))
             usual[column] = np.exp(np.average(np.log(spread), weights=weights))
         return cls(multiples, usual, freedoms)
 
@@ -65,7 +71,7 @@ class Residuals:
 
     def margins(self, emulator: Emulator, optima: np.ndarray | None = None) -> np.ndarray:
         """A first guess. It is smaller for a limit that is far from all of these points."""
-        counts = np.full(len(self.multiples), float(MARGIN))
+        counts = np.where(self.freedoms > _FREEDOM, _NOISE_MARGIN, float(MARGIN))
         if optima is not None and len(optima):
             counts[emulator.excess(optima).max(axis=0) < -_FAR * self.usual] = _FAR / 2
         return (counts * self.usual + LEAST_MARGIN) * emulator.is_limit
@@ -101,6 +107,14 @@ def with_forecasts(
 
 def chance_to_break(excess: np.ndarray, widths: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
     return stdtr(freedoms, excess / widths)
+
+
+def _freedom(ratios: np.ndarray) -> float:
+    """That of the t with the same kurtosis, if there are rows enough to tell."""
+    if len(ratios) < _ROWS_FOR_KURTOSIS:
+        return _FREEDOM
+    excess = np.mean(ratios**4) / np.mean(ratios**2) ** 2 - 3
+    return float(np.clip(4 + 6 / max(excess, 1e-9), _FREEDOM, _MOST_FREEDOM))
 
 
 def _width(ratios: np.ndarray, weights: np.ndarray) -> float:

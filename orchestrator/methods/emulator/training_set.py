@@ -9,7 +9,8 @@ from orchestrator.contract.calls import SCENARIO
 from orchestrator.contract.task import Task, simulator_of
 from orchestrator.data.features import MESSAGE, answered, elements
 from orchestrator.errors import InputError, RunError
-from orchestrator.methods.emulator.gp.emulator import Emulator, Memory, fit_emulator
+from orchestrator.methods.emulator.gp.emulator import Emulator, Memory
+from orchestrator.methods.emulator.gp.fit import fit_emulator
 from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.gp.scenarios import fit_over_scenarios
 from orchestrator.methods.emulator.residuals import ForecastErrors, with_forecasts
@@ -30,8 +31,15 @@ class TrainingSet:
     forecast_errors: ForecastErrors = field(default_factory=dict)
     optima: np.ndarray | None = None
     history: tuple[dict[str, float], ...] = ()
+    noise_seen: tuple[bool, ...] = ()
+    """For each fit, whether the simulator's own noise was what the dearest margin was for."""
     pending: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Points that count as spent and are being simulated, with their source."""
+
+    @property
+    def noisy(self) -> bool:
+        """A few rows make a kink look like noise, so only the latest fits count."""
+        return sum(self.noise_seen[-3:]) >= 2
 
     def starts(self, task: Task) -> np.ndarray:
         """The optima of the latest rounds, from which the next descents start."""
@@ -53,7 +61,9 @@ class TrainingSet:
         decided = (rows[SOURCE] == "decision").to_numpy()
         focus = decided * np.cumsum(decided) / max(decided.sum(), 1)
         wanted = [*task.limits(list(rows.columns)), *costs]
-        seen = observe(rows, inputs, wanted, task.rejected(rows), focus)
+        seen = observe(
+            rows, inputs, wanted, task.rejected(rows), focus, (rows[SOURCE] == "design").to_numpy()
+        )
         if not task.call_plan.scenarios:
             return fit_emulator(seen, self.memory, self.important, rng)
         numbers = rows[SCENARIO].to_numpy(dtype=int)

@@ -9,12 +9,14 @@ from orchestrator.data.seeds import derive_seed
 from orchestrator.lab.lab import StudyLab
 from orchestrator.learning.learners.space import Choice, Reals, Space
 from orchestrator.learning.search import Proposal, Score, search
+from orchestrator.methods.emulator.effort import is_large
 from orchestrator.methods.emulator.fitting import Fitted
 from orchestrator.methods.emulator.margins import Assessed
 from orchestrator.methods.emulator.planes import Design, coarse_planes
 from orchestrator.surrogates.pieces import LearnedLimits
 
 _CONVEX_TRIALS, _TRIALS = 4, 6  # each takes seconds, and the first ones are rarely beaten by much
+_LARGE_TRIALS = 2  # a few boxes gain little among many inputs, and each multiplies the work
 _PIECES = (1, 3, 8, 20)
 _TOLERANCES = Reals(3e-5, 1e-3, log=True)
 _USUAL = {"tolerance": 1e-4, "price_weight": 0.7}  # good on every problem of the benchmarks
@@ -27,7 +29,8 @@ def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, Le
     """With its coarse planes."""
     worth = _WORTH_A_DOUBLING * fitted.cost_scale
     convex = fitted.clash.max(axis=0, initial=0).sum() <= worth * len(fitted.clash)
-    pieces = _PIECES[:1] if convex or not lab.task.instance_columns else _PIECES
+    pieces: tuple[int, ...] = _PIECES[:1] if convex or not lab.task.instance_columns else _PIECES
+    pieces = pieces[:_LARGE_TRIALS] if is_large(lab.task) else pieces
     space: Space = {
         "pieces": Choice(pieces),
         "tolerance": _TOLERANCES,
@@ -53,6 +56,7 @@ def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, Le
 
     first = [{"pieces": count, **_USUAL} for count in pieces]
     trials = _TRIALS if len(pieces) > 1 else _CONVEX_TRIALS
+    trials = _LARGE_TRIALS if is_large(lab.task) else trials
     search(space, evaluate, trials, derive_seed(lab.study.seed, "designs", attempt), first)
     return min(tried)[-2:]
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orchestrator.methods.edges import enough, stretched
+from orchestrator.methods.emulator.effort import thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.residuals import chance_to_break
 from orchestrator.surrogates.pieces import LearnedLimits
@@ -15,7 +16,7 @@ def riskiest(
 ) -> np.ndarray:
     """Half that are likeliest to fail, and half at random."""
     task, emulator = fitted.task, fitted.emulator
-    instances = stretched(task, enough(task, _CANDIDATES * count), rng)
+    instances = stretched(task, enough(task, round(_CANDIDATES * thoroughness(task) * count)), rng)
     points = Decisions.of(limits, fitted.programs()(instances)).optima.points
     if not len(points):  # the margins leave no room yet, so labels are needed all the more
         points = fitted.optima.points

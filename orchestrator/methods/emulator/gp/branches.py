@@ -23,6 +23,11 @@ _USE_STIR = (0.4, 1)  # a random factor, so that the same element is not always 
 _REWEIGHTINGS, _OVERSHOOT_WEIGHT = 25, 5.0  # of a new plane's fit, in which lying above costs more
 
 
+def has_room_for_kinks(inputs: int) -> bool:
+    """Whether two elements can be fitted, which is up to 111 inputs."""
+    return 2 * (1 + len(BENDS)) * (inputs + 1) <= _MOST_PARAMETERS
+
+
 def grow(
     points: np.ndarray,
     values: np.ndarray,

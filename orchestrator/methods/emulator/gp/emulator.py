@@ -1,28 +1,16 @@
 """The emulator: a smooth stand-in for the simulator, which costs nothing to ask."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from orchestrator.methods.emulator.gp.kinks import Kinks, fit_kinks
+from orchestrator.methods.emulator.gp.kinks import Kinks
 from orchestrator.methods.emulator.gp.observations import Observations
-from orchestrator.methods.emulator.gp.plateaus import fit_through
-from orchestrator.methods.emulator.gp.processes import Kernel, common_kernels
-from orchestrator.methods.emulator.gp.regressions import Fit, Part, Warps, fit_each, tuned_for
-from orchestrator.methods.emulator.gp.verdicts import classify
+from orchestrator.methods.emulator.gp.processes import Kernel
 from orchestrator.surrogates.pieces import Planes, Quantity
-
-_MOST_ROWS = 1200  # of a regression, whose work grows with their cube
-_BRANCHED = 5  # most quantities in which kinks are sought afresh, in one fit
-_SMOOTH_ENOUGH = 3e-3  # an error, in scales
-_BRANCH_GAIN = 0.8  # branches flatter their own error, so they must be clearly better
-_ROWS_FOR_KINKS = 8  # for each input, before a kink can be told from noise
-_FIRST_SEARCHES, _LATER_SEARCHES = 8, 4  # for a quantity's kinks, from nothing and from known ones
-_DESIGN_CHANCE = 0.2  # the weight of an early row, against 1.2, where not all rows can be kept
 
 
 @dataclass(frozen=True)
@@ -33,6 +21,8 @@ class Memory:
     kinks: Mapping[str, Kinks] = field(default_factory=dict)
     kinked: tuple[str, ...] = ()
     """Those whose model has several branches."""
+    favoured: tuple[str, ...] = ()
+    """Those that have lately been important, the latest first."""
 
 
 class Surface(Protocol):
@@ -62,6 +52,8 @@ class Emulator:
     left_out: np.ndarray
     """Like ``seen.excess``: the prediction for each row, made without it."""
     left_out_spread: np.ndarray
+    noisy: np.ndarray
+    """Which quantities the simulator measures with a noise of its own."""
     memory: Memory
     below: "Emulator | None" = None
     """Of a view: the emulator that it looks at, which takes an outcome, or a use, as given."""
@@ -122,95 +114,3 @@ class Emulator:
             first += len(part.owners)
         offsets = heights - np.einsum("ij,ij->i", slopes, points[at])
         return Planes(slopes, offsets, self.owners[branches])
-
-
-def fit_emulator(
-    seen: Observations, memory: Memory, important: Sequence[str], rng: np.random.Generator
-) -> Emulator:
-    """All quantities share a few kernels. The ``important`` ones may get their own, and kinks."""
-    kernels, kinks, kinked = dict(memory.kernels), dict(memory.kinks), list[str]()
-    left_out, spread = np.full((2, *seen.excess.shape), np.nan)
-    recent = np.zeros(len(seen.points), dtype=bool)
-    recent[np.argsort(rng.random(len(recent)) / (seen.focus + _DESIGN_CHANCE))[:_MOST_ROWS]] = True
-    parts, common = [], common_kernels(seen.points.shape[1])
-    for rows, columns in _alike(seen, recent):
-        some = seen.take(rows)
-        quantities = [seen.quantities[column] for column in columns]
-        fits = fit_each(quantities, some.points, some.excess[:, columns], some.focus, common)
-        for column, quantity, fit in zip(columns, quantities, fits, strict=True):
-            name = quantity.name
-            if name in important or name in kernels:
-                fit, kernels[name] = _own(some, column, fit, kernels.get(name), name in important)
-            flat = seen.plateau[:, column] & recent
-            enough = not flat.any() and len(some.points) >= _ROWS_FOR_KINKS * (
-                some.points.shape[1] + 1
-            )
-            sought = enough and fit.error > _SMOOTH_ENOUGH and name in important[:_BRANCHED]
-            if sought or (name in memory.kinked and not flat.any()):
-                known, values = kinks.get(name), some.excess[:, column]
-                attempts = (_LATER_SEARCHES if known else _FIRST_SEARCHES) if sought else 0
-                # Growing can go astray, so it has to beat the elements as they were.
-                tries = (
-                    fit_kinks(quantity, some.points, values, some.focus, known, count, rng)
-                    for count in dict.fromkeys([attempts, 0] if known else [attempts])
-                )
-                other, kinks[name] = min(tries, key=lambda found: found[0].error)
-                if other.error < _BRANCH_GAIN * fit.error:
-                    fit = other
-                    kinked += [name] * (len(fit.parts) > 1)
-            if (used := rows | flat).sum() > rows.sum():
-                menu = [fit.parts[0].process.kernel, *common[1::2]]
-                both = seen.take(used)
-                fit = fit_through(both.points, both.excess[:, column], both.focus, flat[used], menu)
-            parts += [replace(part, owners=np.array([column])) for part in fit.parts]
-            left_out[used, column], spread[used, column] = fit.left_out, fit.spread
-    if seen.quantities and (verdict := seen.quantities[-1]).kind == "verdict":
-        rejected, kernel = seen.excess[:, -1] > 0, kernels.get(verdict.name)
-        found = classify(seen.points, rejected, seen.focus, kernel, rng)
-        kernels[verdict.name] = found.process.kernel
-        warps = Warps(*np.array([[1.0], [0.0], [1.0], [1 / verdict.scale], [0.0]]))
-        parts.append(Part(found.process, warps, np.array([len(seen.quantities) - 1]), np.ones(1)))
-        left_out[:, -1] = found.left_out / verdict.scale
-    return Emulator(seen, _merged(parts), left_out, spread, Memory(kernels, kinks, tuple(kinked)))
-
-
-def _alike(seen: Observations, recent: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
-    """The measured quantities, grouped by the rows in which they are off any plateau."""
-    groups = defaultdict(list)
-    for column, quantity in enumerate(seen.quantities):
-        if quantity.kind != "verdict":
-            known = np.isfinite(seen.excess[:, column]) & ~seen.plateau[:, column]
-            groups[(known & recent if known.sum() > _MOST_ROWS else known).tobytes()].append(column)
-    return [(np.frombuffer(rows, dtype=bool), columns) for rows, columns in groups.items()]
-
-
-def _own(
-    seen: Observations, column: int, fit: Fit, kernel: Kernel | None, tune: bool
-) -> tuple[Fit, Kernel]:
-    quantity, excess = seen.quantities[column], seen.excess[:, column]
-
-    def with_kernel(kernel: Kernel) -> Fit:
-        return fit_each([quantity], seen.points, excess[:, None], seen.focus, [kernel])[0]
-
-    if kernel is not None and (known := with_kernel(kernel)).error < fit.error:
-        fit = known
-    if tune or kernel is None:
-        kernel = tuned_for(quantity, seen.points, excess, seen.focus, fit)
-        fit = min(fit, with_kernel(kernel), key=lambda fit: fit.error)
-    return fit, kernel
-
-
-def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:
-    """Parts that came from one factorisation, as one."""
-    groups = defaultdict(list)
-    for part in parts:
-        groups[id(part.process.noises)].append(part)
-    merged = []
-    for group in groups.values():
-        weights = np.hstack([part.process.weights for part in group])
-        warps = np.hstack([list(vars(part.warps).values()) for part in group])
-        owners = np.concatenate([part.owners for part in group])
-        amplitudes = np.concatenate([part.amplitudes for part in group])
-        process = replace(group[0].process, weights=weights)
-        merged.append(Part(process, Warps(*warps), owners, amplitudes))
-    return tuple(merged)

@@ -1,7 +1,7 @@
 """Choosing, for each quantity, the kernel and the power that predict best near its limit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,7 @@ _TUNING_ROWS = 300  # each step of tuning inverts their matrix
 _NEARNESS = 10  # a row counts half at √(1/10), about a third, of a scale from its limit
 _DESIGN_WEIGHT = 0.03  # of a row that is not like a decision, against 1 for the latest decision
 _TUNING_WEIGHT = 0.5  # the same when rows are chosen for tuning, which needs the whole range
-_CLEARLY_BETTER = 0.97  # the share of the error at which a rougher kernel replaces a smoother one
+CLEARLY_BETTER = 0.97  # the share of the error at which a rougher kernel replaces a smoother one
 _VARIES = 0.2  # of its mean: a magnitude with less range is as good as its square
 _LEAST_SQUARE, _LEAST_ROOT = 1e-4, 0.1  # in means, since a root is infinitely steep at 0
 _LARGEST_LOG = 8  # which keeps a wild extrapolation finite
@@ -81,7 +81,7 @@ class Part:
     """The values of further inputs of the process, which stand for a scenario."""
 
     def take(self, columns: np.ndarray) -> "Part":
-        process = replace(self.process, weights=self.process.weights[:, columns])
+        process = self.process.with_weights(self.process.weights[:, columns])
         owners, amplitudes = self.owners[columns], self.amplitudes[columns]
         return Part(process, self.warps.take(columns), owners, amplitudes, self.fixed)
 
@@ -118,6 +118,8 @@ class Fit:
     left_out: np.ndarray
     spread: np.ndarray
     error: float
+    noise_share: float = 0.0
+    """Of the variance of those predictions, that which no further row would explain."""
 
 
 def is_magnitude(values: np.ndarray) -> bool:
@@ -146,41 +148,50 @@ def fit_each(
     excess: np.ndarray,
     focus: np.ndarray,
     kernels: Sequence[Kernel],
+    evenly: bool = False,
 ) -> list[Fit]:
     """The best of the kernels for each column. Only a single column can use a kernel's ``far``.
 
     The shapes are (rows, inputs) for ``points``, (rows, quantities) for ``excess`` and (rows,).
+    Errors count most near the limit, unless they are to count ``evenly``.
     """
     warps, columns, latents = Warps.of(quantities, excess)
     weights = np.transpose(
         [relevance(q, values, focus) for q, values in zip(quantities, excess.T, strict=True)]
     )
+    weights = np.ones_like(weights) if evenly else weights
     remote = _remoteness(quantities[0], excess[:, 0]) if len(quantities) == 1 else 0.0
     best: dict[int, Fit] = {}
     for kernel in kernels:
         found = regress(kernel, points, latents, remote)
         left_out, slope = warps.excess(found.left_out)
         errors = error(excess[:, columns], left_out, weights[:, columns])
+        noise = float(np.median(found.process.noises / found.spread**2))
         part = Part(found.process, warps, columns, _amplitudes(found, latents))
         for i, column in enumerate(columns.tolist()):
-            if column not in best or errors[i] < _CLEARLY_BETTER * best[column].error:
+            if column not in best or errors[i] < CLEARLY_BETTER * best[column].error:
                 spread = np.abs(slope[:, i]) * part.amplitudes[i] * found.spread
                 mine = part.take(np.array([i]))
-                best[column] = Fit((mine,), left_out[:, i].copy(), spread, float(errors[i]))
+                best[column] = Fit((mine,), left_out[:, i].copy(), spread, float(errors[i]), noise)
     return [best[column] for column in range(len(quantities))]
 
 
 def tuned_for(
-    quantity: Quantity, points: np.ndarray, excess: np.ndarray, focus: np.ndarray, fit: Fit
+    quantity: Quantity,
+    points: np.ndarray,
+    excess: np.ndarray,
+    focus: np.ndarray,
+    fit: Fit,
+    start: Kernel,
 ) -> Kernel:
-    """A kernel of its own, starting from that of the quantity's present fit."""
+    """A kernel of its own, for the power of the quantity's present fit."""
     (part,) = fit.parts
     warps, _, latents = Warps.of([quantity], excess[:, None])
     latent = latents[:, np.argmax(warps.power == part.warps.power[0])]
     spaced = evenly_spread(len(points)) + 1e-3
     rows = np.argsort(spaced / (focus + _TUNING_WEIGHT))[:_TUNING_ROWS]
     remote = _remoteness(quantity, excess)
-    return tuned(part.process.kernel, points[rows], latent[rows], remote[rows])
+    return tuned(start, points[rows], latent[rows], remote[rows])
 
 
 def _amplitudes(found: Regression, latents: np.ndarray) -> np.ndarray:

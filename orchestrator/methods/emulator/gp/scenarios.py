@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from orchestrator.contract.calls import CallPlan
-from orchestrator.methods.emulator.gp.emulator import Emulator, Memory, fit_emulator
+from orchestrator.methods.emulator.gp.emulator import Emulator, Memory
+from orchestrator.methods.emulator.gp.fit import fit_emulator
 from orchestrator.methods.emulator.gp.observations import Observations
 from orchestrator.methods.emulator.gp.regressions import Part
 from orchestrator.surrogates.pieces import Quantity
@@ -68,4 +69,4 @@ def fit_over_scenarios(
     excess, plateau = spread_out(seen.excess), seen.plateau[:, columns] & mask
     each = Observations(seen.inputs, tuple(quantities), seen.points, excess, plateau, seen.focus)
     errors = (spread_out(found.left_out), spread_out(found.left_out_spread))
-    return Emulator(each, tuple(parts), *errors, found.memory)
+    return Emulator(each, tuple(parts), *errors, found.noisy[columns], found.memory)

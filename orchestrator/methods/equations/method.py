@@ -1,0 +1,275 @@
+"""The steps from top to bottom: start from tangents, thin them out, descend, round and tighten."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from orchestrator.certifying.certificate import rate_to_aim_for
+from orchestrator.contract.findings import Measured
+from orchestrator.contract.problem import decided
+from orchestrator.contract.task import Task, capabilities
+from orchestrator.deciding.batches import decide
+from orchestrator.deciding.pieces import solutions
+from orchestrator.deciding.program import Program
+from orchestrator.errors import InputError
+from orchestrator.lab.lab import StudyLab
+from orchestrator.methods.edges import enough, stretched
+from orchestrator.methods.equations import finishing
+from orchestrator.methods.equations.descent import POLISH, ROUGH, THOROUGH, Descent
+from orchestrator.methods.equations.teachers import teacher_of
+from orchestrator.methods.interface import Candidate, Candidates, Teacher
+from orchestrator.report.evidence import LimitsEvidence, Size
+from orchestrator.sections import Study
+from orchestrator.surrogates.pieces import LearnedLimits
+
+_CHANCE = 0.9  # to pass the certification, for a teacher that has no aim of its own
+_CAUTION = 3  # after a miss, such a teacher aims for a risk that is so many times smaller
+_COMPARED = 200  # points on which the sizes and the full policy are compared
+_JUDGED, _FEWEST_JUDGED, _MOST_JUDGED = 3, 400, 1500  # failures that their points should hold
+_SPARE = 8  # further equations at the start, of which the least useful go
+_MOST_DROPPED = 6  # candidates for that, the least priced, whose loss is tried
+_MININGS = 2  # times that the instances which fail join those of the descent
+_OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2.0)  # times the count, for the report
+_WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be certified
+_LARGEST_TRIED = 128  # equations, in the search for a size that works
+_STIR = 0.01  # of a split equation's coefficients, so that its twins can part
+_IDLE = 0.05  # a distance, in scaled inputs
+
+
+def plan(study: Study, task: Task) -> None:
+    """Raises InputError if the study cannot have equations."""
+    can = capabilities(task)
+    if study.equations.count and not (can.has_problem and can.draws):
+        raise InputError(
+            f"{study.name}: equations: the task {study.task.kind!r} does not decide by one linear "
+            "program, so it has no equations"
+        )
+
+
+def candidates(lab: StudyLab, full: Candidates) -> Candidates:
+    """Each of a method's candidates, as a few equations."""
+    candidate, attempt = next(full), 1
+    aim = rate_to_aim_for(lab.study.certify, _CHANCE)
+    while True:
+        teacher = candidate.teacher or teacher_of(
+            lab.task, candidate.constraint, candidate.margin, aim
+        )
+        lab.checkpoints.depend_on(lab.study.equations, lab.study.certify)
+        with lab.stage("equations") as stage:
+            found = lab.keep(f"equations {attempt}", partial(_fit, lab, candidate, teacher))
+            size = found.limits.metrics()
+            stage.run.log(size)
+            stage.note = f"{size['equations']} of up to {size['terms']} terms"
+        assert candidate.learnt is not None
+        learnt, evidence = (
+            Measured(found.limits, candidate.learnt.train),
+            _evidence(lab, candidate, found),
+        )
+        missed = yield Candidate(learnt, 1.0, size, candidate.rounds, limits=evidence)
+        try:
+            candidate, attempt, aim = full.send(missed), attempt + 1, aim / _CAUTION
+        except StopIteration:
+            return
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    limits: LearnedLimits
+    sizes: tuple[Size, ...]
+    full_cost: float
+    prices: np.ndarray
+    binding: np.ndarray
+    unsolved: float
+
+
+@dataclass(frozen=True)
+class _Bench:
+    """What every size is fitted and judged on."""
+
+    descent: Descent
+    judged: list[Program]
+    compared: list[Program]
+    rng: np.random.Generator
+
+
+def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher) -> _Fitted:
+    task, study, rng = lab.task, lab.study, lab.rng("equations")
+    count, inputs = study.equations.count or 0, teacher.limits.inputs
+    terms = min(study.equations.terms or len(inputs.names), len(inputs.names))
+    instances = task.instances(enough(task, _COMPARED), rng)
+    full = decide(lab, task, candidate.constraint, candidate.margin, study.solve, instances)
+    if not decided(full).any():
+        raise InputError(
+            f"{study.name}: equations: the full policy has no decision, so no size works"
+        )
+    optima = inputs.scaled(full[decided(full)])
+    descent = Descent(task, study.solve, teacher, optima, count + _SPARE, rng)
+    points = np.clip(_JUDGED * task.call_plan.periods / teacher.aim, _FEWEST_JUDGED, _MOST_JUDGED)
+    judged = descent.make(task.instances(enough(task, int(points)), rng))
+    bench = _Bench(descent, judged, descent.make(instances[decided(full)]), rng)
+
+    equations = descent.run(_of_size(bench, count, terms), THOROUGH, terms)
+    found = _finished(bench, equations, terms, task)
+    # Instances that the full policy leaves without a decision are no fault of the size.
+    allowed = _WORKABLE * teacher.aim + 2 * (1 - decided(full).mean())
+    if found.risk > allowed or not found.solved.any():
+        raise InputError(_too_small(bench, study, terms, allowed))
+    limits = finishing.as_policy(descent, found)
+    sizes = _sizes(bench, found, count, terms, allowed)
+    full_cost = float(full["cost"][decided(full)].mean()) * task.call_plan.periods
+    return _Fitted(
+        limits, sizes, full_cost, *_prices(limits, bench.compared), 1 - found.solved.mean()
+    )
+
+
+def _of_size(bench: _Bench, count: int, terms: int) -> np.ndarray:
+    """Cutting planes at the worst decisions, of which the best ``count`` stay."""
+    descent, teacher = bench.descent, bench.descent.teacher
+    equations = np.empty((0, len(descent.centre) + 1))
+    for _ in range(count + min(count, _SPARE)):
+        points, beyond = descent.decisions(equations)
+        if not beyond.size or beyond.max() <= 0:
+            break
+        limit = int(np.maximum(beyond, 0).sum(axis=0).argmax())
+        # Halfway to the typical optimum, since a tangent far from the optima could cut them off.
+        point = (points[beyond[:, limit] > 0].mean(axis=0, keepdims=True) + descent.centre) / 2
+        point = (
+            point if teacher.excess(point)[0, limit] > 0 else points[[beyond[:, limit].argmax()]]
+        )
+        slope = teacher.slopes(point, np.array([limit]))[0]
+        row = np.append(slope, teacher.excess(point)[0, limit] - slope @ point[0])
+        equations = np.vstack([equations, row / (np.linalg.norm(slope) + 1e-12)])
+    return _resized(bench, descent.run(equations, ROUGH, len(descent.centre)), count, terms)
+
+
+def _resized(bench: _Bench, equations: np.ndarray, count: int, terms: int) -> np.ndarray:
+    """Without the least useful equations, or with twins of the dearest."""
+    descent = bench.descent
+    while len(equations) > count:
+        least = np.argsort(descent.usage(equations))[:_MOST_DROPPED]
+        equations = min((np.delete(equations, row, axis=0) for row in least), key=descent.loss)
+    if 0 < len(equations) < count:
+        twins = equations[np.argsort(-descent.usage(equations))[: count - len(equations)]]
+        twins[:, :-1] *= 1 + _STIR * bench.rng.standard_normal(twins[:, :-1].shape)
+        equations = np.vstack([equations, twins])
+    return descent.run(equations, ROUGH, terms)
+
+
+def _finished(bench: _Bench, equations: np.ndarray, terms: int, task: Task) -> finishing.Tried:
+    descent, teacher = bench.descent, bench.descent.teacher
+    for _ in range(_MININGS if len(equations) else 0):
+        programs = descent.make(stretched(task, len(bench.judged), bench.rng))
+        found = finishing.tried(teacher, equations, programs, exact=False)
+        worst = np.full(len(programs), np.inf)
+        beyond = (teacher.excess(found.points) / descent.steepness)[:, teacher.limits.is_limit]
+        worst[found.solved] = (
+            beyond.reshape(found.solved.sum(), -1).max(axis=1) if beyond.size else 0
+        )
+        descent.with_instances([programs[row] for row in np.argsort(-worst) if worst[row] > 0])
+        equations = descent.run(equations, POLISH, terms)
+    equations = equations[np.abs(equations[:, descent.free]).max(axis=1, initial=0) > 0]
+    equations = finishing.rounded(equations, teacher.limits.inputs, descent.free, descent.centre)
+    equations = descent.run(equations, POLISH, terms, sides_only=True)
+    found = finishing.tightened(descent, equations, bench.judged)
+    # An equation that no decision comes near would only have to be read.
+    heights = found.points @ found.equations[:, :-1].T + found.equations[:, -1]
+    edges = (
+        descent.decisions(found.equations)[0] @ found.equations[:, :-1].T + found.equations[:, -1]
+    )
+    near = np.vstack([heights, edges]).max(axis=0) > -_IDLE * np.linalg.norm(
+        equations[:, :-1], axis=1
+    )
+    return replace(found, equations=found.equations[near])
+
+
+def _sizes(
+    bench: _Bench, found: finishing.Tried, count: int, terms: int, allowed: float
+) -> tuple[Size, ...]:
+    """The others get a rough descent only, so their costs are upper estimates."""
+    descent = bench.descent
+    own = finishing.tried(descent.teacher, found.equations, bench.compared, exact=False)
+    sizes = {count: float(np.nanmean(own.costs))}
+    counts = {max(round(share * count), 1) for share in _OTHER_SIZES}
+    for side in (
+        sorted((n for n in counts if n < count), reverse=True),
+        sorted(n for n in counts if n > count),
+    ):
+        equations = found.equations
+        for size in side if len(equations) else ():
+            equations = descent.run(_resized(bench, equations, size, terms), POLISH, terms)
+            other = finishing.tightened(descent, equations, bench.compared, exact=False)
+            works = (
+                other.risk <= max(allowed, _WORKABLE / len(bench.compared)) and other.solved.any()
+            )
+            sizes[size] = float(np.nanmean(other.costs)) if works else np.nan
+    # A larger size can always do as a smaller one does.
+    ordered = sorted(sizes)
+    costs = np.fmin.accumulate([sizes[size] for size in ordered]).tolist()
+    return tuple(
+        Size(n, sizes[n] if n == count else cost, n == count)
+        for n, cost in zip(ordered, costs, strict=True)
+    )
+
+
+def _too_small(bench: _Bench, study: Study, terms: int, allowed: float) -> str:
+    count, inputs = study.equations.count or 0, len(bench.descent.centre)
+    text = (
+        f"{study.name}: equations: no {count} of up to {terms} terms were found that keep the "
+        "limits and leave a decision."
+    )
+
+    def works(size: int, width: int) -> bool:
+        equations = bench.descent.run(_of_size(bench, size, width), POLISH, width)
+        return finishing.tightened(bench.descent, equations, bench.compared).risk <= allowed
+
+    size, width = count, terms
+    while not (size > count or width > terms) or not works(size, width):
+        if size >= _LARGEST_TRIED:
+            return (
+                f"{text} Nor were {size}: the region may not be convex, so leave out `equations`."
+            )
+        failed = size, width
+        size, width = (
+            (size if width < inputs and width <= terms else 2 * size),
+            min(2 * width, inputs),
+        )
+    # Bisect the count, and then the terms, down to the least that work.
+    least = failed[0] if failed[1] == width else count - 1
+    while size - least > 1:
+        middle = (size + least) // 2
+        least, size = (least, middle) if works(middle, width) else (middle, size)
+    least = terms if size <= count else terms - 1
+    while width - least > 1:
+        middle = (width + least) // 2
+        least, width = (least, middle) if works(size, middle) else (middle, width)
+    return (
+        f"{text} The least size that was found to work is {{count: {size}, terms: {width}}}. "
+        "The labels are stored, so that run will reuse them."
+    )
+
+
+def _prices(limits: LearnedLimits, programs: list[Program]) -> tuple[np.ndarray, np.ndarray]:
+    """For each quantity: the mean cost of one more scale, and the share of decisions on it."""
+    found = [
+        one[0][0].prices for one in (solutions(p, limits.tightened()) for p in programs) if one
+    ]
+    prices = np.concatenate(found or [np.zeros((1, len(limits.quantities)))])
+    return prices.mean(axis=0), (prices > 0).mean(axis=0)
+
+
+def _evidence(lab: StudyLab, full: Candidate, found: _Fitted) -> LimitsEvidence:
+    assert full.learnt is not None
+    cost = next(size.cost for size in found.sizes if size.chosen) / lab.task.call_plan.periods
+    own = {"limits": found.limits, "prices": found.prices, "binding": found.binding, "cost": cost}
+    own |= {"unsolved": found.unsolved, "sizes": found.sizes, "full_cost": found.full_cost}
+    if full.limits:
+        return replace(full.limits, **own)  # type: ignore[arg-type]
+    rows = full.learnt.train
+    spent = {
+        "spent": len(rows),
+        "budget": len(rows),
+        "accepted": int(lab.task.target.accepted(rows).sum()),
+    }
+    unknown = {"errors": 0 * found.prices, "kinked": (), "planes_percent": np.nan, "rounds": ()}
+    return LimitsEvidence(periods=1, **own, **spent, **unknown)  # type: ignore[arg-type]
