@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,20 @@ from orchestrator.sections import SolveSettings
 from orchestrator.solver.translation import variable_bounds
 from orchestrator.surrogates.pieces import LearnedLimits, Piece
 
+if TYPE_CHECKING:
+    from orchestrator.deciding.dense import DensePlanes
+
 # Where the margins leave no room, a decision with less of them has a chance, and none has none.
 _SHARES_OF_MARGIN = (1.0, 0.5, 0.2)
 
 
-def solutions(program: Program, pieces: Sequence[Piece]) -> list[tuple[Solution, Sequence[int]]]:
+def solutions(
+    program: Program, pieces: Sequence[Piece], prepared: "Sequence[DensePlanes | None]" = ()
+) -> list[tuple[Solution, Sequence[int]]]:
     """Each piece's solution, the cheapest first, with the number of each period's piece.
 
     The pieces of a policy for several periods differ only in the instance, so none is a choice.
+    ``prepared`` is from ``Programs.prepared``, for each piece.
     """
     options = []
     for point in program.instance:
@@ -34,7 +40,8 @@ def solutions(program: Program, pieces: Sequence[Piece]) -> list[tuple[Solution,
     for numbers in product(*options):
         chosen = [pieces[number] for number in numbers]
         low, high, centre = np.array([(p.low, p.high, p.centre) for p in chosen]).swapaxes(0, 1)
-        if solution := program.solve([piece.planes for piece in chosen], (low, high), centre):
+        planes, ready = [p.planes for p in chosen], prepared[numbers[0]] if prepared else None
+        if solution := program.solve(planes, (low, high), centre, prepared=ready):
             found.append((solution, numbers))
     return sorted(found, key=lambda pair: pair[0].cost)
 
@@ -57,6 +64,7 @@ class LimitsDecider:
         ]
         self._bounds = np.moveaxis(np.array(ends), -1, 0)
         self._choices = [limits.tightened(share * margin) for share in _SHARES_OF_MARGIN]
+        self._prepared = [self._programs.prepared(piece) for piece in self._choices[0]]
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         problem, periods = self._problem, self._problem.periods
@@ -79,14 +87,18 @@ class LimitsDecider:
                     value = quantity.value(np.array(excess))
                     outputs[f"predicted_{quantity.column}"][rows.start + period] = value
 
-        columns = dict(zip(problem.variables, values.T + 0.0, strict=True))
-        columns |= {n: instances[n].to_numpy(float) for n in columns if n in problem.given}
-        return pd.DataFrame({**columns, "status": status, "cost": cost, "bound": bound, **outputs})
+        names = pd.Index(list(problem.variables))
+        given = names.isin(list(problem.given))
+        values += 0.0
+        values[:, given] = instances[names[given]].to_numpy(float)
+        ours = pd.DataFrame({"status": status, "cost": cost, "bound": bound, **outputs})
+        theirs = pd.DataFrame(values, columns=names).loc[:, ~names.isin(ours.columns)]
+        return pd.concat([theirs, ours], axis=1)
 
     def _best(self, program: Program) -> tuple[Solution | None, bool]:
         """The cheapest decision, and whether it keeps the margins in full."""
         for rank, pieces in enumerate(self._choices):
-            if found := solutions(program, pieces):
+            if found := solutions(program, pieces, self._prepared):
                 return found[0][0], rank == 0
         return None, False
 

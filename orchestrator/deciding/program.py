@@ -1,7 +1,9 @@
 """A task's problem for one instance as scaled matrices, which are quick to solve under planes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +11,14 @@ from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session, Vertex
 from orchestrator.surrogates.pieces import Planes
 
+if TYPE_CHECKING:
+    from orchestrator.deciding.dense import DensePlanes
+
 # Planes are lazy constraints: a few start in the program, and the others join once they are broken.
 _ROWS_AT_A_TIME = 30  # about twice the planes that bind in a typical problem
 _ROWS_FOR_A_PERIOD = 8  # at the start, since most periods are far from every limit
 _BROKEN = 1e-9  # scales, by which a solution must break a plane for it to join
+_LARGE = 50  # decisions; with fewer, a solve is too short to pay for loading the compiled simplex
 _SUM_OF_MOVES = 0.1  # its weight beside the largest move, low enough only to break ties
 
 
@@ -68,17 +74,27 @@ class Program:
         *,
         elastic: bool = False,
         integers_of: Solution | None = None,
+        prepared: "DensePlanes | None" = None,
     ) -> Solution | None:
         """The cheapest decision under each period's planes, and within a box.
 
-        ``near`` only tells which planes to try first.
+        ``near`` only tells which planes to try first. ``prepared`` is from ``Programs.prepared``.
         """
-        milp = self._within(box, elastic)
+        milp = self.within(box, elastic)
         if milp is None:
             return None
         if integers_of is not None:
             milp = milp.with_integers_of(integers_of.x)
         periods, count = self.bounded_by.shape
+        if self.is_large:
+            from orchestrator.solver.dense import Unproved  # loads numba
+
+            with suppress(Unproved):  # HiGHS then has its turn
+                dense = prepared or self.dense(planes[0])
+                if (found := dense.solve(milp, planes[0], self.instance[0])) is None:
+                    return None
+                prices = np.bincount(planes[0].owners, found.prices * self.cost_unit, count)
+                return self._solution(found, 0.0, prices[None])
         parts: list[tuple[np.ndarray, ...]] = []
         near = (near - self.instance)[:, self.free]
         for period, own in enumerate(planes):
@@ -127,6 +143,17 @@ class Program:
         prices = np.bincount(owners[taken], ours, periods * count).reshape(periods, count)
         return self._solution(vertex, gap, prices)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it is one period's linear program, on which the dense simplex beats HiGHS."""
+        return len(self.instance) == 1 and len(self.free) >= _LARGE and not self.milp.integer.any()
+
+    def dense(self, planes: Planes) -> "DensePlanes":
+        from orchestrator.deciding.dense import DensePlanes  # loads numba
+
+        weights = planes.slopes[:, self.free] * self.steps[0]
+        return DensePlanes(self.milp, self.columns[0], weights, self.bounded_by[0, planes.owners])
+
     def nearest(self, points: np.ndarray) -> Solution | None:
         """Move the decisions as little as it takes to keep the problem's own constraints.
 
@@ -160,7 +187,8 @@ class Program:
             return None
         return self._solution(replace(vertex, x=vertex.x[:width]), 0.0, np.empty(0))
 
-    def _within(self, box: tuple[np.ndarray, np.ndarray], elastic: bool) -> Milp | None:
+    def within(self, box: tuple[np.ndarray, np.ndarray], elastic: bool = False) -> Milp | None:
+        """With the box in its bounds, or None if that leaves nothing."""
         below, above = box[0] - self.instance, box[1] - self.instance
         outside = (below > 0) | (above < 0)
         outside[:, self.free] = False

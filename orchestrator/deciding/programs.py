@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from orchestrator.sections import SolveSettings
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session
 from orchestrator.solver.translation import Translator, variable_bounds
-from orchestrator.surrogates.pieces import Inputs, Quantity
+from orchestrator.surrogates.pieces import Inputs, Piece, Quantity
+
+if TYPE_CHECKING:
+    from orchestrator.deciding.dense import DensePlanes
 
 _PENALTY = 200.0  # on a limit's excess, where the largest cost coefficient is 1
 _WIDEST_COST = 1e4  # scales; it keeps a predicted cost bounded until its first plane is added
@@ -58,10 +61,11 @@ class Programs:
             return [self._program(values)[0] for values in table]
         (program, effect), milp, found = self._template, self._template[0].milp, []
         origin, unit, column = program.readout
+        centre, radius = self._inputs.centre, self._inputs.radius
         for change in table - self._middle:
             moved, values = effect @ change, origin.copy()
             values[self._given] += change
-            point = (values[self._read] - self._inputs.centre) / self._inputs.radius
+            point = (values[self._read] - centre) / radius
             ends = {"row_low": milp.row_low - moved[:-1], "row_high": milp.row_high - moved[:-1]}
             shifted = replace(milp, offset=milp.offset + moved[-1], **ends)
             found.append(
@@ -69,7 +73,18 @@ class Programs:
             )
         return found
 
-    def _program(self, instance: np.ndarray) -> tuple[Program, np.ndarray]:
+    def prepared(self, piece: Piece) -> "DensePlanes | None":
+        """For ``Program.solve`` under this piece, with any margins, if that makes it quicker."""
+        if self._template is None or not (program := self._template[0]).is_large:
+            return None
+        dense, typical = program.dense(piece.planes), piece.centre.copy()
+        typical[self._free] = program.instance[0, self._free]
+        box = (piece.low[None], piece.high[None])
+        if milp := replace(program, instance=typical[None]).within(box):
+            dense.start_from(milp, piece.planes, typical)
+        return dense
+
+    def _program(self, instance: np.ndarray) -> tuple[Program, sparse.csr_array]:
         """With it comes what each given variable adds to each row, and last to the cost."""
         for item, value in zip(self._fixed.values(), instance.tolist(), strict=True):
             if item.is_variable_type():
@@ -133,11 +148,12 @@ class Programs:
         bounded_by = np.full((problem.periods, len(self._quantities)), len(costs))
         slots = np.where(weights > 0, count + np.arange(len(weights)), -1)
         bounded_by[:, self._costs] = slots.reshape(problem.periods, len(self._costs))
-        effect = np.zeros((len(moved) + 1, len(self._fixed)))
-        for number, item in enumerate(self._fixed.values()):
-            if (found := place.get(id(item))) is not None:
-                effect[rows[where == found], number] = (entries / sizes[rows])[where == found]
-                effect[-1, number] = cost[found] / cost_unit
+        # The last column stands for a given variable that is in no row, nor in the cost.
+        by_row = sparse.csr_array((entries / sizes[rows], (rows, where)), (len(moved), count + 1))
+        effect = sparse.vstack(
+            [by_row, sparse.csr_array([np.append(cost / cost_unit, 0.0)])], "csr"
+        )
+        effect = effect[:, [place.get(id(item), count) for item in self._fixed.values()]]
         program = Program(
             self._session,
             milp,

@@ -49,6 +49,8 @@ class Descent:
     move: np.ndarray
     solution: Solution | None = None
     """That of the last step."""
+    done: bool = False
+    """Whether it starts at its optimum, and is left there."""
 
     @classmethod
     def at(cls, program: Program, points: np.ndarray) -> "Descent":
@@ -88,7 +90,7 @@ def descend(
     review: Review | None = None,
 ) -> Asking[None]:
     """Move all the descents side by side. Without a review every step stands."""
-    moving = [number for number, one in enumerate(descents) if np.isfinite(one.points).all()]
+    moving = [n for n, one in enumerate(descents) if np.isfinite(one.points).all() and not one.done]
     for step in range(limits.steps):
         steps = {}
         for number, planes in zip(moving, linearise(moving) if moving else (), strict=True):

@@ -26,9 +26,10 @@ def compare_with_optima(
     checked = lab.decide(limits, margin, instances)
     if not len(checked := checked[checked["verified"]]):
         return Findings()
-    starts, outages = task.ranges.scaled(checked), len(task.system.outages)
+    outages = len(task.system.outages)
 
     def optima(of: "AcDispatch", label: Any) -> np.ndarray:
+        starts = task.ranges.scaled(checked) if len(of.system.outages) else None
         found = answer(local_optima(of, checked, solve, starts), label)
         # The program's own cost is made of linear pieces, which lie above a curved one.
         values = of.ranges.centre + of.ranges.radius * np.nan_to_num(found.points)
@@ -51,8 +52,9 @@ def compare_with_optima(
         verdict = f"Surviving {shown(outages)} outages raises that optimum by {percent(rise)}."
     text = (
         f"The simulated cost of {shown(len(costs))} fresh instances. The reference is a local "
-        "optimum of the AC problem with no margin, found from the policy's decision by sequential "
-        "linear programming. A cheaper dispatch far from it would not show."
+        "optimum of the AC problem with no margin, found by an interior-point method or, with "
+        "outages, from the policy's decision by sequential linear programming. "
+        "A cheaper dispatch far from it would not show."
     )
     section = Section("Against the AC optimum", text, table=costs)
     return Findings(results, [section], verdict=verdict, cost_gap_percent=float(gap))

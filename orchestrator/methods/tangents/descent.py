@@ -1,6 +1,6 @@
 """Local optima on a simulator that hands over its derivatives, by sequential linear programming."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ _MOVE_LIMITS = slp.MoveLimits(
 )
 _NEAR = 0.5  # of its scale: a limit further away is left out of a step
 _PARTS = 4  # of a limit that is the worst of many, in a step
+_PROBE = 2e-3  # of a scaled input: the step that tests a start
+_NO_GAIN = 1e-5  # of the cost, in that step; the linear pieces of a curved cost explain 3e-6
+_AT_HAND = 0.05  # of its scale: the limits that count in that step
 _STALLED = 0.95  # of a shortfall, if a step expects to leave so much
 _KEPT = 1e-3  # scales: an excess that the last step's curvature explains
 
@@ -49,7 +52,8 @@ def measured(task: Task, points: np.ndarray) -> Asking[np.ndarray]:
 
 def excess_of(task: Task, labels: pd.DataFrame) -> np.ndarray:
     values = labels[[q.column for q in task.quantities]].to_numpy(float, na_value=np.nan)
-    excess = np.column_stack([q.excess(v) for q, v in zip(task.quantities, values.T, strict=True)])
+    sign, bound, scale = np.array([(q.sign, q.bound, q.scale) for q in task.quantities]).T
+    excess = sign * (values - bound) / scale
     return np.where(np.isfinite(excess).all(axis=1, keepdims=True), excess, np.nan)
 
 
@@ -60,23 +64,41 @@ def local_optima(
     starts: np.ndarray | None = None,
     room: float = 0.0,
     until_feasible: bool = False,
+    own_starts: bool = False,
 ) -> Asking[Descended]:
     """``starts`` has shape (instances, inputs), and may be the points of other instances.
 
     ``room`` is kept from every limit, as a share of its scale. ``until_feasible`` ends a descent
-    once it keeps the limits, or no longer nears them.
+    once it keeps the limits, or no longer nears them. If the starts are the task's own, one that
+    is an optimum stays as it is.
     """
     programs = Programs(task.problem(), task.ranges, task.quantities, solve)(instances)
     is_limit = np.array([quantity.kind == "limit" for quantity in task.quantities])
     if starts is None:
-        starts = yield from _first_measurable(task, instances)
+        starts, own_starts = (yield from first_measurable(task, instances)), True
     descents = [slp.Descent.at(p, start[None]) for p, start in zip(programs, starts, strict=True)]
     excess = np.full((len(starts), len(is_limit)), np.nan)
 
+    def tangents(one: slp.Descent, near: float) -> Planes:
+        planes = task.tangents(one.points[0], np.where(is_limit, -near, -np.inf), _PARTS)
+        # A flat plane under a cost only keeps a policy's decisions clear of a limit.
+        return planes.take(planes.slopes.any(axis=1) | is_limit[planes.owners]).raised(
+            room * is_limit
+        )
+
     def linearise(numbers: list[int]) -> list[list[Planes]]:
-        floors = np.where(is_limit, -_NEAR, -np.inf)
-        found = (task.tangents(descents[n].points[0], floors, _PARTS) for n in numbers)
-        return [[planes.raised(room * is_limit)] if len(planes) else [] for planes in found]
+        found = (tangents(descents[number], _NEAR) for number in numbers)
+        return [[planes] if len(planes) else [] for planes in found]
+
+    optimal = []
+    for number, one in enumerate(descents if own_starts else ()):
+        if np.isfinite(one.points).all() and (
+            solution := _stationary(one, tangents(one, _AT_HAND))
+        ):
+            one.solution, one.done = solution, True
+            optimal.append(number)
+    if optimal:
+        excess[optimal] = yield from measured(task, starts[optimal])
 
     def review(steps: dict[int, Solution]) -> Asking[tuple[set[int], set[int]]]:
         results = yield from measured(task, np.vstack([step.points for step in steps.values()]))
@@ -102,11 +124,30 @@ def local_optima(
     return Descended(points, excess, costs, shortfalls, prices)
 
 
-def _first_measurable(task: Task, instances: pd.DataFrame) -> Asking[np.ndarray]:
+def _stationary(one: slp.Descent, planes: Planes) -> Solution | None:
+    """The point with its prices, if it keeps the limits and no short step gains much."""
+    if not len(planes):
+        return None
+    here, there = (
+        one.program.solve(
+            [planes], (one.points - span, one.points + span), one.points, elastic=True
+        )
+        for span in (np.where(np.isinf(one.reach), np.inf, size) for size in (0.0, _PROBE))
+    )
+    if here is None or there is None or here.shortfall > _KEPT or there.shortfall > 0:
+        return None
+    optimal = here.cost - there.cost <= _NO_GAIN * abs(here.cost)
+    return replace(there, points=one.points, cost=here.cost) if optimal else None
+
+
+def first_measurable(task: Task, instances: pd.DataFrame) -> Asking[np.ndarray]:
+    """The best start of each instance, or NaN."""
+    starts = [task.ranges.scaled(task.starts(instance)) for _, instance in instances.iterrows()]
     found = np.full((len(instances), len(task.ranges.names)), np.nan)
-    for row, (_, instance) in enumerate(instances.iterrows()):
-        points = task.ranges.scaled(task.starts(instance))
-        usable = np.isfinite((yield from measured(task, points))).all(axis=1)
-        if usable.any():
-            found[row] = points[usable.argmax()]
+    for rank in range(max(map(len, starts))):
+        rows = [n for n, own in enumerate(starts) if rank < len(own) and np.isnan(found[n, 0])]
+        if rows:
+            points = np.array([starts[row][rank] for row in rows])
+            usable = np.isfinite((yield from measured(task, points))).all(axis=1, keepdims=True)
+            found[rows] = np.where(usable, points, np.nan)
     return found

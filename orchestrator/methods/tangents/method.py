@@ -11,7 +11,13 @@ from orchestrator.errors import InputError
 from orchestrator.lab.lab import StudyLab
 from orchestrator.methods.interface import Candidate, Candidates
 from orchestrator.methods.tangents.cuts import ROUNDS, Cut, Tangents, Tried
-from orchestrator.methods.tangents.descent import STEPS, Descended, excess_of, local_optima
+from orchestrator.methods.tangents.descent import (
+    STEPS,
+    Descended,
+    excess_of,
+    first_measurable,
+    local_optima,
+)
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.runtime.asking import Asking
 from orchestrator.sections import Study
@@ -67,11 +73,15 @@ def candidates(lab: StudyLab) -> Candidates:
 
 
 def _optima(task: Task, study: Study, rng: np.random.Generator) -> Asking[Descended]:
-    """All start from the typical instance's optimum, so that they lie in one valley."""
+    """Unless the task starts at optima, all start from the typical one, to lie in one valley."""
     instances = pd.concat([task.landmarks(), task.instances(_OPTIMA, rng)]).head(_OPTIMA)
-    typical = yield from local_optima(task, instances.head(1), study.solve)
-    starts = np.repeat(typical.points, len(instances), axis=0)
-    return (yield from local_optima(task, instances, study.solve, starts))
+    starts = yield from first_measurable(task, instances)
+    typical = yield from local_optima(
+        task, instances.head(1), study.solve, starts[:1], own_starts=True
+    )
+    optimal = bool((typical.points == starts[:1]).all())
+    starts[np.isnan(starts).any(axis=1) | (not optimal)] = typical.points
+    return (yield from local_optima(task, instances, study.solve, starts, own_starts=optimal))
 
 
 def _usable(lab: StudyLab, optima: Descended) -> Descended:
@@ -79,8 +89,8 @@ def _usable(lab: StudyLab, optima: Descended) -> Descended:
         return optima
     count = len(optima.points)
     text = (
-        f"a local search finds no acceptable decision for {(~optima.feasible).sum()} of {count} "
-        f"instances. {lab.keep('obstacles', lambda: lab.task.obstacles(lab.study.solve))}"
+        f"the search failed to find an acceptable decision for {(~optima.feasible).sum()} of "
+        f"{count} instances. {lab.keep('obstacles', lambda: lab.task.obstacles(lab.study.solve))}"
     )
     if optima.feasible.sum() <= count // 2:
         raise InputError(text)
@@ -93,8 +103,8 @@ def _evidence(state: Cut, spent: int, budget: int) -> LimitsEvidence:
     is_limit = [quantity.kind == "limit" for quantity in limits.quantities]
     return LimitsEvidence(
         limits=limits,
-        prices=state.prices.mean(axis=0),
-        binding=(state.prices > 0).mean(axis=0),
+        prices=state.prices,
+        binding=state.binding,
         errors=np.zeros(len(is_limit)),
         kinked=(),
         cost=state.cost,

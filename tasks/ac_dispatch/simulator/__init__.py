@@ -2,6 +2,6 @@
 
 from .flows import AcSimulator
 from .gauges import CURVED_COST, SLACK
-from .system import System, build_system
+from .system import System, build_system, without_weak_plants
 
-__all__ = ["CURVED_COST", "SLACK", "AcSimulator", "System", "build_system"]
+__all__ = ["CURVED_COST", "SLACK", "AcSimulator", "System", "build_system", "without_weak_plants"]

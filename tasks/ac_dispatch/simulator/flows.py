@@ -20,6 +20,9 @@ from .system import System
 _VERSION = 1
 _ENTRIES = 2**20  # readings in memory at a time
 _ROUNDING = 1e-9
+_FLOWS_IN_A_CALL = 128
+_NARROW, _CLEARANCE = 0.02, 1e-3  # of the load: a slack's range, and the room above its minimum
+_MOST_CLEARANCE = 0.15  # of that range
 
 
 class AcSimulator:
@@ -53,10 +56,16 @@ class AcSimulator:
         # Never 0, so that a decision always predicts the slack's output.
         self.slack_price = first or 1e-3 * (abs(last) or 1.0)
         costs = [Quantity(SLACK, sign, low, "cost", high - low) for sign in (1, -1)]
+        # The losses are convex, so no plane holds a narrow slack above its minimum at all loads. A
+        # flat plane under its cost does: a decision then gains nothing by going lower.
+        width = (high - low) / (np.abs(system.network.buses.load_mw).sum() or 1.0)
+        self._clearance = min(_MOST_CLEARANCE, _CLEARANCE / width) * (width < _NARROW)
         self.curved = not first == last == self.slack_price
         if self.curved:
             scale = (abs(last) + abs(self.slack_price)) * (high - low)
             costs.append(Quantity(CURVED_COST, 1, float(self._curved(low)), "cost", scale))
+        # A call costs as much for its many columns as this many power flows do.
+        self.rows_per_call = max(1, _FLOWS_IN_A_CALL // len(self._cases))
         self.quantities = (*gauges.limits, *costs)
         measured = ("generation_cost", SLACK, CURVED_COST, *(q.column for q in gauges.limits))
         self._outputs = {"secure": bool, "converged": bool, **dict.fromkeys(measured, float)}
@@ -116,7 +125,7 @@ class AcSimulator:
         return table
 
     def tangents(self, point: np.ndarray, floors: np.ndarray, most: int) -> Planes:
-        """See ``Differentiates``. A limit's smooth parts are its gauges in each case."""
+        """See ``Task.tangents``. A limit's smooth parts are its gauges in each case."""
         inputs, gauges = self.system.inputs, self._gauges
         values = self._unscaled(point)
         voltage, shown = (part[0] for part in self._measure(values))
@@ -142,6 +151,9 @@ class AcSimulator:
             if (height := quantity.excess(np.array(value))) > floors[number]:
                 rows.append(slopes[:1] * rise * quantity.sign / quantity.scale)
                 heights, owners = np.append(heights, height), np.append(owners, number)
+                if number == len(gauges.limits) and self._clearance:
+                    rows.append(np.zeros_like(slopes[:1]))
+                    heights, owners = np.append(heights, self._clearance), np.append(owners, number)
         slopes = np.vstack(rows)
         return Planes(slopes, heights - slopes @ point, owners)
 

@@ -15,7 +15,7 @@ CURVED_COST = "slack_curved_cost"  # what the slack costs beyond its first price
 
 _VOLTAGE_SCALE_PU = 0.1
 _ANGLE_SCALE_DEG = 30.0
-_REACTIVE_SCALES_PU = (0.2, 2.0)  # between which a plant's range is its scale
+_REACTIVE_SCALES_PU = (1e-3, 2.0)  # between which a plant's range is its scale
 
 _Terms = list[tuple[int, float]]
 

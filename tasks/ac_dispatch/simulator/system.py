@@ -17,6 +17,8 @@ from ..settings import AcSettings
 
 _UNLIMITED = 1e8  # pandapower writes 1e9 for "no limit"
 _ROUNDING_MW = 1e-9
+# A reactive range below both this many pu and this share of the load is within the planes' errors.
+_WEAK_PU, _WEAK_SHARE = 0.02, 2e-4
 _USUAL_PU = (0.9, 1.1)  # for the set-point of a bus that has no limits
 
 
@@ -97,6 +99,19 @@ class System:
         matrix = sparse.csr_array((weights, places), shape=shape)
         matrix.eliminate_zeros()
         return matrix, np.bincount(count + units.bus, fixed, 3 * count)
+
+
+def without_weak_plants(network: Network) -> Network:
+    """A plant with almost no range cannot hold a voltage, so its Mvar is decided instead."""
+    units, holds = network.generators, ~np.isnan(network.generators.voltage_pu)
+    width = np.bincount(
+        units.bus[holds], (units.max_mvar - units.min_mvar)[holds], len(network.buses)
+    )
+    least = min(_WEAK_PU * network.base_mva, _WEAK_SHARE * np.abs(network.buses.load_mw).sum())
+    weak = ((width < least) & ~network.buses.slack)[units.bus]
+    return replace(
+        network, generators=replace(units, voltage_pu=np.where(weak, np.nan, units.voltage_pu))
+    )
 
 
 def build_system(network: Network, settings: AcSettings) -> System:

@@ -32,10 +32,12 @@ from ..model import WholeDispatch, dispatch_problem
 from ..optimum import optimal_inputs
 from ..paper import compare_with_optima
 from ..settings import AcSettings
-from ..simulator import SLACK, AcSimulator, build_system
+from ..simulator import SLACK, AcSimulator, build_system, without_weak_plants
 from .obstacles import obstacles
 
 _FORMAT_FILE, _FORMAT = "ac_dispatch.json", 2
+_MOST_BUSES = 5000  # planes are dense, so memory grows with the square of this
+_MOST_BUSES_IN_OUTAGES = 10**6  # buses times outages; a simulation then takes about a second
 _WITH_LOSSES = 1.02  # times the load, as a first guess at the generation
 _FLAT_START_PU = 1.03  # every set-point of a flat start
 
@@ -49,12 +51,14 @@ class AcDispatch(Task):
     defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "budget": {"simulations": 2000},
         "certify": {"attempts": 2},
-        "solve": {"batch": 125},
+        "solve": {"batch": 250},
     }
 
     def __init__(self, settings: AcSettings, network: Network | None = None) -> None:
         self.settings = settings
-        self._network = network or load_network(settings.network, settings.freeze_devices)
+        self._network = network or without_weak_plants(
+            load_network(settings.network, settings.freeze_devices)
+        )
         self.system = build_system(self._network, settings)
         self.simulator = AcSimulator(self.system)
         self.ranges, self.instance_columns = self.system.inputs, self.system.loads
@@ -69,11 +73,24 @@ class AcDispatch(Task):
     @classmethod
     def restored(cls, settings: AcSettings, folder: Path) -> Self:
         network = stored_network(settings.network, folder, settings.freeze_devices)
-        return cls(settings, network if (folder / _FORMAT_FILE).is_file() else _format_1(network))
+        return cls(
+            settings,
+            (without_weak_plants if (folder / _FORMAT_FILE).is_file() else _format_1)(network),
+        )
 
     def check(self) -> None:
         for cause in (*self._network.unmodelled, *self._network.unmodelled_ac):
             raise InputError(cause)
+        buses, outages = len(self._network.buses), len(self.system.outages)
+        if buses > _MOST_BUSES:
+            raise InputError(
+                f"{self._network.name} has {buses:,} buses, and ac_dispatch takes {_MOST_BUSES:,}"
+            )
+        if buses * outages > _MOST_BUSES_IN_OUTAGES:
+            raise InputError(
+                f"task.outages: there are {outages:,}, and a study of {buses:,} buses takes "
+                f"{_MOST_BUSES_IN_OUTAGES // buses:,}. List those that matter, or set it to none"
+            )
 
     def changed(self, **settings: Any) -> Self:
         """The same grid under other settings."""

@@ -1,4 +1,4 @@
-"""What stands in the way of a secure dispatch. The search is local, so none of it is a proof."""
+"""What stands in the way of a secure dispatch. Only a relaxation can prove that there is none."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -12,25 +12,38 @@ from orchestrator.runtime.asking import answer
 from orchestrator.sections import SolveSettings
 
 from ...network.ac import INTACT
+from ..optimum import proved_shortfall_mw
 
 if TYPE_CHECKING:
     from .dispatch import AcDispatch
 
 _ROOMS = (0.02, 0.004)  # of each limit's scale, for the margins, if the intact grid has twice it
 _NAMED = 3
+_LEVELS = ("middle", "lowest", "highest")  # of the landmarks
+_PROVED_MW = 0.01  # well above the solver's tolerance
 
 
 def obstacles(task: "AcDispatch", solve: SolveSettings) -> str:
-    """The intact limits that cannot be kept, or else the outages to skip."""
+    """What is proved, or else the intact limits that were not kept, or the outages to skip."""
+    for level, loads in zip(_LEVELS, task.landmarks().to_numpy(), strict=True):
+        if (missing := proved_shortfall_mw(task.system, loads)) > _PROVED_MW:
+            return (
+                f"At {level} load there is no secure dispatch: even without losses, the generators "
+                f"and ratings leave {shown(missing)} MW unserved. Lower task.loads."
+            )
+    return f"That does not prove that there is none. {_suspects(task, solve)}"
+
+
+def _suspects(task: "AcDispatch", solve: SolveSettings) -> str:
     intact = task.changed(outages="none")
     found = _optima(intact, solve, None, 0.0)
     if not np.isfinite(found.points).all():
-        return "The power flow of the intact grid converges from no start. Lower task.loads."
+        return "The power flow of the intact grid converged from no start. Try lower task.loads."
     if not found.feasible.all():
         row = int(found.shortfalls.argmax())
         return (
-            f"At {('middle', 'lowest', 'highest')[row]} load, even the intact grid breaks "
-            f"{_limits(intact, found.prices[row])}. Change task.loads, or the case's limits."
+            f"At {_LEVELS[row]} load, the best dispatch found for the intact grid breaks "
+            f"{_limits(intact, found.prices[row])}. Try other task.loads, or other limits."
         )
     names, causes = task.system.network.branches.name, []
     skipped, start = list(task.settings.skip_outages), found.points

@@ -130,3 +130,32 @@ def test_the_outage_that_nothing_survives_is_named_with_the_line_that_skips_it(t
 def test_settings_that_do_not_fit_the_network_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         AcDispatch(AcSettings(network="case9", **settings), case("case9")[1])
+
+
+def test_no_secure_dispatch_is_said_only_where_it_is_proved(tmp_path):
+    # Bus 45 draws 90 MW and at least 0.81 · 2 MW in its shunt, through two branches.
+    weak = SMALL.replace("\t95\t0\t0\t0.96", "\t{0}\t0\t0\t0.96").replace(
+        "0\tInf\t0\t0", "0\t{0}\t0\t0"
+    )
+    text = small(tmp_path, weak.format(45), outages="none").obstacles(SolveSettings())
+    assert "At highest load there is no secure dispatch" in text and "1.62 MW unserved" in text
+    text = small(tmp_path, weak.format(46), outages="none").obstacles(SolveSettings())
+    assert "does not prove" in text and "no secure dispatch" not in text and "flow_mva" in text
+
+
+def test_the_first_start_is_matpowers_optimum_of_a_large_case():
+    task = AcDispatch(AcSettings(network="case118", outages="none"), case("case118")[1])
+    start = label_directly(task.simulator, task.starts(task.landmarks().iloc[2]).head(1))
+    assert start["generation_cost"][0] == pytest.approx(129660.70, rel=5e-4)
+
+
+def test_a_plant_with_almost_no_reactive_range_has_its_mvar_decided(tmp_path):
+    text = SMALL.replace("\t50\t-50\t1.01", "\t0.001\t-0.001\t1.01")
+    decided = small(tmp_path, text).ranges.names[:5]
+    assert decided == ("gen_20_1_mw", "gen_20_2_mw", "gen_10_pu", "gen_20_1_mvar", "gen_20_2_mvar")
+
+
+def test_more_outages_than_a_grid_of_its_size_can_take_are_refused_at_once():
+    task = AcDispatch(AcSettings(network="case1354pegase"))
+    with pytest.raises(InputError, match=r"task\.outages: .* 1,354 buses takes 738"):
+        task.check()
