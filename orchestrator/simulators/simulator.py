@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import sys
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -60,6 +61,8 @@ class UserSimulator:
         self._fmu = Fmu.of(setup) if settings.fmu else None
         own += [settings.fmu] if settings.fmu else []
         self._files = UserFiles.read([*own, *setup.files])
+        # A process that an earlier run has left on a worker holds that run's imports and data.
+        self._token = secrets.token_hex(8)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -108,9 +111,8 @@ class UserSimulator:
         rows, size = table.to_dict("records"), self.rows_per_call
         for row in rows if self._cases else ():
             row |= self._cases[int(row.pop(SCENARIO))]
-        asked = [list(self.outputs), self._wanted.sources]
         variables = call_environment(self._settings)
-        key = digest(self.fingerprint, self.inputs, asked, self._settings.batch, variables)
+        key = digest(self._token, variables)
         results = []
         with KEEPER.borrow(key, partial(self._start, variables), self._settings.idle_s) as child:
             for first in range(0, len(rows), size):

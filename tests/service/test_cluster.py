@@ -116,7 +116,8 @@ def without(*folders):
 
 
 def test_two_nodes_label_and_killing_one_changes_no_decision(cluster, toy, tmp_path, monkeypatch):
-    changes = ["seed=1", "certify.max_failure_rate=0.001"]
+    # A simulator without stored labels, whose check would wait for the head that is held up.
+    changes = ["seed=1", "certify.max_failure_rate=0.001", "task.simulator.version=2"]
     monkeypatch.setattr("orchestrator.tracking.session.spawn", lambda *_: None)
     alone = orchestrator.run(
         toy, overrides=[*changes, "engine.kind=inline"], home=tmp_path / "alone"

@@ -172,7 +172,7 @@ def test_a_study_runs_on_two_hosts_and_its_champion_is_served(toy, watch, tmp_pa
         body = {"dataframe_records": [{"load": 1}, {"load": 9}], "params": {"verify": True}}
         text = request(first, "policy:5001", "/invocations", json.dumps(body))[1]
         good, none = json.loads(text, parse_constant=pytest.fail)["predictions"]
-        assert good["verified"] and (none["status"], none["cost"]) == ("infeasible", None)
+        assert good["verified"] and (none["status"], none["cost"]) == ("uncertified", None)
         status, text = request(
             first, "policy:5001", "/invocations", '{"dataframe_records": [{"a": 1}]}'
         )

@@ -359,3 +359,17 @@ def test_an_accepted_decisions_infinite_cost_is_not_replaced_by_the_predicted_on
     checked = answer(asking, lambda points: label_directly(task.simulator, points))
     assert checked["verified"].tolist() == [True, True, False]
     assert checked["cost"].tolist() == [2.5, float("inf"), 1.5]
+
+
+def test_a_later_run_does_not_use_the_process_of_an_earlier_one(tmp_path):
+    """Each batch reaches a Ray worker with a pickled copy of its run's simulator."""
+    (data := tmp_path / "data").write_text("1")
+    source = f"value = float(open({str(data)!r}).read())\ndef simulate(x, y): return value"
+    point = pd.DataFrame({"x": [0.0], "y": [0.0]})
+
+    def on_a_worker(simulator):
+        return label_directly(pickle.loads(pickle.dumps(simulator)), point)["total"][0]
+
+    assert on_a_worker(first := task_of(tmp_path, source).simulator) == 1
+    data.write_text("2")
+    assert (on_a_worker(first), on_a_worker(task_of(tmp_path, source).simulator)) == (1, 2)
