@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from orchestrator import __version__
-from orchestrator.cli import audit, export, history, init, jobs, rows, studies, sweeps
+from orchestrator.cli import audit, clean, export, history, init, jobs, rows, studies, sweeps
 from orchestrator.cli.exits import exit_status
 
 __all__ = ["main"]
@@ -39,9 +39,11 @@ app.command("schedule")(sweeps.schedule)
 app.command("promote")(sweeps.promote)
 app.command("cluster")(jobs.cluster)
 app.command("submit")(jobs.submit)
+app.add_typer(jobs.jobs_app, name="jobs")
 app.command("runs")(history.runs)
 app.command("ui")(history.ui)
 app.command("sync")(history.sync)
+app.command("clean")(clean.clean)
 
 
 def _version(asked: bool) -> None:

@@ -1,6 +1,7 @@
 """Commands on what MLflow holds: runs, ui and sync."""
 
 import json
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
@@ -68,19 +69,35 @@ def ui(
     """Serve the MLflow UI on loopback, until Ctrl-C."""
     from orchestrator import tracking
 
-    def ready(address: str) -> None:
-        print(address, flush=True)
-        terminal.say("Open this address in a browser. Ctrl-C stops the server.")
+    def ready(address: str, studies: Mapping[str, str]) -> None:
+        for study, page in (studies or {"No runs yet": address}).items():
+            terminal.say(f"{study}:")
+            print(page, flush=True)
+        terminal.say(
+            f"Open a link in a browser. Other homes can set MLFLOW_TRACKING_URI={address}\n"
+            "Ctrl-C stops the server."
+        )
 
     folder = resolve_home(home)
     terminal.say(f"Starting the MLflow UI for {folder}")
     tracking.serve_ui(folder, port, ready)
 
 
-def sync(home: Home = None) -> None:
-    """Send runs that the tracking server missed while it was down."""
-    with terminal.chatter_to_stderr():
+def sync(
+    study: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of the finished runs, only this study's.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Send the runs that the tracking server lacks.
+
+    These are the ones that it missed while it was down. If MLFLOW_TRACKING_URI is set, the finished
+    runs in the home's own database follow, with their files and policies.
+    """
+    from orchestrator.cli.progress import showing_progress
+
+    with showing_progress():
         from orchestrator import tracking
 
-        sent = tracking.sync(resolve_home(home))
+        sent = tracking.sync(resolve_home(home), study)
     print(f"Sent {terminal.counted(sent, 'run')}." if sent else "Nothing was waiting to be sent.")

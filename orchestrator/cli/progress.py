@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.spinner import Spinner
@@ -93,6 +93,9 @@ class Lines:
         if time.monotonic() - self._last_line >= self._quiet_s:
             self._line(self._stage, "; ".join(filter(None, [text, self._overall])))
 
+    def relay(self, stage: str, text: str) -> None:
+        self._line(stage, text)
+
     def end(self, stage: str, note: str) -> None:
         took = duration(time.monotonic() - self._begun.pop(stage, self._last_line))
         self._line(stage, f"done in {took}" + (f", {note}" if note else ""))
@@ -113,6 +116,7 @@ class Bars:
         self._spinner = Spinner("dots" if self._unicode else "line", style="green")
         self._begun: dict[str, float] = {}
         self._counts: dict[str, tuple[int, int | None, str]] = {}
+        self._relayed: dict[str, str] = {}
         self._pace = _Pace()
         self._show("starting")
         self.display = Live(
@@ -133,8 +137,12 @@ class Bars:
             running[what] = (done, total, text)
         self._counts = running
 
+    def relay(self, stage: str, text: str) -> None:
+        self._relayed = self._relayed | {stage: printable(text)}
+
     def end(self, stage: str, note: str) -> None:
         took = duration(time.monotonic() - self._begun.pop(stage, time.monotonic()))
+        self._relayed = {name: text for name, text in self._relayed.items() if name != stage}
         self._show(next(reversed(self._begun), ""))
         tick = ("✓" if self._unicode else "+", "green")
         line = Text.assemble(tick, " ", _name(stage), " ", (f"{took:>11}", "dim"))
@@ -147,7 +155,7 @@ class Bars:
         self._stage, self._since = stage, self._begun.get(stage, time.monotonic())
         self._counts = {name: c for name, c in self._counts.items() if name == SIMULATIONS}
 
-    def _draw(self) -> Table:
+    def _draw(self) -> Group:
         took = Text(f"{duration(time.monotonic() - self._since):>11} ", "dim")
         start: list[RenderableType] = [self._spinner, _name(self._stage), took]
         grid = Table.grid(padding=(0, 1))
@@ -157,7 +165,10 @@ class Bars:
         for done, total, text in counts.values():
             grid.add_row(*start, ProgressBar(total, done, 20), Text(text))
             start = ["", "", ""]
-        return grid
+        others = [
+            Text.assemble("  ", _name(name), " ", text) for name, text in self._relayed.items()
+        ]
+        return Group(grid, *others)
 
 
 def _name(stage: str) -> Text:

@@ -9,13 +9,19 @@ import typer
 from orchestrator.cli import terminal
 from orchestrator.cli.exits import Status
 from orchestrator.cli.options import AsJson, Home, Overrides, StudyArgument
+from orchestrator.storage.job import STUDY_LINE, current_job
 
 if TYPE_CHECKING:
     from orchestrator.report.evidence import Summary
 
 
 def run(
-    study: StudyArgument,
+    study: Annotated[
+        str,
+        typer.Argument(
+            metavar="STUDY", help="A bundled name (see `list`), a study file, or a run's id."
+        ),
+    ],
     overrides: Overrides = None,
     out: Annotated[
         Path | None,
@@ -27,18 +33,21 @@ def run(
     """Run a study, reusing finished work.
 
     Samples, learns, refines, calibrates the margin, certifies, and publishes the policy and the
-    report. The exit status is 3 if the study misses its target.
+    report. A run's id repeats that run from its record in MLflow. The exit status is 3 if the study
+    misses its target.
     """
     from orchestrator.cli.progress import showing_progress
 
     start = time.monotonic()
     with showing_progress() as progress:
-        from orchestrator.settings.loading import load_study
+        from orchestrator.study.repeating import request
 
-        loaded = load_study(study, overrides or ())  # a mistake shows before the slow imports
+        asked = request(study, overrides or (), home)  # a mistake shows before the slow imports
+        if current_job():
+            terminal.say(STUDY_LINE + asked.study.name)
         from orchestrator.study import loop
 
-        summary = loop.run(loaded, home=home, out=out, progress=progress)
+        summary = loop.run(asked, home=home, out=out, progress=progress)
     if as_json:
         terminal.print_json(summary.to_dict())
     else:
@@ -126,6 +135,7 @@ def _figures(summary: "Summary", seconds: float) -> list[tuple[str, str]]:
     stages = f"; {counts.learning:,} to learn and {counts.certification:,} to certify"
     spent = f"{counts.new:,} new, {counts.cached:,} from the cache"
     spent += stages * bool(counts.certification)
+    spent += f"; {counts.promotion:,} to face the champion" * bool(counts.promotion)
     spent += f"; {counts.rechecked:,} to check the cache" * bool(counts.rechecked)
     figures.append(("Simulations", spent))
     figures.append(("Time", terminal.duration(seconds)))

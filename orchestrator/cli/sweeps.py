@@ -10,6 +10,7 @@ from orchestrator.cli import terminal
 from orchestrator.cli.options import AsJson, Home, Overrides, Schedule
 from orchestrator.errors import InputError
 from orchestrator.storage.home import open_home, resolve_home
+from orchestrator.storage.job import STUDY_LINE, current_job
 
 _TICKS_LISTED = 5
 
@@ -51,6 +52,8 @@ def sweep(
         from orchestrator.service.comparison import readable
         from orchestrator.service.sweep import run_sweep
 
+        if current_job():
+            terminal.say(STUDY_LINE + loaded.studies[0].name)
         summary = run_sweep(loaded, home, out, progress, schedule=entry)
     if as_json:
         terminal.print_json(summary.to_dict())

@@ -26,19 +26,26 @@ class Bench:
     """Before it serves a stored label, it has simulated a few of them again."""
 
     def __init__(
-        self, study: Study, task: Task, home: Path, engine: Engine, progress: Progress
+        self,
+        study: Study,
+        task: Task,
+        home: Path,
+        engine: Engine,
+        progress: Progress,
+        counts: Counts | None = None,
     ) -> None:
         self.study, self.task, self.progress = study, task, progress
         self.planned: int | None = None  # simulations of the whole run, where that is known
         self.home, self._engine = home, engine
-        self._labeller, self.counts = None, Counts()
+        self._labeller, self.counts = None, counts or Counts()
         self.simulator_id: str | None = None
         """Changes with the simulator's fingerprint, and when its answers do without that."""
         if task.simulator:
-            self._labeller = Labeller(study, task.simulator, engine, home, progress)
+            self._labeller = Labeller(study, task.simulator, engine, home, progress, self.counts)
             self._labeller.recheck()
-            self.counts = self._labeller.counts
             self.simulator_id = digest(task.simulator.fingerprint, self._labeller.revision.number)
+        self.draws_id = self.simulator_id
+        """Stands for the simulator when trials are drawn. A repeated run takes its record's."""
 
     def label(self, points: pd.DataFrame) -> pd.DataFrame:
         if self._labeller is None:

@@ -6,6 +6,7 @@ again, from the stored labels.
 
 import hashlib
 import sys
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from orchestrator.errors import RunError
 from orchestrator.settings.files import dump_with_files, file_digest
 from orchestrator.storage.bundles import read_bundle, write_bundle
 from orchestrator.storage.home import digest, file_name
+
+_USE = "use.zip"
 
 
 @cache
@@ -28,9 +31,19 @@ def source_digest(package: str) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+def last_use(folder: Path) -> tuple[str, float] | None:
+    """Which study last used a folder of checkpoints, and when. None for an earlier release's."""
+    try:
+        use = read_bundle(folder / _USE)
+    except (OSError, ValueError):
+        return None
+    return use["study"], use["time"]
+
+
 class Checkpoints:
-    def __init__(self, home: Path, *causes: object) -> None:
-        self._folder = home / "checkpoints"
+    def __init__(self, home: Path, study: str, *causes: object) -> None:
+        self._folder, self._study = home / "checkpoints", study
+        self._claimed = ""
         self._key = digest(*causes)
 
     def depend_on(self, *sections: BaseModel | str) -> None:
@@ -40,18 +53,28 @@ class Checkpoints:
 
     def load(self, name: str) -> Any | None:
         try:
-            return read_bundle(self._path(name))
+            value = read_bundle(self._path(name))
+            self._claim()
         except (OSError, ValueError):
             return None
+        return value
 
     def save(self, name: str, value: object) -> None:
         try:
+            self._claim()
             write_bundle(value, self._path(name))
         except OSError as error:
             raise RunError(
                 f"cannot store a checkpoint in {self._folder}: {error.strerror or error}. "
                 "The earlier work is kept."
             ) from error
+
+    def _claim(self) -> None:
+        if self._claimed != self._key:
+            write_bundle(
+                {"study": self._study, "time": time.time()}, self._folder / self._key / _USE
+            )
+            self._claimed = self._key
 
     def _path(self, name: str) -> Path:
         return self._folder / self._key / f"{file_name(name)}-{digest(name)[:6]}.zip"

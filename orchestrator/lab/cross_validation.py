@@ -1,7 +1,7 @@
 """Tune a learner by cross-validation, and fit it, with the services of a study's lab."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,15 +13,19 @@ from orchestrator.contract.task import Task, capabilities
 from orchestrator.data.features import Features, Target
 from orchestrator.data.seeds import derive_seed
 from orchestrator.errors import InputError
+from orchestrator.lab.tuning import Tuning, timed
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.learners import learner
+from orchestrator.learning.learners.space import Space
 from orchestrator.learning.search import Proposal, Score, search
 from orchestrator.learning.training import Recipe, Trained, positions, score
+from orchestrator.report.numbers import shown
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import LearnSettings, Param
-from orchestrator.tracking import Run
 
 _HOLDOUT_FOLDS = 5  # a single fold holds out one part in this many
+
+_Begin = Callable[[str, str, Space], Tuning]
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class _Folds:
 def learn(
     lab: Lab,
     task: Task,
-    tracker: Run,
+    begin: _Begin,
     progress: Progress,
     name: str,
     rows: pd.DataFrame,
@@ -62,7 +66,7 @@ def learn(
     recipe = Recipe(features, target, settings.model, dict(settings.params), seed)
     if not all_accepted:
         recipe = _with(
-            recipe, _tune(lab, tracker, progress, name, _Folds(recipe, train, fold), settings)
+            recipe, _tune(lab, begin, progress, name, _Folds(recipe, train, fold), settings)
         )
     constraint = lab.keep(f"{name} fit", lambda: lab.map(_fit, train, [recipe])[0])
     return Trained(constraint, recipe, train, test)
@@ -103,31 +107,34 @@ def _loss(metrics: Mapping[str, float], settings: LearnSettings) -> float:
 
 
 def _tune(
-    lab: Lab, tracker: Run, progress: Progress, name: str, folds: _Folds, settings: LearnSettings
+    lab: Lab, begin: _Begin, progress: Progress, name: str, folds: _Folds, settings: LearnSettings
 ) -> Mapping[str, Param]:
     method = learner(settings.model, folds.recipe.target.regression)
     space = {key: values for key, values in method.space.items() if key not in settings.params}
     if not space or not settings.trials:
         return {}
-    tried: list[tuple[float, int, Mapping[str, Param]]] = []
+    tuning = begin(name, "learning trial", space)
 
     def evaluate(proposals: Sequence[Proposal]) -> list[Score]:
         jobs = [(p.params, fold) for p in proposals for fold in range(settings.folds)]
         key = f"{name} trials from {proposals[0].number}"
-        results = pd.DataFrame(lab.keep(key, partial(lab.map, _validate, folds, jobs)))
+        found = lab.keep(key, partial(lab.map, partial(timed, _validate), folds, jobs))
+        results = pd.DataFrame([{**metrics, "seconds": seconds} for metrics, seconds in found])
         means = results.groupby(results.index // settings.folds).mean().to_dict("records")
         for proposal, metrics in zip(proposals, means, strict=True):
-            loss = _loss(metrics, settings)
-            tried.append((loss, proposal.number, proposal.params))
-            tracker.record(
-                f"{name} trial {proposal.number}",
-                params=proposal.params,
-                metrics={"loss": loss, **metrics},
-                tags={"kind": "learning trial"},
-            )
-        progress.advance("trials", len(tried), settings.trials)
-        return [Score(entry[0]) for entry in tried[-len(proposals) :]]
+            seconds = settings.folds * metrics.pop("seconds")
+            tuning.add(proposal, Score(_loss(metrics, settings)), seconds, metrics)
+        progress.advance("trials", len(tuning.trials), settings.trials)
+        return [trial.score for trial in tuning.trials[-len(proposals) :]]
 
     seed = derive_seed(lab.study.seed, name, "search")
     search(space, evaluate, settings.trials, seed, first=[method.defaults])
-    return min(tried)[2]
+    best = min(tuning.trials, key=lambda trial: trial.score.loss)
+    error = "mean absolute error" if folds.recipe.target.regression else "share of misjudged rows"
+    tuning.choose(
+        best.proposal.number,
+        f"it has the least loss, {shown(best.score.loss)}, which is the {error} in cross-validation"
+        + ", with false accepts weighted" * (settings.false_accept_weight != 1)
+        + ", plus a price on its size" * bool(settings.size_penalty),
+    )
+    return best.proposal.params

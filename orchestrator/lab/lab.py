@@ -21,12 +21,16 @@ from orchestrator.lab.bench import Bench
 from orchestrator.lab.best_so_far import BestSoFar
 from orchestrator.lab.checkpoints import Checkpoints, source_digest
 from orchestrator.lab.cross_validation import learn
+from orchestrator.lab.tuning import Tuning
+from orchestrator.labelling.labeller import Counts
+from orchestrator.learning.learners.space import Space
 from orchestrator.learning.training import Trained
 from orchestrator.runtime.asking import Step, Strategy, Trace
 from orchestrator.runtime.engine import Course, Engine
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import LearnSettings, Study
 from orchestrator.tracking import Run
+from orchestrator.tracking.values import unused
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -64,15 +68,17 @@ class StudyLab(Bench):
         run: Run,
         progress: Progress,
         best: BestSoFar,
+        counts: Counts | None = None,
     ) -> None:
-        super().__init__(study, task, home, engine, progress)
+        super().__init__(study, task, home, engine, progress, counts)
         self.best, self.tracker = best, run  # the tracker is that of the current stage
         self.seconds: dict[str, float] = {}
         self.simulations: Counter[str] = Counter()  # by stage, cached ones too
         self.certified: pd.DataFrame | None = None
+        self.tunings: list[Tuning] = []
         answers = [self.simulator_id, self._labeller and self._labeller.revision.token]
         code = [source_digest(name.partition(".")[0]) for name in (__name__, type(task).__module__)]
-        self.checkpoints = Checkpoints(home, code, answers, study.seed)
+        self.checkpoints = Checkpoints(home, study.name, code, answers, study.seed)
         self.checkpoints.depend_on(study.task)
 
     @contextmanager
@@ -94,6 +100,12 @@ class StudyLab(Bench):
             stage.run.log({"seconds": seconds})
             stage.run.describe(stage.note)
         self.progress.end(name, stage.note)
+
+    def tuning(self, name: str, kind: str, space: Space) -> Tuning:
+        """For the trials of a search in the current stage. ``kind`` is their tag in MLflow."""
+        taken = dict.fromkeys(earlier.name for earlier in self.tunings)
+        self.tunings.append(tuning := Tuning(unused(name, taken), kind, space, self.tracker))
+        return tuning
 
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return derive_rng(self.study.seed, *purpose)
@@ -117,7 +129,7 @@ class StudyLab(Bench):
     def learn(
         self, name: str, rows: pd.DataFrame, features: Features, settings: LearnSettings
     ) -> Trained:
-        return learn(self, self.task, self.tracker, self.progress, name, rows, features, settings)
+        return learn(self, self.task, self.tuning, self.progress, name, rows, features, settings)
 
     def run(self, strategies: Sequence[Strategy[S]]) -> list[Trace[S]]:
         with ExitStack() as stack:

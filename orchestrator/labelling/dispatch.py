@@ -44,6 +44,8 @@ class Dispatcher:
         self.pace = Pace(traits(simulator).rows_per_call)
         self.orders: list[Order] = []
         """Those that are not complete, the most urgent first."""
+        self.simulated = self.interrupted = 0
+        """Points whose calls have ended, and those whose calls were given up."""
         self._simulator, self._engine, self._store = simulator, engine, store
         self._licences, self._budget = licences, budget
         self._flying: dict[Any, tuple[Order, np.ndarray]] = {}
@@ -96,6 +98,7 @@ class Dispatcher:
             elif not order.retry(batch, _LOSSES):
                 message = f"{result.cause}, on each of {_LOSSES} attempts"
                 arrived.append((order, batch, failed(self._simulator, len(batch), message)))
+        self.simulated += sum(len(batch) for _, batch, _ in arrived)
         self._send()  # first, so that no place waits for the disk
         for order, batch, labels in arrived:
             self._store.add(rows_of(order.values, batch), order.keys[batch], labels)
@@ -122,6 +125,7 @@ class Dispatcher:
     def abandon(self) -> None:
         """Let go of everything at once. The engine ends the calls when it closes."""
         self._take_over()
+        self.interrupted += sum(len(batch) for _, batch in self._flying.values())
         for _ in self._flying if self._licences else ():
             self._licences.give_back()  # type: ignore[union-attr]
         for order in self.orders:

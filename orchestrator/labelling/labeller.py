@@ -38,6 +38,8 @@ class Counts:
     failed: int = 0
     rechecked: int = 0
     """Calls at stored points, to see whether the simulator still gives their labels."""
+    interrupted: int = 0
+    """Points that were with the workers when the run ended."""
 
     @property
     def rows(self) -> int:
@@ -53,7 +55,7 @@ class _Share:
     asked: np.ndarray
 
 
-def _folders(labels: Path, task: str, simulator: Simulator) -> tuple[Path, Path]:
+def label_folders(labels: Path, task: str, simulator: Simulator) -> tuple[Path, Path]:
     """Where a simulator's labels go, and where those in typed columns are."""
 
     def folder(content: object) -> Path:
@@ -72,13 +74,19 @@ def _folders(labels: Path, task: str, simulator: Simulator) -> tuple[Path, Path]
 
 class Labeller:
     def __init__(
-        self, study: Study, simulator: Simulator, engine: Engine, home: Path, progress: Progress
+        self,
+        study: Study,
+        simulator: Simulator,
+        engine: Engine,
+        home: Path,
+        progress: Progress,
+        counts: Counts | None = None,
     ) -> None:
-        self.counts = Counts()
+        self.counts = counts or Counts()
         self._simulator, self._engine, self._progress = simulator, engine, progress
         self._max_error_rate = study.data.max_error_rate
         self._budget = study.engine.max_simulations
-        self._folders = _folders(home / "labels", study.task.kind, simulator)
+        self._folders = label_folders(home / "labels", study.task.kind, simulator)
         cap = study.engine.max_concurrent_simulations
         self._licences = Licences(home, study.name, cap) if cap else None
         self._announced: list[Order] = []
@@ -204,6 +212,9 @@ class Labeller:
     def close(self) -> None:
         """Call it before the engine closes, if any points were announced."""
         self._dispatcher.abandon()
+        # Also those that were never asked for, or arrived as the run was stopped.
+        self.counts.new = max(self.counts.new, self._dispatcher.simulated)
+        self.counts.interrupted = self._dispatcher.interrupted
 
     def _values(self, points: pd.DataFrame) -> np.ndarray:
         values = np.asfortranarray(points[list(self._simulator.inputs)].to_numpy(dtype=float))

@@ -6,6 +6,8 @@ scores of finished batches replays the same search after a crash.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from orchestrator.data.seeds import derive_seed
@@ -28,6 +30,16 @@ class Score:
     """By how much the trial breaks its constraint; 0 or less is feasible."""
 
 
+@dataclass(frozen=True)
+class Trial:
+    proposal: Proposal
+    score: Score
+    start: float
+    """In seconds since 1970."""
+    seconds: float
+    metrics: Mapping[str, float | None]
+
+
 def search(
     space: Space,
     evaluate: Callable[[Sequence[Proposal]], Sequence[Score]],
@@ -38,10 +50,7 @@ def search(
     """Minimise the loss with TPE. The trials start with those values of ``first`` that fit."""
     import optuna
 
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    study = optuna.create_study()
-    optuna.logging.set_verbosity(verbosity)
+    study = _new_study()
     distributions = {name: _distribution(values) for name, values in space.items()}
     for params in first:
         study.enqueue_trial({k: v for k, v in params.items() if k in space and _holds(space[k], v)})
@@ -54,6 +63,37 @@ def search(
         for trial, score in zip(asked, scores, strict=True):
             trial.set_constraint("excess", score.excess)
             study.tell(trial, score.loss)
+
+
+def store(path: Path, name: str, space: Space, trials: Sequence[Trial], chosen: int | None) -> None:
+    """Add a finished search to a file of Optuna's journal storage."""
+    from optuna.storages import JournalStorage
+    from optuna.storages.journal import JournalFileBackend
+    from optuna.trial import create_trial
+
+    study = _new_study(study_name=name, storage=JournalStorage(JournalFileBackend(str(path))))
+    for trial in trials:
+        params = dict(trial.proposal.params)
+        stored = create_trial(
+            value=trial.score.loss,
+            params=params,
+            distributions={key: _distribution(space[key]) for key in params},
+            user_attrs={**trial.metrics, "chosen": trial.proposal.number == chosen},
+            constraints={"excess": float(trial.score.excess)},
+        )
+        stored.datetime_start = datetime.fromtimestamp(trial.start)
+        stored.datetime_complete = datetime.fromtimestamp(trial.start + trial.seconds)
+        study.add_trial(stored)
+
+
+def _new_study(**options: Any) -> Any:
+    import optuna
+
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(**options)
+    optuna.logging.set_verbosity(verbosity)
+    return study
 
 
 def _holds(values: Integers | Reals | Choice, value: Param) -> bool:

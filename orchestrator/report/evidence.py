@@ -91,6 +91,8 @@ class Simulations:
     certification: int = 0
     rechecked: int = 0
     """Further calls at stored points, to see whether the simulator still gives their labels."""
+    promotion: int = 0
+    """Of the new and the cached ones, those that judged the champion and its challenger."""
 
 
 @dataclass(frozen=True)
@@ -129,3 +131,4 @@ class Evidence:
     """Each round's metrics. The common strategy gives ``failure_rate``, ``unsolved``,
     ``violations``, ``mean_cost``, ``rows`` and ``cuts``; a task's own may give others."""
     sections: Sequence[Section] = ()
+    in_a_sweep: bool = False

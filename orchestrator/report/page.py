@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -48,6 +48,8 @@ class Page:
     statements: Sequence[str] = ()
     settings: Mapping[str, Mapping[str, str]] | None = None
     footer: str = ""
+    links: Mapping[str, str] = field(default_factory=dict)
+    """To other reports: the path of each, by its text."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,16 @@ class _Table:
 
 
 def write_page(
-    path: Path, title: str, verdict: str, met: bool, sections: Sequence[Section]
+    path: Path,
+    title: str,
+    verdict: str,
+    met: bool,
+    sections: Sequence[Section],
+    links: Mapping[str, str] | None = None,
 ) -> None:
     """A self-contained page with a verdict and sections, such as a sweep's."""
     badge, tone = ("Target met", "good") if met else ("Target missed", "bad")
-    html, _ = render(Page(title, verdict, badge, tone, sections))
+    html, _ = render(Page(title, verdict, badge, tone, sections, links=links or {}))
     replace_file(Path(path), html)
 
 

@@ -44,6 +44,7 @@ def write_report(evidence: Evidence, folder: Path) -> None:
         statements=verdict.statements(evidence),
         settings=_settings(evidence.study, learned=bool(summary.surrogate)),
         footer=f"MLflow run {summary.run_id}" if summary.run_id else "",
+        links={"This is a member of a sweep": "../../report.html"} if evidence.in_a_sweep else {},
     )
     html, images = render(page)
     for name, image in images.items():

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+from urllib.parse import quote
 
 from orchestrator.data.credentials import Redactor
 from orchestrator.data.proxies import proxy_exceptions
@@ -26,6 +27,20 @@ class JobState:
     """PENDING, RUNNING, SUCCEEDED, FAILED or STOPPED."""
     exit_status: int | None
     message: str
+    id: str = ""
+    command: str = ""
+    study: str = ""
+    """If its submitter has named one."""
+    start: float | None = None
+    end: float | None = None
+    """In seconds since 1970."""
+
+    @classmethod
+    def of(cls, job: Mapping[str, Any]) -> Self:
+        start, end = (job.get(key) and job[key] / 1000 for key in ("start_time", "end_time"))
+        outcome = job["status"], job.get("driver_exit_code"), job.get("message") or ""
+        study = (job.get("metadata") or {}).get("study", "")
+        return cls(*outcome, job["submission_id"], job["entrypoint"], study, start, end or None)
 
     @property
     def over(self) -> bool:
@@ -57,21 +72,35 @@ class Jobs:
             self._client = Client(url.rstrip("/"), headers=headers)
             self._client.get_version()
 
-    def submit(self, name: str, command: str, folder: Path, variables: Mapping[str, str]) -> None:
+    def submit(
+        self, name: str, study: str, command: str, folder: Path, variables: Mapping[str, str]
+    ) -> None:
         """Run a shell command in a copy of the folder. The cluster refuses a name that it knows."""
         runtime_env = {"working_dir": str(folder), "env_vars": {**quiet.ONE_THREAD, **variables}}
         with self._explained():
-            self._client.submit_job(entrypoint=command, submission_id=name, runtime_env=runtime_env)
+            self._client.submit_job(
+                entrypoint=command,
+                submission_id=name,
+                runtime_env=runtime_env,
+                metadata={"study": study},
+            )
 
     def state(self, name: str) -> JobState | None:
         """None for a job that the cluster does not know."""
         with self._explained():
-            answer = self._client._do_request("GET", f"/api/jobs/{name}")
+            answer = self._client._do_request("GET", f"/api/jobs/{quote(name, safe='')}")
             if answer.status_code == 404:
                 return None
             answer.raise_for_status()
-            job = answer.json()
-        return JobState(job["status"], job.get("driver_exit_code"), job.get("message") or "")
+            return JobState.of(answer.json())
+
+    def submitted(self) -> list[JobState]:
+        """The newest first. Drivers that only connected to the cluster are left out."""
+        with self._explained():
+            answer = self._client._do_request("GET", "/api/jobs/")
+            answer.raise_for_status()
+            jobs = [JobState.of(job) for job in answer.json() if job["submission_id"]]
+        return sorted(jobs, key=lambda job: -(job.start or 0))
 
     def log(self, name: str) -> str:
         with self._explained():

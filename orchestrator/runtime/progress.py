@@ -12,6 +12,9 @@ class Progress(Protocol):
     def advance(self, what: str, done: int, total: int | None) -> None:
         """``done`` of ``total`` things, such as "labels" or "trials", in the current stage."""
 
+    def relay(self, stage: str, text: str) -> None:
+        """The latest word from another process, such as a sweep's member, which is a stage here."""
+
     def end(self, stage: str, note: str) -> None:
         """The stage is over; the note is one line on what it found."""
 
@@ -25,6 +28,9 @@ class Silent:
         pass
 
     def advance(self, what: str, done: int, total: int | None) -> None:
+        pass
+
+    def relay(self, stage: str, text: str) -> None:
         pass
 
     def end(self, stage: str, note: str) -> None:

@@ -1,6 +1,7 @@
 """What a sweep found: a table of its members, and their cost against their risk."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from orchestrator.report.page import write_page
 from orchestrator.service.sweep_file import Sweep
 from orchestrator.storage.home import replacing
 from orchestrator.study.folders import OF_A_SWEEP, SUMMARY, contents
-from orchestrator.study.publishing import plain
+from orchestrator.study.publishing import plain, track_report
 from orchestrator.study.selection import Selection
 from orchestrator.tracking import Run
 
@@ -42,6 +43,7 @@ class Outcome:
     margin: float | None = None
     simulations_new: int | None = None
     simulations_cached: int | None = None
+    seconds: float | None = None
     run_id: str | None = None
     output: str | None = None
     error: str = ""
@@ -59,6 +61,7 @@ class Outcome:
             mean_cost=plain(costs.mean()),
             simulations_new=summary["simulations"]["new"],
             simulations_cached=summary["simulations"]["cached"],
+            seconds=sum(summary["seconds"].values()),
             **{key: summary[key] for key in ("cost_gap_percent", "margin", "run_id", "output")},
         )
 
@@ -129,22 +132,41 @@ def publish(
         causes = pd.DataFrame([(o.member, o.error) for o in failed], columns=["Member", "Cause"])
         sections.append(Section("Failed members", table=causes))
     met = summary.status == 0
-    write_page(folder / "report.html", f"Sweep {sweep.name}", summary.verdict, met, sections)
+    links = {f"Member {o.member}": f"members/{o.member}/report.html" for o in outcomes if o.output}
+    write_page(folder / "report.html", f"Sweep {sweep.name}", verdict, met, sections, links)
     write_table(table, folder / "members.csv")
     written = [name for name in OF_A_SWEEP if name != SUMMARY and (folder / name).exists()]
     summary = replace(summary, files=contents(folder, written))
     with replacing(folder / SUMMARY) as temporary:
         temporary.write_text(json.dumps(summary.to_dict(), indent=2) + "\n", encoding="utf-8")
-    for name in ("report.html", "summary.json"):
-        run.artifacts(folder / name)
+    track_report(folder, run)
+    run.artifacts(folder / SUMMARY)
     run.table("members", table)
     counts = {result: summary.count(result) for result in ("met", "missed", "failed")}
     run.log({"met": met, "members": counts})
     result = f"{counts['met']} of {len(outcomes)} met"
     result += ", no winner" * bool(counts["met"] and summary.status == 3)
-    run.tag({"result": result, "verdict": summary.verdict, "output": summary.output})
-    run.describe(summary.verdict)
+    run.tag({"result": result, "verdict": verdict})
+    run.describe(verdict)
+    _track_best(summary, run)
     return summary
+
+
+def _track_best(summary: SweepSummary, run: Run) -> None:
+    """The winner, with its bound from after the choice. Where none is named, the safest member."""
+    ran = [o for o in summary.members if o.output]
+    run.log({"seconds": {"members": sum(o.seconds or 0 for o in ran)}})
+    if not ran:
+        return
+    if summary.winner and summary.certificate:
+        best, basis = summary.members[summary.winner - 1], "the winner"
+        bound: float | None = summary.certificate.failure_rate_bound
+    else:
+        best = min(ran, key=lambda o: (o.result != "met", o.failure_rate_bound or math.inf))
+        bound, basis = best.bound_if_chosen or best.failure_rate_bound, "the least bound"
+    run.tag({"best": {"member": best.member, "run_id": best.run_id, "by": basis}})
+    figures = {name: getattr(best, name) for name in ("mean_cost", "cost_gap_percent", "margin")}
+    run.log({"failure_rate_bound": bound, **figures})
 
 
 def readable(outcomes: Sequence[Outcome]) -> pd.DataFrame:

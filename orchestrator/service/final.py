@@ -3,11 +3,13 @@
 import json
 import sys
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 from orchestrator import tracking
 from orchestrator.errors import InputError, RunError
 from orchestrator.lab.bench import Bench
+from orchestrator.labelling.labeller import Counts
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress
 from orchestrator.service import member
@@ -19,10 +21,8 @@ from orchestrator.study.policies import find_policy
 from orchestrator.study.promotion import promote
 from orchestrator.study.selection import Selection, obstacle, select
 
-RESULT = "selection.zip"
 
-
-def choose(place: Path, home: Path, numbers: list[int], progress: Progress) -> None:
+def choose(place: Path, home: Path, numbers: list[int], progress: Progress, counts: Counts) -> None:
     """The members' folders lie beside ``place``."""
     folders = {number: place.with_name(str(number)) for number in numbers}
     studies = {
@@ -32,14 +32,16 @@ def choose(place: Path, home: Path, numbers: list[int], progress: Progress) -> N
     study = studies[numbers[0]]
     task = build_task(study.task)
     if reason := obstacle(list(studies.values()), task):
-        write_bundle(Selection({}, None, None, f"None is named: {reason}."), place / RESULT)
+        write_bundle(
+            Selection({}, None, None, f"None is named: {reason}."), place / member.SELECTION
+        )
         return
     members = {n: (studies[n], find_policy(folders[n], home)[0]) for n in numbers}
     with (
         open_engine(study.engine) as engine,
-        closing(Bench(study, task, home, engine, progress)) as bench,
+        closing(Bench(study, task, home, engine, progress, counts)) as bench,
     ):
-        write_bundle(selection := select(bench, members), place / RESULT)
+        write_bundle(selection := select(bench, members), place / member.SELECTION)
         if selection.winner is None:
             return
         bench.study, folder = studies[selection.winner], folders[selection.winner]
@@ -53,4 +55,4 @@ def choose(place: Path, home: Path, numbers: list[int], progress: Progress) -> N
 if __name__ == "__main__":
     place, home, *numbers = sys.argv[1:]
     chosen = [int(number) for number in numbers]
-    sys.exit(member.guarded(Path(place), lambda log: choose(Path(place), Path(home), chosen, log)))
+    sys.exit(member.guarded(Path(place), partial(choose, Path(place), Path(home), chosen)))

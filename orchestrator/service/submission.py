@@ -1,21 +1,28 @@
 """Sending a study or a sweep to a cluster, with every file that it names, and following it."""
 
 import json
+import math
 import os
 import secrets
 import shlex
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from orchestrator.errors import InputError, RunError
 from orchestrator.runtime.jobs import Jobs, JobState, Unreachable
 from orchestrator.sections import Study
+from orchestrator.service.logs import Stages
 from orchestrator.service.sweep_file import PACKED, Sweep, packed
 from orchestrator.settings.files import copier, dump_with_files
 from orchestrator.storage.home import file_name
+from orchestrator.storage.job import STUDY_LINE
+from orchestrator.study.provenance import COMMIT_VARIABLE
+from orchestrator.study.repeating import Request
 
 _MIB = 1 << 20
 MAX_JOB_BYTES = 100 * _MIB  # of the zip file, without compression, that Ray's head takes
@@ -29,25 +36,39 @@ _PATIENCE_S = 120.0  # with a head that has stopped answering
 _TRACKING = 'MLFLOW_TRACKING_URI="${MLFLOW_TRACKING_URI:-$SUBMITTERS_TRACKING_URI}"'
 
 
+@dataclass(frozen=True)
+class Listed:
+    id: str
+    study: str
+    status: str
+    """Ray's, or ``missed`` for a study that finished and missed its target."""
+    stage: str
+    progress: str
+    start: str
+    seconds: float
+
+
 def job_name(name: str, suffix: str | None = None) -> str:
     """A name that is safe in Ray's addresses and file names."""
     stem = file_name(name.encode("ascii", "ignore").decode())
     return f"{stem}-{suffix or time.strftime('%Y%m%d-%H%M%S-') + secrets.token_hex(2)}"
 
 
-def submit(jobs: Jobs, name: str, work: Study | Sweep, options: Sequence[str] = ()) -> None:
+def submit(jobs: Jobs, name: str, work: Request | Sweep, options: Sequence[str] = ()) -> None:
     """Start a job that does ``orchestrator run`` or ``orchestrator sweep`` with these options."""
-    check_size(work)
+    commit = str(work.commit or "")
+    study, sent = (work.studies[0], work) if isinstance(work, Sweep) else (work.study, work.study)
+    check_size(sent)
     with tempfile.TemporaryDirectory(prefix="orchestrator-job-") as folder:
-        command = ["orchestrator", *pack(work, Path(folder)), *options]
-        variables = {"SUBMITTERS_TRACKING_URI": _shareable_tracking_uri()}
+        command = ["orchestrator", *pack(sent, Path(folder)), *options]
+        variables = {"SUBMITTERS_TRACKING_URI": _shareable_tracking_uri(), COMMIT_VARIABLE: commit}
         line = f"exec env {_TRACKING} {shlex.join(command)}"
         try:
-            jobs.submit(name, line, Path(folder), variables)
+            jobs.submit(name, study.name, line, Path(folder), variables)
         except RunError as error:
             if "status code 413" not in str(error.__cause__):
                 raise
-            raise InputError(_too_large(work, f"{jobs.url} takes (HTTP 413)")) from error
+            raise InputError(_too_large(sent, f"{jobs.url} takes (HTTP 413)")) from error
 
 
 def check_size(work: Study | Sweep) -> None:
@@ -127,6 +148,27 @@ def follow(
             if state.over:
                 return state
         pause(_POLL_S)
+
+
+def listed(jobs: Jobs) -> list[Listed]:
+    """Each job, with what its log says of it. Only a running job has a stage."""
+    found = []
+    for job in jobs.submitted():
+        needs_log = job.status == "RUNNING" or (job.over and not job.study)
+        lines = jobs.log(job.id).split("\n") if needs_log else []
+        named = (line.removeprefix(STUDY_LINE) for line in lines if line.startswith(STUDY_LINE))
+        stages = Stages()
+        list(stages.read(() if job.over else lines))
+        stage, progress = next(iter(stages.open.items()), ("" if job.over else "starting", ""))
+        if members := [f"{n}: {t}" for n, t in list(stages.open.items())[1:] if t]:
+            progress = "; ".join(members)
+        seconds = max((job.end or time.time()) - (job.start or math.inf), 0.0)
+        start = datetime.fromtimestamp(job.start or 0, UTC).isoformat(timespec="seconds")
+        status = "missed" if job.exit_status == 3 else job.status.lower()
+        found.append(
+            Listed(job.id, job.study or next(named, ""), status, stage, progress, start, seconds)
+        )
+    return found
 
 
 def exit_status(name: str, state: JobState) -> int:

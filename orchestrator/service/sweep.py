@@ -6,10 +6,11 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from orchestrator import tracking
+from orchestrator.labelling.labeller import Counts
 from orchestrator.labelling.licences import POOL
 from orchestrator.processes import Process, spawn, stop
 from orchestrator.runtime import quiet
@@ -19,13 +20,15 @@ from orchestrator.sections import Study
 from orchestrator.service import final
 from orchestrator.service import member as member_process
 from orchestrator.service.comparison import Outcome, SweepSummary, publish
+from orchestrator.service.logs import Follower
 from orchestrator.service.sweep_file import Member, Sweep
 from orchestrator.settings.files import dump_with_files
 from orchestrator.storage.bundles import read_bundle
 from orchestrator.storage.home import open_home, results_folder
 from orchestrator.storage.job import current_job
 from orchestrator.study.folders import OF_A_SWEEP, require_replaceable
-from orchestrator.study.publishing import provenance
+from orchestrator.study.provenance import COMMIT_VARIABLE, Commit, provenance_tags, stack_versions
+from orchestrator.study.recording import count_metrics
 from orchestrator.study.selection import Selection
 
 _POLL_S = 0.1
@@ -41,6 +44,9 @@ class _Shared:
     parent_id: str | None
     address: str | None
     variables: Mapping[str, str]
+    commit: str
+    started: list[Path]
+    """The folder of each process so far."""
 
 
 def run_sweep(
@@ -61,21 +67,39 @@ def run_sweep(
     for member in sweep.members:
         if member.study is None:
             progress.warn(f"{member.label} cannot run: {member.refusal}")
-    tags = {"study": study.name, "kind": "sweep", "schedule": schedule, **provenance()}
+    tags = {"study": study.name, "kind": "sweep", "schedule": schedule, "output": str(folder)}
+    tags |= provenance_tags(stack_versions(), Commit.parse(sweep.commit))
     params = {"members": len(sweep.members), "varied": list(sweep.members[0].values)}
     name = f"sweep {sweep.name}"
     try:
-        with tracking.start(home, study.name, name, params, tags, warn=progress.warn) as run:
+        with (
+            tracking.start(home, study.name, name, params, tags, warn=progress.warn) as run,
+            _totals(run) as started,
+        ):
+            with run.writing("the sweep's file") as snapshot:
+                (snapshot / "sweep.yaml").write_text(sweep.text, encoding="utf-8")
             progress.begin("sweep")
             with _cluster(sweep) as (address, variables):
                 pool = os.environ.get(POOL) or study.name
-                shared = _Shared(home, pool, run.id(), address, variables)
+                shared = _Shared(home, pool, run.id(), address, variables, sweep.commit, started)
                 outcomes = _run_members(sweep, folder, shared, progress, pause)
                 selection = _select(sweep, outcomes, folder / "members", shared, progress, pause)
             progress.end("sweep", "")
             return publish(sweep, outcomes, selection, folder, run)
     finally:
         tracking.settle(home)
+
+
+@contextmanager
+def _totals(run: tracking.Run) -> Iterator[list[Path]]:
+    """Log the time, and the simulations of the processes in the list, however the sweep ends."""
+    start, places = time.monotonic(), list[Path]()
+    try:
+        yield places
+    finally:
+        counts = [astuple(member_process.spent(place)) for place in places]
+        total = Counts(*map(sum, zip(*counts, strict=True)))
+        run.log({**count_metrics(total), "seconds": {"total": time.monotonic() - start}})
 
 
 def _wants_cluster(study: Study) -> bool:
@@ -104,6 +128,7 @@ def _run_members(
     waiting = [number for number in members if number not in outcomes]
     alone = len(waiting) == 1
     running: dict[int, Process] = {}
+    logs = {number: Follower(place / member_process.LOG) for number, place in places.items()}
     try:
         while waiting or running:
             while waiting and len(running) < sweep.parallel:
@@ -111,10 +136,13 @@ def _run_members(
                 running[number] = _start(members[number], places[number], shared, alone)
                 progress.begin(f"member {number}")
             progress.advance("members finished", len(outcomes), len(members))
-            while not (
-                ended := [n for n, process in running.items() if process.poll() is not None]
-            ):
+            ended: list[int] = []
+            while not ended:
                 pause(_POLL_S)
+                ended = [n for n, process in running.items() if process.poll() is not None]
+                for number in running:
+                    for text in logs[number].news():
+                        progress.relay(f"member {number}", text)
             for number in ended:
                 stop(process := running.pop(number))
                 member, place = members[number], places[number]
@@ -147,6 +175,7 @@ def _select(
     progress.begin("choose")
     variables = {POOL: shared.licence_pool, **shared.variables}
     process = spawn(final.__name__, [str(place), str(shared.home), *numbers], log, variables)
+    shared.started.append(place)
     try:
         while process.poll() is None:
             pause(_POLL_S)
@@ -158,7 +187,7 @@ def _select(
     return (
         _error(place, process.returncode)
         if process.returncode
-        else read_bundle(place / final.RESULT)
+        else read_bundle(place / member_process.SELECTION)
     )
 
 
@@ -174,6 +203,8 @@ def _start(member: Member, place: Path, shared: _Shared, alone: bool) -> Process
     arguments = [str(place), str(shared.home), member.label[:250], shared.parent_id or ""]
     arguments.append("alone" * alone)
     variables = {POOL: shared.licence_pool, **(shared.variables if joins else {})}
+    variables[COMMIT_VARIABLE] = shared.commit
+    shared.started.append(place)
     return spawn(member_process.__name__, arguments, place / member_process.LOG, variables)
 
 

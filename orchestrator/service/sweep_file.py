@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import yaml
 from pydantic import Field, model_validator
 
 from orchestrator.data.yaml_files import read_yaml, validate
@@ -22,6 +23,7 @@ from orchestrator.settings.loading import (
     study_path,
 )
 from orchestrator.storage.home import read_versioned
+from orchestrator.study.provenance import Commit
 
 MAX_MEMBERS = 1000
 PACKED = ".sweep.json"  # the end of the name of a sweep that `submit` has expanded
@@ -85,6 +87,9 @@ class Sweep:
     name: str
     members: Sequence[Member]
     parallel: int
+    text: str = ""
+    """Its settings, as a sweep file."""
+    commit: str = ""
 
     @property
     def studies(self) -> list[Study]:
@@ -133,7 +138,14 @@ def load_sweep(sweep: str | Path, overrides: Sequence[str] = ()) -> Sweep:
             members.append(replace(member, study=load_study(loaded, changes)))
         except InputError as error:
             members.append(replace(member, refusal=str(error)))
-    return _with_a_valid_member(Sweep(settings.name or path.stem, members, settings.parallel), path)
+    content |= {"set": {**settings.set, **changes}} if changes else {}
+    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    found = _with_a_valid_member(
+        Sweep(settings.name or path.stem, members, settings.parallel), path
+    )
+    return replace(
+        found, text=text, commit=str(Commit.of(found.studies[0], None if named else study) or "")
+    )
 
 
 def checked(sweep: Sweep) -> Sweep:
@@ -169,7 +181,7 @@ def packed(sweep: Sweep, stand_in: Callable[[Path], str]) -> dict[str, Any]:
         for member in sweep.members
     ]
     header = {"format": PACKED_FORMAT, "name": sweep.name, "parallel": sweep.parallel}
-    return {**header, "members": members}
+    return {**header, "text": sweep.text, "commit": sweep.commit, "members": members}
 
 
 def _unpacked(path: Path) -> Sweep:
@@ -182,4 +194,5 @@ def _unpacked(path: Path) -> Sweep:
         )
         for member in content["members"]
     ]
-    return Sweep(content["name"], members, content["parallel"])
+    origin = {key: content.get(key, "") for key in ("text", "commit")}
+    return Sweep(content["name"], members, content["parallel"], **origin)

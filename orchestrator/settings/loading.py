@@ -54,16 +54,17 @@ def load_study(
     overrides: Overrides = (),
     *,
     overrides_base: Path | None = None,
+    base: Path | None = None,
 ) -> Study:
     """Lay a study over its task's defaults and the overrides over both, and validate it.
 
     Overrides are ``key.path=value`` texts, or a mapping of such keys to values. A path in a file
-    is relative to that file; one in an override is relative to ``overrides_base``, by default the
-    current folder.
+    is relative to that file, one in a mapping to ``base``, and one in an override to
+    ``overrides_base``. Both are by default the current folder.
     """
     changes = parse_overrides(overrides)
     source: str | Path = "the study"
-    base = Path.cwd()
+    base = base or Path.cwd()
     if isinstance(study, Study):
         if not changes:
             return study

@@ -4,6 +4,8 @@ import json
 import os
 from dataclasses import dataclass
 
+STUDY_LINE = "Study: "  # begins the line of a job's log that names its work
+
 
 @dataclass(frozen=True)
 class Job:

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import betainc
 
 from orchestrator import tracking
-from orchestrator.certifying.certificate import failure_rate_bound
+from orchestrator.certifying.certificate import failure_rate_bound, instances_needed
 from orchestrator.certifying.checks import Tally
 from orchestrator.contract.task import Task
 from orchestrator.data.features import MESSAGE
@@ -23,12 +23,17 @@ from orchestrator.errors import InputError, RunError
 from orchestrator.instances.chronology import chronology
 from orchestrator.lab.bench import Bench
 from orchestrator.publishing.policy import Policy
-from orchestrator.publishing.standing import AUDIT_FILE, LastAudit, audit_file, policy_digest
+from orchestrator.publishing.standing import (
+    AUDIT_FILE,
+    LastAudit,
+    audit_file,
+    latest,
+    policy_digest,
+)
 from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress
-from orchestrator.sections import DataSettings, EngineSettings, Study
-from orchestrator.simulators.process import KEEPER
+from orchestrator.sections import CertifySettings, DataSettings, EngineSettings, Study
 from orchestrator.storage.home import open_home
 from orchestrator.study.policies import find_policy, registration
 from orchestrator.study.trials import Clusters, Trials, failed, kinds
@@ -62,6 +67,11 @@ class Audit:
     certified_bound: float
     chance: float
     """Of at least so many failures, if their rate were that bound."""
+    failure_rate_bound: float
+    """That these instances support by themselves."""
+    certifies: bool
+    """Whether that meets the certificate's target."""
+    simulations: int
     out_of_range: int
     drift: Sequence[Drift]
     version: int | None = None
@@ -69,6 +79,15 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": AUDIT_FORMAT, **asdict(self)}
+
+
+@dataclass(frozen=True)
+class Tried:
+    """The file of an audit's instances, how many rows it has, and their checked decisions."""
+
+    file: Path
+    rows: int
+    checked: pd.DataFrame
 
 
 def audit(
@@ -88,40 +107,82 @@ def audit(
     progress.begin("audit")
     frame, days = _in_trials(policy.task, table, columns, str(instances), progress)
     try:
-        found = judged(policy, frame, _checked(policy, frame, engine, progress), days)
+        checked, simulations = _checked(policy, frame, engine, progress)
+        found = judged(policy, frame, checked, days, simulations)
     except InputError as error:
         raise InputError(f"{instances}: {error}") from error
     progress.end("audit", "")
     tags = {"instances": str(instances), **({"schedule": schedule} if schedule else {})}
-    return record(found, policy, lambda: fetched or registration(where, home), home, progress, tags)
+    tried = Tried(instances, len(table), checked)
+    return record(
+        found, policy, tried, lambda: fetched or registration(where, home), home, progress, tags
+    )
 
 
 def record(
     found: Audit,
     policy: Policy,
+    tried: Tried,
     registered: Callable[[], tracking.Fetched | None],
     home: Path,
     progress: Progress,
     tags: Mapping[str, str],
 ) -> Audit:
-    """In the home, in the policy's folder and in MLflow, since it may be loaded from each."""
+    """In the home, in the policy's folder and in MLflow, since it may be loaded from each.
+
+    A pass that shows less than a certificate would is only logged, and clears no failed audit.
+    """
     assert policy.folder is not None
-    last = LastAudit(found.passed, found.verdict, time.time())
-    last.write(file := audit_file(open_home(home), policy_digest(policy.folder)))
-    with suppress(OSError):  # the folder may be read-only, and the home has the audit
-        last.write(policy.folder / AUDIT_FILE)
-    figures = {k: float(v) for k, v in asdict(found).items() if isinstance(v, int | float)}
-    certified = not replace(policy, audit=last).objection
+    fetched, trouble = None, "the audit is not logged, as MLflow has no version of this policy"
     try:
-        if (fetched := registered()) is None or fetched.version is None:
-            progress.warn("the audit is not logged, as MLflow has no version of this policy")
-            return found
-        version = fetched.version
-        run_id = tracking.log_audit(home, policy.study, version, file, certified, figures, tags)
+        fetched = registered()
     except RunError as error:
-        progress.warn(f"the audit is not logged, so only this home knows of it: {error}")
+        trouble = f"the audit is not logged in MLflow: {error}"
+    before = latest(policy.audit, LastAudit.read(policy.folder / AUDIT_FILE))
+    if (before and not before.passed) or (fetched and fetched.refuted):
+        found = _after_a_failure(found, policy)
+    last, digest = LastAudit(found.passed, found.verdict, time.time()), policy_digest(policy.folder)
+    if settles := found.certifies or not found.passed:
+        last.write(audit_file(open_home(home), digest))
+        with suppress(OSError):  # the folder may be read-only, and the home has the audit
+            last.write(policy.folder / AUDIT_FILE)
+    if fetched is None or fetched.version is None:
+        progress.warn(trouble)
         return found
-    return replace(found, version=version, run_id=run_id)
+    rows, task = tried.checked, policy.task
+    run = tracking.AuditRun(
+        policy.study,
+        fetched.version,
+        digest,
+        last,
+        settles,
+        certified=not replace(policy, audit=last).objection,
+        figures={k: float(v) for k, v in asdict(found).items() if isinstance(v, int | float)},
+        tags=tags,
+        table=tried.file,
+        rows=tried.rows,
+        failed=rows[failed(rows, task)[task.call_plan.trials(rows)]],
+    )
+    try:
+        return replace(found, version=run.version, run_id=tracking.log_audit(home, run))
+    except RunError as error:
+        progress.warn(f"the audit is not wholly logged in MLflow: {error}")
+        return found
+
+
+def _after_a_failure(found: Audit, policy: Policy) -> Audit:
+    if found.certifies or not found.passed:
+        return found
+    claim = policy.certificate
+    assert claim is not None
+    target = CertifySettings(max_failure_rate=claim.max_failure_rate, confidence=claim.confidence)
+    verdict = (
+        f"Audit inconclusive: {found.verdict.partition(': ')[2]} The policy has failed an earlier "
+        "audit, which only one that shows its target of "
+        f"{percent(100 * claim.max_failure_rate, 6)} can clear. That takes at least "
+        f"{shown(instances_needed(target))} independent instances."
+    )
+    return replace(found, passed=False, verdict=verdict)
 
 
 def _in_trials(
@@ -146,12 +207,11 @@ def _in_trials(
 
 def _checked(
     policy: Policy, frame: pd.DataFrame, settings: EngineSettings, progress: Progress
-) -> pd.DataFrame:
-    """As in certification: no decision is corrected."""
+) -> tuple[pd.DataFrame, int]:
+    """With the number of simulations. As in certification, no decision is corrected."""
     task, any_errors = policy.judge, DataSettings(max_error_rate=1)
     study = Study(name=policy.study, task=policy.settings, data=any_errors)
-    # Not the home's cache, nor a process of earlier calls: today's answers are the question.
-    KEEPER.release()
+    # Not the home's cache: today's answers are the question.
     with open_engine(settings) as engine, tempfile.TemporaryDirectory() as scratch:
         bench = Bench(study, task, Path(scratch), engine, progress)
         made = decide(engine, policy.task, policy.constraint, policy.margin, policy.solve, frame)
@@ -159,11 +219,15 @@ def _checked(
     if 0 < bench.counts.new == bench.counts.failed:
         messages = checked.filter([MESSAGE]).stack().dropna()
         raise RunError(": ".join(["the simulator failed on every decision", *messages[-1:]]))
-    return checked
+    return checked, bench.counts.new
 
 
 def judged(
-    policy: Policy, frame: pd.DataFrame, checked: pd.DataFrame, days: np.ndarray | None = None
+    policy: Policy,
+    frame: pd.DataFrame,
+    checked: pd.DataFrame,
+    days: np.ndarray | None = None,
+    simulations: int = 0,
 ) -> Audit:
     """A one-sided binomial test of the certified bound, at the certificate's confidence."""
     assert policy.certificate is not None
@@ -182,12 +246,14 @@ def judged(
     )
     if clusters.clump > 1:
         verdict += f" Up to {shown(clusters.clump)} failed on one day, so that many count as one."
+    worth = clusters.independent
+    alone = failure_rate_bound(failures / count * worth, worth, claim.confidence)
     if passed:
-        worth = clusters.independent
-        alone = bound_percent(failure_rate_bound(failures / count * worth, worth, claim.confidence))
         if worth < count:
             verdict += f" Being copies or of the same days, they are worth {shown(worth)} at most."
-        verdict += f" If those are independent, they bound the failure rate at {alone}."
+        verdict += (
+            f" If those are independent, they bound the failure rate at {bound_percent(alone)}."
+        )
     outside, drift = _drift(policy, frame)
     if drift:
         names = ", ".join(one.column for one in drift[:_COLUMNS_NAMED])
@@ -203,6 +269,9 @@ def judged(
         failures=failures,
         certified_bound=bound,
         chance=chance,
+        failure_rate_bound=alone,
+        certifies=passed and alone <= claim.max_failure_rate,
+        simulations=simulations,
         out_of_range=outside,
         drift=drift,
         **asdict(tally),

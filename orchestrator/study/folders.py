@@ -15,6 +15,7 @@ from orchestrator.lab.best_so_far import is_best_so_far
 from orchestrator.publishing.standing import AUDIT_FILE, MANIFEST
 from orchestrator.sections import Study
 from orchestrator.settings.files import file_digest, files_of
+from orchestrator.storage.registration import REGISTRATION_FILE
 
 SUMMARY = "summary.json"
 OF_A_STUDY = ("policy", "plots", "decisions.parquet", "equations.csv", "report.html", SUMMARY)
@@ -70,13 +71,27 @@ def staged(folder: Path, warn: Callable[[str], None]) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def remove_written(folder: Path) -> None:
+    """Delete what a study or a sweep wrote. A file of the user's stays, and so its folders."""
+    written = _Written(folder)
+    names = {*written.summary.get("files", ()), *OF_A_STUDY, *OF_A_SWEEP}
+    entries = {name.partition("/")[0] for name in names}
+    theirs = {name for entry in entries for name in written.foreign(entry)}
+    ours = {name for entry in entries for name in _files(folder / entry, folder)} - theirs
+    for name in sorted(ours, key=lambda name: name == SUMMARY) if written.summary else ():
+        (folder / name).unlink()
+    for path in sorted([folder, *folder.rglob("*")], reverse=True):
+        if path.is_dir() and not path.is_symlink() and not _files(path, folder):
+            shutil.rmtree(path)
+
+
 class _Written:
     """What an earlier run has put into a folder."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self.summary = folder, _summary(folder)
+        self._folder, self.summary = folder, read_summary(folder)
         # A run that was killed may have moved only some of its draft into place.
-        self._drafts = [found for draft in folder.glob(".*.part") if (found := _summary(draft))]
+        self._drafts = [found for draft in folder.glob(".*.part") if (found := read_summary(draft))]
 
     def foreign(self, entry: str) -> list[str]:
         """The files of an entry that are not ours."""
@@ -86,7 +101,7 @@ class _Written:
         return [name for name in _files(place, self._folder) if not self._is_ours(name)]
 
     def _is_ours(self, name: str) -> bool:
-        if name in (SUMMARY, f"policy/{AUDIT_FILE}"):
+        if name in (SUMMARY, f"policy/{AUDIT_FILE}", f"policy/{REGISTRATION_FILE}"):
             return bool(self.summary) or name != SUMMARY
         recorded = {found.get("files", {}).get(name) for found in (self.summary, *self._drafts)}
         if _hash(self._folder / name) in recorded:
@@ -109,7 +124,7 @@ class _Written:
         return False
 
 
-def _summary(folder: Path) -> dict[str, Any]:
+def read_summary(folder: Path) -> dict[str, Any]:
     """Empty unless it is a study's or a sweep's."""
     with suppress(OSError, ValueError, TypeError):
         found = json.loads((folder / SUMMARY).read_bytes())

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,12 @@ import pandas as pd
 from orchestrator import tracking
 from orchestrator.certifying.certificate import instances_needed
 from orchestrator.certifying.columns import OURS, as_labels
-from orchestrator.contract.findings import Findings
+from orchestrator.contract.findings import Findings, Section
 from orchestrator.contract.task import Task, capabilities
 from orchestrator.errors import InputError
 from orchestrator.lab.best_so_far import best_so_far
 from orchestrator.lab.lab import StudyLab
+from orchestrator.labelling.labeller import Counts
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.methods.choice import choose, refuse_unused
 from orchestrator.methods.equations import method as equations
@@ -28,15 +29,15 @@ from orchestrator.report.verdict import badge
 from orchestrator.runtime.opening import open_engine
 from orchestrator.runtime.progress import Progress, Silent
 from orchestrator.sections import Study
-from orchestrator.settings.loading import load_study
 from orchestrator.settings.registry import build_task
-from orchestrator.simulators.process import KEEPER
 from orchestrator.storage.home import open_home, results_folder
 from orchestrator.study import publishing
 from orchestrator.study.certification import Certified, can_attempt, certified_ranges, certify
 from orchestrator.study.folders import OF_A_STUDY, require_replaceable, staged
 from orchestrator.study.promotion import promote
+from orchestrator.study.recording import Counting, Recorder
 from orchestrator.study.records import note_run
+from orchestrator.study.repeating import Request, request
 from orchestrator.study.verdict import verdict
 
 
@@ -47,44 +48,62 @@ class _Found:
     candidate: Candidate
     certified: Certified | None
     findings: Findings
+    reasons: Sequence[str]
+    """Why each trial that shaped the policy was chosen."""
+
+
+@dataclass(frozen=True)
+class Membership:
+    """A run's place in a sweep."""
+
+    parent_run_id: str | None
+    label: str
+    alone: bool
+    """Otherwise it leaves the champion to the sweep's winner."""
+    counts: Counts
+    """For the sweep's totals, which need them also if the run fails."""
 
 
 def run(
-    study: str | Path | Mapping[str, Any] | Study,
+    study: str | Path | Mapping[str, Any] | Study | Request,
     *,
     overrides: Sequence[str] | Mapping[str, Any] = (),
     home: str | Path | None = None,
     out: str | Path | None = None,
     progress: Progress | None = None,
-    parent_run_id: str | None = None,
-    run_name: str | None = None,
-    challenges: bool = True,
+    member: Membership | None = None,
 ) -> Summary:
     """Run a study, reusing the finished work in the home, and write its output folder.
 
-    ``study`` is a bundled name, a path or the file's content; ``overrides`` are as for ``--set``.
-    A missed target is no error: see ``Summary.met``.
+    ``study`` is a bundled name, a path, the file's content, or the id of a run to repeat;
+    ``overrides`` are as for ``--set``. A missed target is no error: see ``Summary.met``.
     """
-    study = load_study(study, overrides)
+    asked = study if isinstance(study, Request) else request(study, overrides, home)
+    study = asked.study
     task, progress, home = check(study), progress or Silent(), open_home(home)
     folder = results_folder(home / "results", study.name, out)
     require_replaceable(folder, OF_A_STUDY, [study])
-    KEEPER.release()  # the process of an earlier run has imported that run's modules and data
-    tags = {"study": study.name, "task": study.task.kind, **publishing.provenance()}
-    name, settings = run_name or study.name, study.model_dump(mode="json")
-    with open_engine(study.engine) as engine, ExitStack() as stack:
-        with (
-            tracking.start(
-                home, study.name, name, settings, tags, parent_run_id, progress.warn
-            ) as tracker,
-            best_so_far(folder, progress) as best,
-        ):
-            lab = StudyLab(study, task, home, engine, tracker, progress, best)
+    place = member or Membership(None, study.name, True, Counts())
+    tags = {"study": study.name, "task": study.task.kind, "output": str(folder)}
+    with (
+        open_engine(study.engine) as engine,
+        tracking.start(
+            home, study.name, place.label, None, tags, place.parent_run_id, progress.warn
+        ) as tracker,
+        closing(Counting(progress, place.counts, tracker)) as progress,
+        ExitStack() as stack,
+    ):
+        recorder = Recorder(asked, task, tracker, progress)
+        with best_so_far(folder, progress) as best, recorder.inheriting(home):
+            lab = StudyLab(study, task, home, engine, tracker, progress, best, place.counts)
             stack.callback(lab.close)
-            note_run(home, study, lab.simulator_id)
-            summary = _publish(lab, _investigate(lab), folder)
-        promote(lab, summary.run_id, folder, challenges)
-    return summary
+            lab.draws_id = recorder.draws_id(lab.simulator_id)
+            note_run(home, study, task, lab.simulator_id, own_files=not asked.repeat)
+            summary = _publish(lab, _investigate(lab), folder, recorder, in_a_sweep=bool(member))
+        publishing.write_registration(folder, tracker)
+        before = lab.counts.rows
+        promote(lab, summary.run_id, folder, place.alone, repeats=bool(asked.repeat))
+        return publishing.with_promotion(summary, lab.counts, lab.counts.rows - before, tracker)
 
 
 def check(study: Study) -> Task:
@@ -141,12 +160,13 @@ def learn_and_certify(lab: StudyLab) -> tuple[Candidate, Certified | None]:
 def _investigate(lab: StudyLab) -> _Found:
     study, task, findings = lab.study, lab.task, Findings()
     candidate, certified = learn_and_certify(lab)
+    reasons = [tuning.reason for tuning in lab.tunings]
     if capabilities(task).reports:
         sections = (study.data, study.learn, study.refine, study.margin, study.certify, study.solve)
         lab.checkpoints.depend_on(*sections)
         with lab.stage("compare"):
             findings = task.findings(lab, candidate.learnt, candidate.margin)
-    return _Found(candidate, certified, findings)
+    return _Found(candidate, certified, findings, reasons)
 
 
 def _cannot_be_met(lab: StudyLab) -> bool:
@@ -167,13 +187,14 @@ def _headline(lab: StudyLab, summary: Summary, decisions: pd.DataFrame) -> None:
     lab.tracker.log(
         {
             "mean_cost": costs.mean() * lab.task.call_plan.periods if len(costs) else None,
-            "simulations": lab.counts.rows,
             "utilisation_percent": summary.utilisation and summary.utilisation.percent,
         }
     )
 
 
-def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
+def _publish(
+    lab: StudyLab, found: _Found, folder: Path, recorder: Recorder, in_a_sweep: bool
+) -> Summary:
     study, certified, findings, start = lab.study, found.certified, found.findings, time.time()
     certificate = certified.certificate if certified else None
     candidate = found.candidate
@@ -201,7 +222,10 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
     lab.progress.begin("publish")
     with staged(folder, lab.progress.warn) as draft:
         policy = publishing.write_results(draft, policy, decisions, lab.home)
-        publishing.track_results(draft, policy, lab.task, decisions, lab.tracker)
+        register = not in_a_sweep or bool(certificate and not policy.objection)
+        publishing.track_policy(draft, policy, lab, decisions, recorder.requirements, register)
+        publishing.track_learning(lab, candidate, certified)
+        recorder.decided(decisions)
         summary = Summary(
             study=study.name,
             run_id=lab.tracker.id(),
@@ -217,7 +241,10 @@ def _publish(lab: StudyLab, found: _Found, folder: Path) -> Summary:
             results=publishing.plain(findings.results),
             utilisation=lab.utilisation,
         )
-        evidence = Evidence(study, summary, candidate.trials, candidate.rounds, findings.sections)
+        tuning = [Section("Tuning", "\n".join(found.reasons))] if found.reasons else []
+        sections = [*findings.sections, *tuning]
+        evidence = Evidence(study, summary, candidate.trials, candidate.rounds, sections)
+        evidence = replace(evidence, in_a_sweep=in_a_sweep)
         summary = publishing.write_evidence(draft, evidence, lab.tracker)
     _headline(lab, summary, decisions)
     lab.progress.end("publish", "")

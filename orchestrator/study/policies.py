@@ -14,6 +14,7 @@ from orchestrator.sections import TaskSettings
 from orchestrator.settings.files import dump_with_files, file_digest
 from orchestrator.settings.registry import task_class
 from orchestrator.storage.home import resolve_home
+from orchestrator.storage.registration import Registration
 from orchestrator.study.records import read_record
 from orchestrator.tracking import Fetched, fetch, list_runs, warn_if_uncertified
 
@@ -84,10 +85,12 @@ def _todays_settings(policy: Policy, home: Path) -> TaskSettings | None:
 
 
 def registration(folder: str | Path, home: Path) -> Fetched | None:
-    """What the run that wrote an output folder has in this home's MLflow."""
+    """What the run that wrote a policy's folder has in this home's MLflow."""
     path = Path(folder).expanduser().resolve()
-    written = _summary(path if (path / MANIFEST).is_file() else path / "policy")
+    written = _summary(path := path if (path / MANIFEST).is_file() else path / "policy")
     try:
+        if own := Registration.read(path):
+            return fetch(home, own.run_id)
         if (run_id := written["run_id"]) is None:  # MLflow was down, and may have the run by now
             runs = list_runs(home, written["study"], limit=_RUNS_SEARCHED)
             run_id = next(iter(runs["id"][runs["output"] == written["output"]]), "")

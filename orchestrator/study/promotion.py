@@ -1,6 +1,7 @@
 """Stage: a certified policy takes the alias ``champion`` if it is no costlier than its holder."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -26,11 +27,14 @@ from orchestrator.study.trials import Trials
 CHAMPION = "champion"
 
 
-def promote(bench: Bench, run_id: str | None, folder: Path, challenges: bool = True) -> None:
+def promote(
+    bench: Bench, run_id: str | None, folder: Path, challenges: bool = True, repeats: bool = False
+) -> None:
     """Needs the run to be in MLflow. The study's results stand whatever happens here.
 
     Any run may be the first on a corrected simulator, which the champion then has to face, also if
-    this policy is not certified or is one of many in a sweep, and so ``challenges`` nobody.
+    this policy is not certified or is one of many in a sweep, and so ``challenges`` nobody. One
+    that ``repeats`` an earlier run has that run's simulator, and so leaves any champion alone.
     """
     study, home = bench.study, bench.home
     # A schedule's `cost` need not be all that its task minimises, so it cannot rank policies.
@@ -38,13 +42,20 @@ def promote(bench: Bench, run_id: str | None, folder: Path, challenges: bool = T
         return
     new = find_policy(folder, home)[0]
     challenges = challenges and new.certificate is not None and not new.objection
-    if not challenges and len(read_record(home, study.name).simulators) < 2:
+    if not challenges and (repeats or len(read_record(home, study.name).simulators) < 2):
         return
     bench.progress.begin("promote")
     try:
         # Runs may end together, and each must face the latest winner.
         with FileLock(home / "tracking" / f"promotion-{digest(study.name)}.lock"):
-            note = _challenge(bench, run_id, new) if challenges else _retry_champion(bench, new)
+            if repeats and tracking.aliased(home, study.name, CHAMPION):
+                note = (
+                    f"a repeated run leaves the {CHAMPION} alone; `orchestrator promote` overrules"
+                )
+            elif challenges:
+                note = _challenge(bench, run_id, new)
+            else:
+                note = _retry_champion(bench, new)
     except (InputError, RunError, OSError) as error:
         bench.progress.warn(f"the policy was not considered for {CHAMPION}: {error}")
         note = "not done"
@@ -156,11 +167,15 @@ def _retry_champion(bench: Bench, new: Policy) -> str:
     trials = Trials(bench, digest(bench.simulator_id, policy_digest(held.folder)))
     count = min(old.certificate.instances, bench.study.promote.instances)
     instances = trials.instances(count).reset_index(drop=True)
-    checked = _decided(trials, old, instances, True, CHAMPION)
-    found = audit.judged(old, bench.task.call_plan.numbered(instances), checked)
+    before, checked = bench.counts.rows, _decided(trials, old, instances, True, CHAMPION)
+    numbered = bench.task.call_plan.numbered(instances)
+    found = audit.judged(old, numbered, checked, simulations=bench.counts.rows - before)
     note = f"the {CHAMPION}, version {holder}, on today's simulator: {found.verdict}"
     if not found.passed:
-        audit.record(found, old, lambda: held, home, bench.progress, {})
+        with tempfile.TemporaryDirectory() as scratch:
+            numbered.to_parquet(file := Path(scratch, "instances.parquet"), index=False)
+            tried = audit.Tried(file, len(numbered), checked)
+            audit.record(found, old, tried, lambda: held, home, bench.progress, {})
         bench.progress.warn(note)
     return note
 

@@ -11,6 +11,8 @@ import pandas as pd
 from filelock import FileLock
 
 from orchestrator.contract.held_out import HeldOut, row_keys
+from orchestrator.contract.task import Task
+from orchestrator.labelling.labeller import label_folders
 from orchestrator.sections import Study
 from orchestrator.settings.files import file_digest, files_of
 from orchestrator.storage.home import digest, read_versioned, replacing
@@ -26,18 +28,35 @@ class StudyRecord:
     simulators: list[str] = field(default_factory=list)
     held_out: dict[str, list[int]] = field(default_factory=dict)
     """For each draw of trials, the oldest first: the keys of some held-out rows that it judged."""
+    study: str = ""
+    labels: list[str] = field(default_factory=list)
+    """The folders of labels that its runs have used. Earlier releases noted neither of these."""
 
 
 def read_record(home: Path, study: str) -> StudyRecord:
-    if not (path := _path(home, study)).exists():
-        return StudyRecord()
+    return _read(path) if (path := _path(home, study)).exists() else StudyRecord()
+
+
+def all_records(home: Path) -> list[StudyRecord]:
+    return [_read(path) for path in sorted(home.glob("studies/*.json"))]
+
+
+def _read(path: Path) -> StudyRecord:
     stored = read_versioned(path, STUDY_RECORD_FORMAT)
-    return StudyRecord(stored["files"], stored["simulators"], stored["held_out"])
+    return StudyRecord(**{key: value for key, value in stored.items() if key != "format"})
 
 
-def note_run(home: Path, study: Study, simulator_id: str | None) -> None:
+def note_run(
+    home: Path, study: Study, task: Task, simulator_id: str | None, own_files: bool
+) -> None:
+    """A repeated run has copies in place of the user's ``own_files``."""
     with _changing(home, study.name) as record:
-        record.files |= {file_digest(path): str(path) for path in files_of(study.task)}
+        if own_files:
+            record.files |= {file_digest(path): str(path) for path in files_of(study.task)}
+        if task.simulator:
+            folders = label_folders(home, study.task.kind, task.simulator)
+            record.labels = sorted({*record.labels, *(folder.name for folder in folders)})
+        record.study = study.name
         if simulator_id and simulator_id not in record.simulators:
             record.simulators.append(simulator_id)
 

@@ -52,7 +52,7 @@ class Trials:
         settings = {key: value for key, value in settings.items() if key not in _SHAPE_NO_POLICY}
         settings["task"].pop("simulator", None)  # its time-out, say; the rest is in its id
         earlier = int(pd.util.hash_pandas_object(bench.task.earlier(), index=False).sum())
-        return cls(bench, digest(settings, bench.simulator_id, earlier, *purpose))
+        return cls(bench, digest(settings, bench.draws_id, earlier, *purpose))
 
     def instances(self, count: int, attempt: int = 1, used: int = 0) -> pd.DataFrame:
         """Of a history there may be fewer, and none is among the ``used`` of earlier attempts."""

@@ -49,6 +49,11 @@ class Journal:
     def lock(self, holder: str) -> FileLock:
         return FileLock(self.folder / f"{holder}.lock", thread_local=False)
 
+    @property
+    def header(self) -> Line:
+        lines = read(self.events)
+        return lines[0][0] if lines else {}
+
     def remove(self) -> None:
         # The events go first: without receipts, they would all be sent again.
         self.events.unlink(missing_ok=True)

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator import __version__
 from orchestrator.errors import InputError, RunError
+from orchestrator.storage.registration import Registration
+from orchestrator.tracking.journal import Line
 from orchestrator.tracking.store import error_code
 from orchestrator.tracking.transit import escape_names, restore
 from orchestrator.tracking.trust import certificate_tags, warn_if_uncertified
@@ -89,34 +91,51 @@ def versions(client: "MlflowClient", name: str, run_id: str) -> list[int]:
 
 
 def publish(
-    client: "MlflowClient", experiment_id: str, run_id: str, snapshot: Path, name: str
-) -> None:
-    """Log and register the policy in a snapshot, skipping the steps that are already done."""
+    client: "MlflowClient", experiment_id: str, run_id: str, snapshot: Path, event: Line
+) -> int | None:
+    """Log the policy in a snapshot, and return its version if the event registers it.
+
+    Steps that are already done are skipped.
+    """
+    name, model = event["name"], logged_model(client, experiment_id, run_id)
+    model = model or client.create_logged_model(experiment_id, MODEL_NAME, source_run_id=run_id)
+    with tempfile.TemporaryDirectory(dir=snapshot) as scratch:
+        if model.status != "READY":
+            folder = Path(scratch) / "model"
+            _save(snapshot, folder, run_id, model.model_id, event.get("requirements"))
+            escape_names(folder / POLICY_PATH)
+            client.log_model_artifacts(model.model_id, str(folder))
+            client.finalize_logged_model(model.model_id, "READY")
+        version = max(versions(client, name, run_id), default=None)
+        if version is None:
+            _link(client, run_id, model)
+        if version is None and event.get("register", True):
+            tags = certificate_tags(snapshot / "policy") | event.get("tags", {})
+            version = _register(client, name, run_id, model, tags)
+        Registration(run_id, name, version).write(Path(scratch, "last", POLICY_PATH))
+        client.log_model_artifacts(model.model_id, str(Path(scratch, "last")))
+    return version
+
+
+def _link(client: "MlflowClient", run_id: str, model: Any) -> None:
     from mlflow.entities import LoggedModelOutput
 
-    if versions(client, name, run_id):
-        return
-    model = logged_model(client, experiment_id, run_id) or client.create_logged_model(
-        experiment_id, MODEL_NAME, source_run_id=run_id
-    )
-    with tempfile.TemporaryDirectory(dir=snapshot) as scratch:
-        folder = Path(scratch) / "model"
-        _save(snapshot, folder, run_id, model.model_id)
-        if not model.artifact_location.startswith(("file:", "/")):
-            escape_names(folder / POLICY_PATH)
-        client.log_model_artifacts(model.model_id, str(folder))
-    client.finalize_logged_model(model.model_id, "READY")
     outputs = client.get_run(run_id).outputs
     if not (outputs and outputs.model_outputs):
         client.log_outputs(run_id, [LoggedModelOutput(model.model_id, step=0)])
+
+
+def _register(
+    client: "MlflowClient", name: str, run_id: str, model: Any, tags: dict[str, str]
+) -> int:
     try:
         client.create_registered_model(name)
     except Exception as error:
         if error_code(error) != "RESOURCE_ALREADY_EXISTS":
             raise
-    tags = certificate_tags(snapshot / "policy")
-    client.create_model_version(
-        name, model.artifact_location, run_id, tags, model_id=model.model_id
+    source = model.artifact_location
+    return int(
+        client.create_model_version(name, source, run_id, tags, model_id=model.model_id).version
     )
 
 
@@ -124,10 +143,12 @@ def rehearse(parent: Path) -> None:
     """Save an empty model. MLflow's first save scans every installed package; later ones do not."""
     with suppress(Exception), tempfile.TemporaryDirectory(dir=parent) as scratch:
         (Path(scratch) / "policy").mkdir()
-        _save(Path(scratch), Path(scratch) / "model", "", "")
+        _save(Path(scratch), Path(scratch) / "model", "", "", None)
 
 
-def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
+def _save(
+    snapshot: Path, folder: Path, run_id: str, model_id: str, requirements: list[str] | None
+) -> None:
     import mlflow.pyfunc
     import pandas as pd
     from mlflow.models import Model, ModelSignature
@@ -146,5 +167,5 @@ def _save(snapshot: Path, folder: Path, run_id: str, model_id: str) -> None:
         signature=ModelSignature(
             params=ParamSchema([ParamSpec(name, "boolean", False) for name in _PARAMS])
         ),
-        pip_requirements=[f"grid-orchestrator=={__version__}"],
+        pip_requirements=requirements or [f"grid-orchestrator=={__version__}"],
     )

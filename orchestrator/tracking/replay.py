@@ -15,20 +15,23 @@ from orchestrator.tracking.journal import JOURNAL_FORMAT, Journal, Line, append,
 from orchestrator.tracking.model import publish
 from orchestrator.tracking.store import Store, cause, error_code, pages
 from orchestrator.tracking.trust import describe_versions
-from orchestrator.tracking.views import experiment_tags
+from orchestrator.tracking.views import add_tuning_view, experiment_tags, renew_views
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 # JOURNAL/NUMBER finds a run whose receipt was lost. A run with no parent has JOURNAL/top.
 KEY_TAG = "orchestrator.key"
+PARENT_TAG = "mlflow.parentRunId"
+ORIGIN_TAG = "orchestrator.origin"  # the id that a run had in the home from which it was sent
+CONTEXT_TAG = "mlflow.data.context"
 # Sending again would not change these answers.
 _REFUSALS = ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST")
 
 _log = logging.getLogger("orchestrator")
 
 
-def sync(home: Path) -> int:
+def send_journals(home: Path) -> int:
     """Send what earlier runs left in the home, and return how many runs that was.
 
     Runs whose driver died end as KILLED. Everything goes to the store that is set now, even if it
@@ -54,7 +57,7 @@ def send_leftovers(store: Store, client: "MlflowClient") -> None:
     """Send the journals that were meant for this store. A failure is left for ``sync`` to tell."""
     for journal in journals(store.home):
         with suppress(Exception), _abandoned(journal) as abandoned:
-            if abandoned and _header(journal).get("store") == store.name:
+            if abandoned and journal.header.get("store") == store.name:
                 _send(store, client, journal)
 
 
@@ -75,13 +78,8 @@ def _abandoned(journal: Journal) -> Iterator[bool]:
         yield taken
 
 
-def _header(journal: Journal) -> Line:
-    lines = read(journal.events)
-    return lines[0][0] if lines else {}
-
-
 def _send(store: Store, client: "MlflowClient", journal: Journal) -> None:
-    if _header(journal):
+    if journal.header:
         replay = Replay(store, client, journal)
         replay.advance()
         replay.finish()
@@ -133,7 +131,7 @@ class Replay:
                     if event["kind"] == "start":
                         receipt["id"] = self._start(event)
                     elif event["run"] in self._ids:
-                        self._apply(event)
+                        receipt |= self._apply(event)
             except Exception:
                 if "files" not in event:
                     raise
@@ -142,6 +140,8 @@ class Replay:
                 receipt["postponed"] = event
             if event["kind"] == "end":
                 receipt["status"] = event["status"]
+            if event["kind"] == "policy":  # the driver waits for this, whatever became of it
+                receipt["policy"] = True
             self._keep(receipt)
             self._last_ms, self._repeated = event["time_ms"], False
 
@@ -224,30 +224,35 @@ class Replay:
         with suppress(KeyError, OSError):  # a container's user may have no name
             tags["mlflow.user"] = getpass.getuser()
         if parent := event.get("parent_id") or self._ids.get(event.get("parent", -1)):
-            tags["mlflow.parentRunId"] = parent
+            tags[PARENT_TAG] = parent
+        tags |= event.get("tags", {})
         run = self._client.create_run(self._experiment, event["time_ms"], tags, event["name"])
         return str(run.info.run_id)
 
-    def _apply(self, event: Line) -> None:
+    def _apply(self, event: Line) -> Line:
+        """Returns what the receipt is to say."""
         client, run_id = self._client, self._ids[event["run"]]
         files = self._journal.files / event.get("files", "")
         if "files" in event and not files.is_dir():
             self._refuse(f"A run's {event['kind']} cannot be sent: {files} is gone")
-            return
+            return {}
         match event["kind"]:
             case "log":
                 client.log_batch(run_id, **_batch(event), synchronous=True)
             case "dataset":
-                client.log_inputs(run_id, [_dataset(event)])
+                client.log_inputs(run_id, [dataset_input(event, run_id)])
             case "artifacts":
                 client.log_artifacts(run_id, str(files))
             case "table":
                 client.log_artifacts(run_id, str(files))
-                _mark_table(client, run_id, event["path"])
+                mark_table(client, run_id, event["path"])
+            case "tuning":
+                add_tuning_view(client, self._experiment)
             case "policy":
-                publish(client, self._experiment, run_id, files, event["name"])
+                return {"version": publish(client, self._experiment, run_id, files, event)}
             case "end":
                 client.set_terminated(run_id, event["status"], event["time_ms"])
+        return {}
 
 
 def open_experiment(store: Store, client: "MlflowClient", name: str) -> Any:
@@ -263,6 +268,7 @@ def open_experiment(store: Store, client: "MlflowClient", name: str) -> Any:
             # Another run may have been quicker.
             if (experiment := client.get_experiment_by_name(name)) is None:
                 raise
+    renew_views(client, experiment)
     return experiment
 
 
@@ -277,17 +283,21 @@ def _batch(event: Line) -> dict[str, list[Any]]:
     }
 
 
-def _dataset(event: Line) -> Any:
+def dataset_input(event: Line, run_id: str) -> Any:
     from mlflow.entities import Dataset, DatasetInput, InputTag
 
     # MLflow's digest holds 36 characters, so the profile keeps the whole one.
     profile = json.dumps({"num_rows": event["rows"], "digest": event["digest"]})
-    source = json.dumps({"tags": {}})
-    dataset = Dataset(event["name"], event["digest"][:36], "code", source, profile=profile)
-    return DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
+    kind, source = "code", json.dumps({"tags": {}})
+    if path := event.get("path"):  # MLflow loads a source of this kind from any artifact's address
+        kind, source = "local", json.dumps({"uri": f"runs:/{run_id}/{path}"})
+    dataset = Dataset(
+        event["name"], event["digest"][:36], kind, source, event.get("schema"), profile
+    )
+    return DatasetInput(dataset, [InputTag(CONTEXT_TAG, event.get("context", "training"))])
 
 
-def _mark_table(client: "MlflowClient", run_id: str, path: str) -> None:
+def mark_table(client: "MlflowClient", run_id: str, path: str) -> None:
     """What ``log_table`` does to make the UI show a table, without its appending on a retry."""
     tag = "mlflow.loggedArtifacts"
     tables = json.loads(client.get_run(run_id).data.tags.get(tag, "[]"))

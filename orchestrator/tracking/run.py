@@ -1,15 +1,18 @@
 """The run that a study writes to. Each call appends to the journal and returns."""
 
+import hashlib
 import logging
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from orchestrator.storage.registration import Registration
 from orchestrator.tracking.session import Session
 from orchestrator.tracking.store import Store
+from orchestrator.tracking.tables import dataset_schema, write_json, write_table
 from orchestrator.tracking.values import (
     as_markdown,
     as_text,
@@ -27,8 +30,6 @@ Values: TypeAlias = Mapping[str, Any]
 
 # MLflow cuts parameters at 6000 characters and tags at 8000, without a word.
 MAX_VALUE = 6000
-# A table of ten thousand rows freezes the UI for minutes.
-MAX_TABLE_ROWS = 1000
 
 INTERRUPTED_S = 4.0  # the wait for a sender after Ctrl-C
 
@@ -42,6 +43,7 @@ class Run:
         self._session = session
         self._number = session.next_number()
         self._params: dict[str, str] = {}
+        self._model: str | None = None
 
     @property
     def blocked_s(self) -> float:
@@ -51,6 +53,10 @@ class Run:
     def id(self) -> str | None:
         """MLflow's id, or None if MLflow cannot be reached. Waits seconds in a young study."""
         return self._session.run_id(self._number)
+
+    def known_id(self) -> str | None:
+        """MLflow's id, if it has come by now."""
+        return self._session.known_id(self._number)
 
     @contextmanager
     def child(
@@ -66,10 +72,20 @@ class Run:
         params: Values | None = None,
         metrics: Values | None = None,
         tags: Values | None = None,
-    ) -> None:
-        """A nested run that is already over, such as a trial or an iteration."""
-        with self.child(name, tags=tags) as child:
-            child._write(params=params, metrics=metrics)
+        span: tuple[float, float] | None = None,
+    ) -> "Run":
+        """A nested run that is already over, such as a trial or an iteration.
+
+        ``span`` is its start and its end, in seconds since 1970.
+        """
+        child, times = Run(self._session), [{"time_ms": round(1000 * t)} for t in span or ()]
+        start, end = times or ({}, {})
+        with self._session.guard(f"the run {name}"):
+            child._start(name, parent=self._number, **start)
+        child._write(params, metrics, tags)
+        with self._session.guard(f"the end of {name}"):
+            child._emit("end", status="FINISHED", **end)
+        return child
 
     def log(self, metrics: Values, step: int = 0) -> None:
         """Finite numbers become metrics, None is left out, and anything else becomes a tag."""
@@ -87,40 +103,76 @@ class Run:
         self.tag({"mlflow.note.content": as_markdown(text)})
 
     def dataset(self, name: str, digest: str, rows: int) -> None:
+        """Rows that are not kept."""
         with self._session.guard(f"the dataset {name}"):
             self._emit("dataset", name=as_text(name)[:500], digest=digest, rows=int(rows))
 
+    def rows(self, name: str, frame: "pd.DataFrame", context: str) -> None:
+        """``NAME.parquet``, as a dataset whose digest is also the tag ``dataset_digest``."""
+        import pandas as pd
+
+        path = f"{safe_name(name)}.parquet"
+        with self.writing(f"the rows {name}") as folder:
+            # Measurements seldom repeat or compress, and trying takes most of the time.
+            frame.to_parquet(folder / path, index=False, use_dictionary=False)
+            content = pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
+            digest = hashlib.sha256(str(list(frame)).encode() + content).hexdigest()[:32]
+            described = {"name": name, "digest": digest, "rows": len(frame), "context": context}
+            self._emit("dataset", **described, path=path, schema=dataset_schema(frame))
+            self._emit("log", params={}, metrics={}, tags={"dataset_digest": digest}, step=0)
+
+    @contextmanager
+    def writing(self, what: str) -> Iterator[Path]:
+        """What the block writes into this folder joins the artifacts. Its errors only warn."""
+        with self._session.guard(what):
+            yield (snapshot := self._session.new_snapshot())
+            self._emit("artifacts", files=snapshot.name)
+
     def artifacts(self, path: Path, under: str = "") -> None:
         """A file, or the content of a folder, as it is now."""
-        with self._session.guard(str(path)):
-            source, snapshot = Path(path), self._session.new_snapshot()
+        with self.writing(str(path)) as snapshot:
+            source = Path(path)
             target = snapshot / safe_name(under.strip("/")) if under.strip("/") else snapshot
             if source.is_dir():
                 shutil.copytree(source, target, dirs_exist_ok=True)
             else:
                 target.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(source, target / source.name)
-            self._emit("artifacts", files=snapshot.name)
 
     def table(self, name: str, frame: "pd.DataFrame") -> None:
-        """``NAME.json``, which the UI shows as a table. A long one is whole in ``NAME.parquet``."""
+        """An artifact that the UI shows as a table."""
         with self._session.guard(f"the table {name}"):
-            stem = safe_name(name.removesuffix(".json"))
-            snapshot = self._session.new_snapshot()
-            (snapshot / stem).parent.mkdir(parents=True, exist_ok=True)
-            _write_json(frame.head(MAX_TABLE_ROWS), snapshot / f"{stem}.json")
-            if len(frame) > MAX_TABLE_ROWS:
-                frame.to_parquet(snapshot / f"{stem}.parquet", index=False)
-            self._emit("table", files=snapshot.name, path=f"{stem}.json")
+            path = write_table(frame, snapshot := self._session.new_snapshot(), name)
+            self._emit("table", files=snapshot.name, path=path)
 
-    def policy(self, folder: Path, name: str, example: "pd.DataFrame | None" = None) -> None:
+    def policy(
+        self,
+        folder: Path,
+        name: str,
+        example: "pd.DataFrame | None" = None,
+        requirements: Sequence[str] = (),
+        register: bool = True,
+    ) -> None:
         """Log a policy's folder as a pyfunc model, and register it as a version of ``name``."""
         with self._session.guard("the policy"):
             snapshot = self._session.new_snapshot()
             shutil.copytree(folder, snapshot / "policy")
             if example is not None and len(example):
-                _write_json(example, snapshot / "example.json")
-            self._emit("policy", files=snapshot.name, name=model_name(name))
+                write_json(example, snapshot / "example.json")
+            model = {"name": model_name(name), "requirements": list(requirements)}
+            self._emit("policy", files=snapshot.name, **model, register=register)
+            self._model = model_name(name)
+
+    def registration(self) -> Registration | None:
+        """Of the policy that was logged, once MLflow has it."""
+        if self._model is None or (run_id := self.id()) is None:
+            return None
+        return Registration(run_id, self._model, self._session.version(self._number))
+
+    def show_tuning(self) -> None:
+        """Give the experiment the saved view of the runs that have the tag ``search``."""
+        with self._session.guard("the view of the trials"):
+            self._emit("tuning")
 
     @contextmanager
     def lasting(
@@ -130,7 +182,7 @@ class Run:
         status = "FINISHED"
         try:
             with self._session.guard(f"the run {name}"):
-                self._emit("start", name=as_text(name)[:250] or "run", **parent)
+                self._start(name, **parent)
             self._write(params=params, tags=tags)
             yield self
         except BaseException as error:
@@ -141,6 +193,9 @@ class Run:
         finally:
             with self._session.guard(f"the end of {name}"):
                 self._emit("end", status=status)
+
+    def _start(self, name: str, **fields: Any) -> None:
+        self._emit("start", name=as_text(name)[:250] or "run", **fields)
 
     def _write(
         self,
@@ -184,17 +239,6 @@ def _status(error: BaseException) -> str:
             return "KILLED"
         return "FAILED" if error.code else "FINISHED"
     return "FAILED" if isinstance(error, Exception) else "KILLED"
-
-
-def _write_json(frame: "pd.DataFrame", path: Path) -> None:
-    frame.to_json(
-        path,
-        orient="split",
-        index=False,
-        date_format="iso",
-        double_precision=15,
-        default_handler=str,
-    )
 
 
 @contextmanager

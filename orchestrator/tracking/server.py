@@ -4,21 +4,23 @@ import http.client
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.errors import InputError, RunError
 from orchestrator.processes import Process, spawn, stop
+from orchestrator.tracking.model import POLICY_PATH
 from orchestrator.tracking.replay import send_leftovers
 from orchestrator.tracking.store import QUIET, Store, without_secrets
-from orchestrator.tracking.views import landing_page
+from orchestrator.tracking.transit import escape_names
+from orchestrator.tracking.views import landing_pages
 
 HOST = "127.0.0.1"
 
 
-def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) -> None:
-    """Serve the home's runs until Ctrl-C. ``ready`` gets the address once it answers."""
+def serve_ui(home: Path, port: int, ready: Callable[[str, Mapping[str, str]], None]) -> None:
+    """Serve the home's runs until Ctrl-C. ``ready`` gets the address, and that of each study."""
     store = Store.of(home)
     if store.is_server:
         raise InputError(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {store.name}")
@@ -26,10 +28,11 @@ def serve_ui(home: Path, port: int, ready: Callable[[str], None] | None = None) 
     with suppress(KeyboardInterrupt):
         with store.client() as client:
             send_leftovers(store, client)
-            page = landing_page(client)
+            pages, address = landing_pages(client), f"http://{HOST}:{port}"
+        for policy in store.artifacts.glob(f"models/*/artifacts/{POLICY_PATH}"):
+            escape_names(policy)
         with serving(store, port) as process:
-            if ready is not None:
-                ready(f"http://{HOST}:{port}{page}")
+            ready(address, {study: address + page for study, page in pages.items()})
             # MLflow imports Polars if it is there, after which Ctrl-C interrupts no blocking wait.
             while process.poll() is None:
                 time.sleep(0.2)
@@ -45,11 +48,10 @@ def serving(store: Store, port: int) -> Iterator[Process]:
         "MLFLOW_ENABLE_AI_GATEWAY": "false",
         "PATH": os.pathsep.join(path),
         # Not an argument, which would show a password to every user of the machine.
-        "MLFLOW_BACKEND_STORE_URI": store.uri,
+        "MLFLOW_TRACKING_URI": store.external or "",
     }
-    options = ["--host", HOST, "--port", str(port), "--workers", "1"]
-    options += ["--artifacts-destination", str(store.artifacts)]
-    process = spawn("mlflow", ["server", *options], _log(store, port), environment)
+    arguments = [str(store.home), HOST, str(port)]
+    process = spawn(f"{__name__}_main", arguments, _log(store, port), environment)
     try:
         while not _answers(port):
             if process.poll() is not None:

@@ -1,7 +1,6 @@
 """The driver's side of tracking: it owns a journal and the process that sends it."""
 
 import itertools
-import tempfile
 import threading
 import time
 import uuid
@@ -44,6 +43,7 @@ class Session:
         self._ended = False
         self._warned: set[str] = set()
         self._ids: dict[int, str] = {}
+        self._versions: dict[int, int | None] = {}
         self._receipts_read = 0
         self._sent = False
 
@@ -75,7 +75,11 @@ class Session:
         return next(self._numbers)
 
     def new_snapshot(self) -> Path:
-        return Path(tempfile.mkdtemp(dir=self._journal.files))
+        """If the disk takes no folder, the first write into it tells."""
+        snapshot = self._journal.files / uuid.uuid4().hex[:12]
+        with suppress(OSError):
+            snapshot.mkdir()
+        return snapshot
 
     def append(self, event: Line) -> None:
         if self._writable:
@@ -86,6 +90,17 @@ class Session:
         with self.guard("the run's id"):
             self._wait(lambda: number in self._ids, grace_s=0.0)
         return self._ids.get(number)
+
+    def known_id(self, number: int) -> str | None:
+        """As ``run_id``, without waiting."""
+        with self.guard("the run's id"):
+            self._read_receipts()
+        return self._ids.get(number)
+
+    def version(self, number: int) -> int | None:
+        with self.guard("the policy's version"):
+            self._wait(lambda: number in self._versions, GRACE_S)
+        return self._versions.get(number)
 
     def close(self, patience_s: float) -> None:
         with self.guard("the end of the run"):
@@ -137,6 +152,8 @@ class Session:
         for receipt, self._receipts_read in receipts:
             if "id" in receipt:
                 self._ids[receipt["run"]] = receipt["id"]
+            if receipt.get("policy"):
+                self._versions[receipt["run"]] = receipt.get("version")
             if warning := receipt.get("refused") or receipt.get("warning"):
                 self._warn_once(warning, warning)
             self._sent |= receipt.get("complete", False)

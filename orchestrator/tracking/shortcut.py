@@ -10,7 +10,7 @@ _QUERY = """
 SELECT v.version, coalesce(v.storage_location, v.source),
     (SELECT value FROM model_version_tags t
         WHERE t.name = v.name AND t.version = v.version AND t.key = :audit),
-    v.description
+    v.description, v.run_id
 FROM model_versions v
 WHERE v.name = :name AND v.current_stage != 'Deleted_Internal' AND v.version = coalesce(
     :version,
@@ -21,8 +21,8 @@ WHERE v.name = :name AND v.current_stage != 'Deleted_Internal' AND v.version = c
 
 def look_up(
     database: Path, name: str, alias: str | None, version: str | None
-) -> tuple[int, str, str | None, str | None] | None:
-    """Its number, its files' location, its audit and its verdict. None leaves a doubt to MLflow."""
+) -> tuple[int, str, str | None, str | None, str] | None:
+    """Its number, files' location, audit, verdict and run. None leaves a doubt to MLflow."""
     number = int(version) if version and version.isdigit() else None
     values = {"name": name, "alias": alias, "version": number, "audit": AUDIT_TAG}
     try:

@@ -12,6 +12,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock
 
@@ -38,7 +39,7 @@ _DEFAULTS = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_UV_AUTO_DETECT": "false",
 }
-_LOCATION_COLUMNS = (
+LOCATION_COLUMNS = (
     ("experiments", "artifact_location"),
     ("runs", "artifact_uri"),
     ("logged_models", "artifact_location"),
@@ -89,6 +90,12 @@ class Store:
     @property
     def is_server(self) -> bool:
         return (self.external or "").startswith(("http://", "https://"))
+
+    def path_of(self, location: str) -> Path | None:
+        """The folder of a run's or a model's files, if that is among this home's artifacts."""
+        path = Path(unquote(urlsplit(location).path))
+        inside = location.startswith("file:") and self.artifacts in path.parents
+        return path if inside and ".." not in path.parts else None
 
     def connect(self) -> "MlflowClient":
         """A client of a store that has just answered. Creates the database if there is none."""
@@ -171,6 +178,13 @@ def pages(search: Any, *arguments: Any, **options: Any) -> Iterator[Any]:
         yield from page
 
 
+def files_at(store: Store, location: str) -> Any:
+    """MLflow's repository of the artifacts of a run or a model."""
+    from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+    return get_artifact_repository(location, tracking_uri=store.uri)
+
+
 def _sqlite_uri(path: Path) -> str:
     import sqlalchemy
 
@@ -193,7 +207,7 @@ def _relocate(path: Path, artifacts: Path) -> None:
         (default,) = database.execute(query).fetchone() or ("",)
         old, new = default.removesuffix("0"), f"{artifacts.as_uri()}/"
         if old != new and re.fullmatch("file:.*/artifacts/", old):
-            for table, column in _LOCATION_COLUMNS:
+            for table, column in LOCATION_COLUMNS:
                 moved = f"rtrim(replace({column} || '/', ?, ?), '/')"
                 database.execute(f"UPDATE {table} SET {column} = {moved}", (old, new))
 

@@ -2,45 +2,64 @@
 
 import json
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from orchestrator.tracking.store import pages
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-_VERDICTS = "mlflow.sharedViewState.verdicts"
-_VERDICT_METRICS = ("failure_rate_bound", "cost_gap_percent", "mean_cost", "simulations")
-_MARGIN_METRICS = ("margin", "failure_rate", "cost_gap_percent", "mean_cost", "test_error")
+MARGIN_TRIAL = "margin trial"  # the tag `kind` of the runs that the view Margins shows
+
+_PREFIX = "mlflow.sharedViewState."
+# An experiment whose views are older gets today's, once.
+_REVISION_TAG, _REVISION = "orchestrator.views", "2"
 
 
 def experiment_tags() -> dict[str, str]:
-    """The kind of experiment, which is not a generative model's, and two saved views."""
+    """The kind of experiment, which is not a generative model's, and the views of every method."""
+    verdicts = ("failure_rate_bound", "mean_cost", "simulations")
+    margins = ("margin", "failure_rate", "mean_cost")
     return {
         "mlflow.experimentKind": "custom_model_development",
-        _VERDICTS: _view(
-            "Verdicts", selectedColumns=[*_columns(_VERDICT_METRICS), "tags.`result`"]
-        ),
-        "mlflow.sharedViewState.margins": _view(
-            "Margins",
-            selectedColumns=_columns(_MARGIN_METRICS),
-            searchFilter="tags.kind = 'margin trial'",
-            runsHiddenMode="SHOW_ALL",
-        ),
+        _REVISION_TAG: _REVISION,
+        **_view("Verdicts", verdicts, ("result",)),
+        **_view("Margins", margins, ("chosen",), f"tags.kind = '{MARGIN_TRIAL}'"),
     }
 
 
-def landing_page(client: "MlflowClient") -> str:
-    """The path of the latest study's verdicts. The UI's own first page is for generative models."""
-    ours = [e.experiment_id for e in client.search_experiments() if _VERDICTS in e.tags]
-    if not ours or not (latest := client.search_runs(ours, max_results=1)):
-        return ""
-    options = "workflowType=machine_learning&viewStateShareKey=verdicts"
-    return f"/#/experiments/{latest[0].info.experiment_id}/runs?{options}"
+def add_tuning_view(client: "MlflowClient", experiment_id: str) -> None:
+    """Only once a study has tuned something, as it would be empty before."""
+    view = _view("Tuning", ("loss",), ("search", "chosen"), "tags.search LIKE '%'")
+    for key in view.keys() - client.get_experiment(experiment_id).tags.keys():
+        client.set_experiment_tag(experiment_id, key, view[key])
 
 
-def _columns(metrics: tuple[str, ...]) -> list[str]:
-    return [f"metrics.`{name}`" for name in metrics]
+def renew_views(client: "MlflowClient", experiment: Any) -> None:
+    ours, active = f"{_PREFIX}verdicts" in experiment.tags, experiment.lifecycle_stage == "active"
+    if ours and active and experiment.tags.get(_REVISION_TAG) != _REVISION:
+        for key, text in reversed(experiment_tags().items()):
+            client.set_experiment_tag(experiment.experiment_id, key, text)
 
 
-def _view(name: str, **state: object) -> str:
-    created_ms = time.time_ns() // 1_000_000
-    return json.dumps({"name": name, "createdAt": created_ms, "state": json.dumps(state)})
+def landing_pages(client: "MlflowClient") -> dict[str, str]:
+    """The path of each study's verdicts, the latest first."""
+    found, options = [], "workflowType=machine_learning&viewStateShareKey=verdicts"
+    for experiment in pages(client.search_experiments):
+        if f"{_PREFIX}verdicts" in experiment.tags:
+            renew_views(client, experiment)
+            for run in client.search_runs([experiment.experiment_id], max_results=1):
+                path = f"/#/experiments/{experiment.experiment_id}/runs?{options}"
+                found.append((run.info.start_time, experiment.name, path))
+    return {name: path for _, name, path in sorted(found, reverse=True)}
+
+
+def _view(
+    name: str, metrics: tuple[str, ...], tags: tuple[str, ...], query: str = ""
+) -> dict[str, str]:
+    columns = [*(f"metrics.`{key}`" for key in metrics), *(f"tags.`{key}`" for key in tags)]
+    state: dict[str, object] = {"selectedColumns": columns}
+    if query:
+        state |= {"searchFilter": query, "runsHiddenMode": "SHOW_ALL"}
+    view = {"name": name, "createdAt": time.time_ns() // 1_000_000, "state": json.dumps(state)}
+    return {_PREFIX + name.lower(): json.dumps(view)}

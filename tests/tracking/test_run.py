@@ -14,7 +14,7 @@ import pytest
 
 from orchestrator import tracking
 from orchestrator.tracking.journal import journals
-from orchestrator.tracking.run import MAX_TABLE_ROWS
+from orchestrator.tracking.tables import MAX_TABLE_ROWS
 from tests.tracking.servers import client_of
 from tests.tracking.studies import SOLUTIONS, runs_by_name, write_study
 

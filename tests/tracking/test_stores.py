@@ -16,7 +16,7 @@ UI = """
 import sys
 from orchestrator import tracking
 
-tracking.serve_ui(sys.argv[1], int(sys.argv[2]), ready=print)
+tracking.serve_ui(sys.argv[1], int(sys.argv[2]), ready=lambda address, _: print(address))
 """
 
 
@@ -52,7 +52,7 @@ def test_runs_reach_a_server_that_was_down(tmp_path, monkeypatch):
             with pytest.raises(InputError, match="no version 2"):
                 tracking.fetch_policy(home, "south/2")
             with pytest.raises(InputError, match="has its own UI"):
-                tracking.serve_ui(home, free_port())
+                tracking.serve_ui(home, free_port(), print)
     assert len(warnings) == 2
     assert not (home / "artifacts").exists()
 
@@ -107,11 +107,11 @@ def test_the_ui_is_quiet_listens_on_loopback_and_ends_with_ctrl_c(tmp_path):
         with direct.open(f"http://127.0.0.1:{port}") as page:
             assert b"MLflow" in page.read()
         family = psutil.Process(ui.pid).children(recursive=True)
-        assert len(family) == 3  # the server, its one worker, and its guard
+        assert len(family) == 2  # the server and its guard
         assert {c.laddr.ip for p in family for c in p.net_connections()} == {"127.0.0.1"}
         assert {p.environ()["MLFLOW_DISABLE_TELEMETRY"] for p in family} == {"true"}
         with pytest.raises(InputError, match=f"port {port}: Address already in use"):
-            tracking.serve_ui(tmp_path, port)
+            tracking.serve_ui(tmp_path, port, print)
         ui.send_signal(signal.SIGINT)
         assert ui.wait(10) == 0
         until(lambda: all(map(is_gone, family)), timeout_s=5)

@@ -7,7 +7,7 @@ import pandas as pd
 import orchestrator
 from orchestrator import tracking
 from orchestrator.tracking.store import Store
-from orchestrator.tracking.views import landing_page
+from orchestrator.tracking.views import landing_pages
 
 
 def test_a_studys_model_and_views_work_in_mlflow(tmp_path, quick_study, no_sender, monkeypatch):
@@ -18,7 +18,7 @@ def test_a_studys_model_and_views_work_in_mlflow(tmp_path, quick_study, no_sende
     tracking.sync(store.home)
 
     client = store.connect()
-    assert "/experiments/1/runs?" in landing_page(client)
+    assert "/experiments/1/runs?" in landing_pages(client)["n1-case39"]
     tags = client.get_experiment("1").tags
     margins = json.loads(json.loads(tags["mlflow.sharedViewState.margins"])["state"])
     assert len(client.search_runs(["1"], margins["searchFilter"])) == 2

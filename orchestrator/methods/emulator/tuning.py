@@ -7,13 +7,16 @@ import numpy as np
 
 from orchestrator.data.seeds import derive_seed
 from orchestrator.lab.lab import StudyLab
+from orchestrator.lab.tuning import timed
 from orchestrator.learning.learners.space import Choice, Reals, Space
 from orchestrator.learning.search import Proposal, Score, search
 from orchestrator.methods.emulator.effort import is_large
 from orchestrator.methods.emulator.fitting import Fitted
 from orchestrator.methods.emulator.margins import Assessed
 from orchestrator.methods.emulator.planes import Design, coarse_planes
+from orchestrator.report.numbers import shown
 from orchestrator.surrogates.pieces import LearnedLimits
+from orchestrator.tracking import MARGIN_TRIAL
 
 _CONVEX_TRIALS, _TRIALS = 4, 6  # each takes seconds, and the first ones are rarely beaten by much
 _LARGE_TRIALS = 2  # a few boxes gain little among many inputs, and each multiplies the work
@@ -37,28 +40,37 @@ def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, Le
         "price_weight": Reals(0.0, 1.0),
     }
     tried: list[tuple[float, float, int, Design, LearnedLimits]] = []
+    tuning = lab.tuning("planes" + f" of attempt {attempt}" * (attempt > 1), MARGIN_TRIAL, space)
 
     def evaluate(proposals: Sequence[Proposal]) -> list[Score]:
         designs = [Design(**proposal.params) for proposal in proposals]  # type: ignore[arg-type]
         name = f"designs {attempt} from {proposals[0].number}"
-        results = lab.keep(name, partial(lab.map, coarse_planes, fitted, designs))
-        scores = [_score(fitted, found) for found in results]
-        for proposal, design, found, score in zip(proposals, designs, results, scores, strict=True):
-            tried.append((score.excess, score.loss, proposal.number, design, found.limits))
-            figures = {"cost": found.cost, "risk": found.risk, "unsolved": found.unsolved}
-            lab.tracker.record(
-                f"attempt {attempt} trial {proposal.number}",
-                params=proposal.params,
-                metrics={**figures, **found.limits.metrics()},
-                tags={"kind": "margin trial"},
-            )
-        return scores
+        results = lab.keep(name, partial(lab.map, partial(timed, coarse_planes), fitted, designs))
+        for proposal, design, (found, seconds) in zip(proposals, designs, results, strict=True):
+            score, limits = _score(fitted, found), found.limits
+            tried.append((score.excess, score.loss, proposal.number, design, limits))
+            figures = {
+                "margin": float(limits.margins.max(initial=0)),
+                "mean_cost": found.cost,
+                "failure_rate": found.risk + found.unsolved,
+                "unsolved": found.unsolved,
+            }
+            tuning.add(proposal, score, seconds, figures | limits.metrics())
+        return [trial.score for trial in tuning.trials[-len(proposals) :]]
 
     first = [{"pieces": count, **_USUAL} for count in pieces]
     trials = _TRIALS if len(pieces) > 1 else _CONVEX_TRIALS
     trials = _LARGE_TRIALS if is_large(lab.task) else trials
     search(space, evaluate, trials, derive_seed(lab.study.seed, "designs", attempt), first)
-    return min(tried)[-2:]
+    excess, loss, number, design, limits = min(tried)
+    rivals = sum(entry[0] == excess for entry in tried)
+    risk = "least above the aim" if excess else "near the aim or below it"
+    tuning.choose(
+        number,
+        f"it has the least loss, {shown(loss, 6)}, of the {rivals} whose estimated failure rate is "
+        f"{risk}. The loss is the mean cost on the emulator, plus a price on the policy's size",
+    )
+    return design, limits
 
 
 def _score(fitted: Fitted, found: Assessed) -> Score:
