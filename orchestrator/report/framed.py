@@ -3,12 +3,13 @@
 import base64
 import hashlib
 
-# Links to sections scroll instead, and links to other files, which the frame lacks, become text.
+# Links to sections scroll instead, and links to other files, which the frame lacks, are dropped.
 _SCRIPT = b"""
 for (const link of document.querySelectorAll("a[href]")) {
   const to = link.getAttribute("href");
-  if (!to.startsWith("#")) link.replaceWith(...link.childNodes);
-  else link.onclick = () => (document.getElementById(to.slice(1)).scrollIntoView(), false);
+  if (to.startsWith("#"))
+    link.onclick = () => (document.getElementById(to.slice(1)).scrollIntoView(), false);
+  else link.replaceWith(...(link.closest("nav") ? [] : link.childNodes));
 }
 """
 _NOTHING = b"default-src 'none';"

@@ -141,7 +141,7 @@ def publish(
         temporary.write_text(json.dumps(summary.to_dict(), indent=2) + "\n", encoding="utf-8")
     track_report(folder, run)
     run.artifacts(folder / SUMMARY)
-    run.table("members", table)
+    run.table("members", table.dropna(axis="columns", how="all"))
     counts = {result: summary.count(result) for result in ("met", "missed", "failed")}
     run.log({"met": met, "members": counts})
     result = f"{counts['met']} of {len(outcomes)} met"

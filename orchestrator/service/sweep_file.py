@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import yaml
 from pydantic import Field, model_validator
 
 from orchestrator.data.yaml_files import read_yaml, validate
@@ -24,6 +23,7 @@ from orchestrator.settings.loading import (
 )
 from orchestrator.storage.home import read_versioned
 from orchestrator.study.provenance import Commit
+from orchestrator.study.repeating import as_yaml
 
 MAX_MEMBERS = 1000
 PACKED = ".sweep.json"  # the end of the name of a sweep that `submit` has expanded
@@ -139,12 +139,13 @@ def load_sweep(sweep: str | Path, overrides: Sequence[str] = ()) -> Sweep:
         except InputError as error:
             members.append(replace(member, refusal=str(error)))
     content |= {"set": {**settings.set, **changes}} if changes else {}
-    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
     found = _with_a_valid_member(
         Sweep(settings.name or path.stem, members, settings.parallel), path
     )
     return replace(
-        found, text=text, commit=str(Commit.of(found.studies[0], None if named else study) or "")
+        found,
+        text=as_yaml(content),
+        commit=str(Commit.of(found.studies[0], None if named else study) or ""),
     )
 
 

@@ -25,7 +25,14 @@ from orchestrator.study.provenance import (
     requirements,
     stack_versions,
 )
-from orchestrator.study.repeating import INHERITED_FILE, Record, Repeat, Request, write_study
+from orchestrator.study.repeating import (
+    INHERITED_FILE,
+    STUDY_FILE,
+    Record,
+    Repeat,
+    Request,
+    as_yaml,
+)
 from orchestrator.tracking import RECORD_PATH, Run
 from orchestrator.tracking.transit import escape_names
 
@@ -46,7 +53,8 @@ class Recorder:
             (folder := snapshot / RECORD_PATH).mkdir()
             copy = copier(folder)
             run.params(used := used_settings(study, task, dump_with_files(study, copy)))
-            write_study(_resolved(study, used, dump_with_files(study, copy, as_given=True)), folder)
+            content = _resolved(study, used, dump_with_files(study, copy, as_given=True))
+            (folder / STUDY_FILE).write_text(as_yaml(content), encoding="utf-8")
             for path in sorted(folder.glob("files/*/*")):
                 files[path.relative_to(folder).as_posix()] = file_digest(path)
             escape_names(folder)

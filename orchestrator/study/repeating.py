@@ -92,11 +92,19 @@ def study_request(study: str | Path | Mapping[str, Any] | Study, overrides: Over
     return Request(loaded, Commit.of(loaded, file))
 
 
-def write_study(content: Mapping[str, Any], folder: Path) -> None:
-    text = yaml.safe_dump(
-        dict(content), sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
-    (folder / STUDY_FILE).write_text(text, encoding="utf-8")
+class _Dumper(yaml.SafeDumper):
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """Our reader takes more for a number than PyYAML does, such as 1e3."""
+        style = None if data[:1].isalpha() else '"'
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def as_yaml(content: Mapping[str, Any]) -> str:
+    layout: dict[str, Any] = {"sort_keys": False, "default_flow_style": None, "width": 100}
+    return str(yaml.dump(dict(content), Dumper=_Dumper, allow_unicode=True, **layout))
 
 
 def _changed(repeat: Repeat, overrides: Overrides) -> Study:

@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _BATCH = 100  # parameters or tags, which is the most that one request may hold
-_LINK = re.compile(r"\(#/experiments/\d+/runs/[0-9a-f]{32}\)")
 
 _log = logging.getLogger("orchestrator")
 
@@ -116,8 +115,6 @@ class _Export:
     def _events(self, run: Any, parent: int, files: Path) -> Iterator[Line]:
         info, empty = run.info, {"kind": "log", "params": {}, "metrics": {}, "tags": {}, "step": 0}
         tags = {k: v for k, v in run.data.tags.items() if k not in (KEY_TAG, PARENT_TAG)}
-        if note := tags.get("mlflow.note.content"):  # its links name the old ids
-            tags["mlflow.note.content"] = re.sub(rf"\[([^]]*)\]{_LINK.pattern}", r"\1", note)
         tags[ORIGIN_TAG] = info.run_id
         yield {"kind": "start", "name": info.run_name, "parent": parent, "tags": tags}
         params = list(run.data.params.items())

@@ -14,6 +14,8 @@ MARGIN_TRIAL = "margin trial"  # the tag `kind` of the runs that the view Margin
 _PREFIX = "mlflow.sharedViewState."
 # An experiment whose views are older gets today's, once.
 _REVISION_TAG, _REVISION = "orchestrator.views", "2"
+# In the order of their start, the UI folds runs into their parents, which have no such figures.
+_UNFOLDED = {"orderByKey": "attributes.`end_time`", "runsHiddenMode": "SHOW_ALL"}
 
 
 def experiment_tags() -> dict[str, str]:
@@ -23,14 +25,14 @@ def experiment_tags() -> dict[str, str]:
     return {
         "mlflow.experimentKind": "custom_model_development",
         _REVISION_TAG: _REVISION,
-        **_view("Verdicts", verdicts, ("result",)),
-        **_view("Margins", margins, ("chosen",), f"tags.kind = '{MARGIN_TRIAL}'"),
+        **_view("Verdicts", verdicts, ("result",), "tags.study LIKE '%'"),
+        **_view("Margins", margins, ("chosen",), f"tags.kind = '{MARGIN_TRIAL}'", **_UNFOLDED),
     }
 
 
 def add_tuning_view(client: "MlflowClient", experiment_id: str) -> None:
     """Only once a study has tuned something, as it would be empty before."""
-    view = _view("Tuning", ("loss",), ("search", "chosen"), "tags.search LIKE '%'")
+    view = _view("Tuning", ("loss",), ("search", "chosen"), "tags.search LIKE '%'", **_UNFOLDED)
     for key in view.keys() - client.get_experiment(experiment_id).tags.keys():
         client.set_experiment_tag(experiment_id, key, view[key])
 
@@ -55,11 +57,9 @@ def landing_pages(client: "MlflowClient") -> dict[str, str]:
 
 
 def _view(
-    name: str, metrics: tuple[str, ...], tags: tuple[str, ...], query: str = ""
+    name: str, metrics: tuple[str, ...], tags: tuple[str, ...], query: str, **more: str
 ) -> dict[str, str]:
     columns = [*(f"metrics.`{key}`" for key in metrics), *(f"tags.`{key}`" for key in tags)]
-    state: dict[str, object] = {"selectedColumns": columns}
-    if query:
-        state |= {"searchFilter": query, "runsHiddenMode": "SHOW_ALL"}
+    state = {"selectedColumns": columns, "searchFilter": query, **more}
     view = {"name": name, "createdAt": time.time_ns() // 1_000_000, "state": json.dumps(state)}
     return {_PREFIX + name.lower(): json.dumps(view)}
