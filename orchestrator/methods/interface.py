@@ -29,7 +29,7 @@ class Teacher(Protocol):
         """The share of failures that a policy should stay below."""
 
     def excess(self, points: np.ndarray) -> np.ndarray:
-        """With shape (points, quantities). A limit holds, with its margin, where it is at most 0."""
+        """Shape (points, quantities). A limit holds, with its margin, where it is at most 0."""
 
     def slopes(self, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
         """Row i is the gradient of ``quantities[i]`` at point i."""

@@ -7,7 +7,7 @@ array of equations has shape (equations, inputs + 1), and a row means row · (sc
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from orchestrator.contract.task import Task
 from orchestrator.deciding.program import Program
@@ -24,7 +24,8 @@ _NEWTON_STEPS = 5  # at most, between two steps of Adam
 _MOMENTUM, _MEMORY = 0.2, 0.02  # the weights of the latest gradient in Adam's two means
 _CLIPPED = 4  # times the 80th percentile: an instance near a tie has a huge gradient
 _IDLE_SPREAD = 0.15  # counted for an input that the decisions hardly vary, as one at its bound
-_FELT = 6  # widths of the penalty, within which a limit is felt
+_FELT = 4  # limits at each decision, the nearest; they count as planes until it has moved
+_BEND = 0.5  # so a move of √(width / this) needs new planes; limits bend about a tenth as much
 _THINNING = 0.5  # of the steps, by which the equations are down to their terms
 
 
@@ -65,6 +66,7 @@ class Descent:
     ) -> None:
         """``optima`` are scaled decisions of the full policy, and ``most`` counts equations."""
         self.teacher, limits = teacher, teacher.limits
+        self.by_design = bool(task.call_plan.unknowns)
         self.make = Programs(task.problem(), limits.inputs, limits.quantities, solve)
         planes = limits.pieces[0].planes
         heights, used = optima @ planes.slopes.T + planes.offsets, []
@@ -103,7 +105,7 @@ class Descent:
     def decisions(self, equations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points, and how far each lies beyond each limit."""
         self._barrier.solve(equations, ROUGH.barrier[1], 40)
-        return self._beyond()
+        return self._points, distances(self.teacher, self.steepness, self._points)
 
     def loss(self, equations: np.ndarray) -> float:
         beyond = self.decisions(equations)[1].max(axis=1, initial=0)
@@ -132,6 +134,7 @@ class Descent:
         live, most = rows != 0, int((rows[:, :-1] != 0).sum(axis=1).max())
         live[:, :-1] |= most > terms or terms >= len(self.centre)
         live[:, -1] = True
+        nearest = _NearestLimits(self.teacher, self.steepness, self._points.shape)
         for step in range(steps):
             rate, barrier, penalty, width = schedule.at(step * schedule.steps // steps)
             left = max(1 - step / (_THINNING * steps), 0.0) if step < steps - 1 else 0.0
@@ -140,7 +143,7 @@ class Descent:
             live[:, :-1] &= ~small
             rows = rows * live
             self._barrier.solve(rows @ back, barrier, _NEWTON_STEPS if step else 40)
-            gradient = self._gradient(len(rows), penalty, width) @ back.T * live
+            gradient = self._gradient(len(rows), penalty, width, nearest) @ back.T * live
             gradient[:, :-1] *= not sides_only
             mean += _MOMENTUM * (gradient - mean)
             square += _MEMORY * (gradient**2 - square)
@@ -148,24 +151,48 @@ class Descent:
             rows = rows - rate * mean / (size + 1e-3 * size.max() + 1e-300)
         return (rows * live) @ back * (lengths if sides_only else 1)
 
-    def _beyond(self) -> tuple[np.ndarray, np.ndarray]:
-        points = self._barrier.points.reshape(-1, len(self.centre))
-        excess = np.where(np.isfinite(self.steepness), self.teacher.excess(points), -1.0)
-        return points, excess / np.where(np.isfinite(self.steepness), self.steepness, 1.0)
+    @property
+    def _points(self) -> np.ndarray:
+        return self._barrier.points.reshape(-1, len(self.centre))
 
-    def _gradient(self, count: int, penalty: float, width: float) -> np.ndarray:
+    def _gradient(
+        self, count: int, penalty: float, width: float, nearest: "_NearestLimits"
+    ) -> np.ndarray:
         """The penalty is on the soft maximum of each point's distances."""
-        points, beyond = self._beyond()
-        worst = beyond.max(axis=1, keepdims=True)
-        rows, limits = np.nonzero((beyond > -_FELT * width) & (beyond > worst - _FELT * width))
-        shares = np.exp((beyond[rows, limits] - worst[rows, 0]) / width)
-        shares /= np.bincount(rows, shares)[rows]
-        weights = penalty * expit(worst[rows, 0] / width) * shares / self.steepness[limits]
-        slopes = np.zeros(points.shape)
-        if len(rows):
-            np.add.at(slopes, rows, weights[:, None] * self.teacher.slopes(points[rows], limits))
+        beyond = nearest.at(self._points, np.sqrt(width / _BEND))
+        weights = softmax(beyond / width, axis=1) * expit(beyond.max(axis=1, keepdims=True) / width)
+        slopes = penalty * np.einsum("pl,pli->pi", weights, nearest.slopes)
         each = self._barrier.gradients(slopes.reshape(self._barrier.points.shape), count)
         each = np.nan_to_num(each, posinf=0, neginf=0)
         sizes = np.linalg.norm(each, axis=(1, 2)) + 1e-300
         most = _CLIPPED * penalty * np.quantile(sizes, 0.8)
         return (each * np.minimum(most / sizes, 1)[:, None, None]).mean(axis=0)
+
+
+def distances(teacher: Teacher, steepness: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far each point lies beyond each quantity's limit. A cost counts as far within it."""
+    is_limit = teacher.limits.is_limit
+    return np.where(is_limit, teacher.excess(points) / np.where(is_limit, steepness, 1), -1e3)
+
+
+class _NearestLimits:
+    """Each decision's nearest limits as planes, since the teacher takes most of a step's time."""
+
+    def __init__(self, teacher: Teacher, steepness: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._teacher, self._steepness = teacher, steepness
+        felt = min(_FELT, len(steepness))
+        self._anchors, self._beyond = np.full(shape, np.inf), np.zeros((shape[0], felt))
+        self.slopes = np.zeros((shape[0], felt, shape[1]))
+
+    def at(self, points: np.ndarray, drift: float) -> np.ndarray:
+        """The distances beyond them, with shape (points, limits)."""
+        moved = np.flatnonzero(np.linalg.norm(points - self._anchors, axis=1) > drift)
+        if len(moved):
+            felt, there = self._beyond.shape[1], points[moved]
+            beyond = distances(self._teacher, self._steepness, there)
+            limits = np.argsort(-beyond, axis=1)[:, :felt]
+            slopes = self._teacher.slopes(np.repeat(there, felt, axis=0), limits.ravel())
+            self.slopes[moved] = slopes.reshape(*limits.shape, -1) / self._steepness[limits, None]
+            self._anchors[moved] = there
+            self._beyond[moved] = np.take_along_axis(beyond, limits, axis=1)
+        return self._beyond + np.einsum("pli,pi->pl", self.slopes, points - self._anchors)

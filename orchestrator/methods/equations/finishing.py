@@ -62,7 +62,8 @@ def tightened(
 ) -> Tried:
     """With all right-hand sides moved by one distance: the least that meets the teacher's aim.
 
-    If none does, it is that of the least risk.
+    If none does, it is that of the least risk. They move outwards only where failures come by
+    design. Elsewhere that gains little, and opens gaps too rare for these instances to show.
     """
     teacher, lengths = descent.teacher, np.linalg.norm(equations[:, descent.free], axis=1)
 
@@ -73,6 +74,8 @@ def tightened(
 
     found = {0.0: at(0.0)}
     side = 1 if found[0.0].risk > teacher.aim else -1
+    if side < 0 and not descent.by_design:
+        return found[0.0]
     before = after = 0.0
     for after in (side * _TIGHTENINGS).tolist():
         found[after] = last = at(after)

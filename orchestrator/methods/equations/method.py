@@ -16,7 +16,7 @@ from orchestrator.errors import InputError
 from orchestrator.lab.lab import StudyLab
 from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.equations import finishing
-from orchestrator.methods.equations.descent import POLISH, ROUGH, THOROUGH, Descent
+from orchestrator.methods.equations.descent import POLISH, ROUGH, THOROUGH, Descent, distances
 from orchestrator.methods.equations.teachers import teacher_of
 from orchestrator.methods.interface import Candidate, Candidates, Teacher
 from orchestrator.report.evidence import LimitsEvidence, Size
@@ -26,10 +26,12 @@ from orchestrator.surrogates.pieces import LearnedLimits
 _CHANCE = 0.9  # to pass the certification, for a teacher that has no aim of its own
 _CAUTION = 3  # after a miss, such a teacher aims for a risk that is so many times smaller
 _COMPARED = 200  # points on which the sizes and the full policy are compared
-_JUDGED, _FEWEST_JUDGED, _MOST_JUDGED = 3, 400, 1500  # failures that their points should hold
+_JUDGED = 500  # points that set the right-hand sides
+_MINED, _MOST_MINED = 4, 3000  # failures that a search for gaps would meet at the aim, and points
 _SPARE = 8  # further equations at the start, of which the least useful go
 _MOST_DROPPED = 6  # candidates for that, the least priced, whose loss is tried
-_MININGS = 2  # times that the instances which fail join those of the descent
+_MININGS = 4  # searches for gaps, at most, both before the rounding and after it
+_INTO_MARGIN = 0.5  # the share of a margin that a decision in a gap has used up
 _OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2.0)  # times the count, for the report
 _WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be certified
 _LARGEST_TRIED = 128  # equations, in the search for a size that works
@@ -51,13 +53,14 @@ def candidates(lab: StudyLab, full: Candidates) -> Candidates:
     """Each of a method's candidates, as a few equations."""
     candidate, attempt = next(full), 1
     aim = rate_to_aim_for(lab.study.certify, _CHANCE)
+    found: _Fitted | None = None
     while True:
         teacher = candidate.teacher or teacher_of(
             lab.task, candidate.constraint, candidate.margin, aim
         )
         lab.checkpoints.depend_on(lab.study.equations, lab.study.certify)
         with lab.stage("equations") as stage:
-            found = lab.keep(f"equations {attempt}", partial(_fit, lab, candidate, teacher))
+            found = lab.keep(f"equations {attempt}", partial(_fit, lab, candidate, teacher, found))
             size = found.limits.metrics()
             stage.run.log(size)
             stage.note = f"{size['equations']} of up to {size['terms']} terms"
@@ -75,6 +78,7 @@ def candidates(lab: StudyLab, full: Candidates) -> Candidates:
 
 @dataclass(frozen=True)
 class _Fitted:
+    equations: np.ndarray
     limits: LearnedLimits
     sizes: tuple[Size, ...]
     full_cost: float
@@ -93,7 +97,8 @@ class _Bench:
     rng: np.random.Generator
 
 
-def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher) -> _Fitted:
+def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher, before: _Fitted | None) -> _Fitted:
+    """``before`` is of the attempt that missed, whose equations need only mending."""
     task, study, rng = lab.task, lab.study, lab.rng("equations")
     count, inputs = study.equations.count or 0, teacher.limits.inputs
     terms = min(study.equations.terms or len(inputs.names), len(inputs.names))
@@ -105,11 +110,13 @@ def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher) -> _Fitted:
         )
     optima = inputs.scaled(full[decided(full)])
     descent = Descent(task, study.solve, teacher, optima, count + _SPARE, rng)
-    points = np.clip(_JUDGED * task.call_plan.periods / teacher.aim, _FEWEST_JUDGED, _MOST_JUDGED)
-    judged = descent.make(task.instances(enough(task, int(points)), rng))
+    judged = descent.make(task.instances(enough(task, _JUDGED), rng))
     bench = _Bench(descent, judged, descent.make(instances[decided(full)]), rng)
 
-    equations = descent.run(_of_size(bench, count, terms), THOROUGH, terms)
+    if before:
+        equations = descent.run(before.equations, POLISH, terms)
+    else:
+        equations = descent.run(_of_size(bench, count, terms), THOROUGH, terms)
     found = _finished(bench, equations, terms, task)
     # Instances that the full policy leaves without a decision are no fault of the size.
     allowed = _WORKABLE * teacher.aim + 2 * (1 - decided(full).mean())
@@ -119,7 +126,12 @@ def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher) -> _Fitted:
     sizes = _sizes(bench, found, count, terms, allowed)
     full_cost = float(full["cost"][decided(full)].mean()) * task.call_plan.periods
     return _Fitted(
-        limits, sizes, full_cost, *_prices(limits, bench.compared), 1 - found.solved.mean()
+        found.equations,
+        limits,
+        sizes,
+        full_cost,
+        *_prices(limits, bench.compared),
+        1 - found.solved.mean(),
     )
 
 
@@ -157,30 +169,41 @@ def _resized(bench: _Bench, equations: np.ndarray, count: int, terms: int) -> np
 
 
 def _finished(bench: _Bench, equations: np.ndarray, terms: int, task: Task) -> finishing.Tried:
-    descent, teacher = bench.descent, bench.descent.teacher
-    for _ in range(_MININGS if len(equations) else 0):
-        programs = descent.make(stretched(task, len(bench.judged), bench.rng))
-        found = finishing.tried(teacher, equations, programs, exact=False)
-        worst = np.full(len(programs), np.inf)
-        beyond = (teacher.excess(found.points) / descent.steepness)[:, teacher.limits.is_limit]
-        worst[found.solved] = (
-            beyond.reshape(found.solved.sum(), -1).max(axis=1) if beyond.size else 0
-        )
-        descent.with_instances([programs[row] for row in np.argsort(-worst) if worst[row] > 0])
-        equations = descent.run(equations, POLISH, terms)
+    descent, inputs = bench.descent, bench.descent.teacher.limits.inputs
+    equations = _without_gaps(bench, equations, terms, task, sides_only=False)
     equations = equations[np.abs(equations[:, descent.free]).max(axis=1, initial=0) > 0]
-    equations = finishing.rounded(equations, teacher.limits.inputs, descent.free, descent.centre)
+    equations = finishing.rounded(equations, inputs, descent.free, descent.centre)
     equations = descent.run(equations, POLISH, terms, sides_only=True)
+    equations = _without_gaps(bench, equations, terms, task, sides_only=True)
     found = finishing.tightened(descent, equations, bench.judged)
     # An equation that no decision comes near would only have to be read.
-    heights = found.points @ found.equations[:, :-1].T + found.equations[:, -1]
-    edges = (
-        descent.decisions(found.equations)[0] @ found.equations[:, :-1].T + found.equations[:, -1]
-    )
-    near = np.vstack([heights, edges]).max(axis=0) > -_IDLE * np.linalg.norm(
-        equations[:, :-1], axis=1
-    )
+    points = np.vstack([found.points, descent.decisions(found.equations)[0]])
+    heights = points @ found.equations[:, :-1].T + found.equations[:, -1]
+    near = heights.max(axis=0) > -_IDLE * np.linalg.norm(equations[:, :-1], axis=1)
     return replace(found, equations=found.equations[near])
+
+
+def _without_gaps(
+    bench: _Bench, equations: np.ndarray, terms: int, task: Task, sides_only: bool
+) -> np.ndarray:
+    """Some rare instance finds a gap between the equations. Those that do join the descent."""
+    descent, teacher = bench.descent, bench.descent.teacher
+    points = min(_MINED * task.call_plan.periods / teacher.aim, _MOST_MINED * descent.pace)
+    count = enough(task, int(points)) if task.instance_columns else 1
+    for _ in range(_MININGS if len(equations) else 0):
+        programs = descent.make(stretched(task, count, bench.rng))
+        found = finishing.tried(teacher, equations, programs, exact=False)
+        worst = np.full(len(programs), np.inf)
+        if found.solved.any():
+            # Within its margin a decision is only less safe, which the tightening counts.
+            beyond = distances(teacher, descent.steepness, found.points)
+            beyond -= _INTO_MARGIN * teacher.limits.margins / descent.steepness
+            worst[found.solved] = beyond.reshape(found.solved.sum(), -1).max(axis=1)
+        if np.count_nonzero(worst[found.solved] > 0) <= count * teacher.aim / _MINED:
+            break
+        descent.with_instances([programs[row] for row in np.argsort(-worst) if worst[row] > 0])
+        equations = descent.run(equations, POLISH, terms, sides_only)
+    return equations
 
 
 def _sizes(
