@@ -14,7 +14,7 @@ from orchestrator.sections import Settings, Study
 METHODS: dict[str, Method] = {"emulator": emulator, "tangents": tangents, "classifier": classifier}
 
 _OF_A_LEARNER = ("learn", "refine", "margin", "data.samples", "task.sampling", "solve.formulation")
-_UNUSED = {
+UNUSED = {
     "emulator": _OF_A_LEARNER,
     "tangents": (*_OF_A_LEARNER, "budget.round"),
     "classifier": ("budget.round", "task.labels"),
@@ -62,7 +62,7 @@ def refuse_unused(study: Study, choice: Choice) -> None:
         for key in sorted(section.model_fields_set)
         if getattr(section, key) is not None
     ]
-    unused = _UNUSED.get(choice.name, ())
+    unused = UNUSED.get(choice.name, ())
     if found := [key for key in given if key in unused or key.partition(".")[0] in unused]:
         other = "emulator" if choice.name == "classifier" else "classifier"
         raise InputError(

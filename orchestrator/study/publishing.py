@@ -67,7 +67,7 @@ def track_learning(lab: StudyLab, candidate: Candidate, certified: Certified | N
         with run.writing("Optuna's studies") as folder:
             for one in lab.tunings:
                 search.store(folder / "optuna.log", one.name, one.space, one.trials, one.chosen)
-    if certified and not (candidate.trials or any(t.kind == MARGIN_TRIAL for t in lab.tunings)):
+    if certified and not any(one.kind == MARGIN_TRIAL for one in lab.tunings):
         tally, limits = Tally.of(certified.checked.rows, lab.task), candidate.limits
         figures = {
             "margin": limits.limits.margins.max(initial=0) if limits else candidate.margin,

@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +14,7 @@ import pandas as pd
 from orchestrator.contract.task import Task, capabilities
 from orchestrator.labelling.labeller import Counts
 from orchestrator.methods import own_search
-from orchestrator.methods.choice import _UNUSED, METHODS, choose
+from orchestrator.methods.choice import METHODS, UNUSED, choose
 from orchestrator.methods.emulator.warm_start import Inheritance, Inherited
 from orchestrator.runtime.progress import Progress
 from orchestrator.sections import Study
@@ -52,9 +52,9 @@ class Recorder:
         with run.writing("the record") as snapshot:
             (folder := snapshot / RECORD_PATH).mkdir()
             copy = copier(folder)
-            run.params(used := used_settings(study, task, dump_with_files(study, copy)))
-            content = _resolved(study, used, dump_with_files(study, copy, as_given=True))
-            (folder / STUDY_FILE).write_text(as_yaml(content), encoding="utf-8")
+            run.params(used_settings(study, task, copy))
+            text = as_yaml(resolved_study(study, task, copy))
+            (folder / STUDY_FILE).write_text(text, encoding="utf-8")
             for path in sorted(folder.glob("files/*/*")):
                 files[path.relative_to(folder).as_posix()] = file_digest(path)
             escape_names(folder)
@@ -143,10 +143,11 @@ def _differences(then: Record, now: Record) -> Iterator[str]:
             yield f"{name} was {old}, and is {new}"
 
 
-def used_settings(study: Study, task: Task, content: Mapping[str, Any]) -> dict[str, Any]:
+def used_settings(study: Study, task: Task, stand_in: Callable[[Path], str]) -> dict[str, Any]:
     """Of all of a study's settings, those that have a value and that this run will read."""
     can, choice = capabilities(task), choose(study, task)
-    unused = {*_UNUSED.get(choice.name, ()), "description"}
+    content = dump_with_files(study, stand_in)
+    unused = {*UNUSED.get(choice.name, ()), "description"}
     if choice.method is own_search:
         unused |= {"learn", "refine", "data.samples"}
     if choice.method is own_search or study.margin.value is not None:
@@ -172,12 +173,14 @@ def used_settings(study: Study, task: Task, content: Mapping[str, Any]) -> dict[
     return kept(content, "")
 
 
-def _resolved(study: Study, used: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def resolved_study(study: Study, task: Task, stand_in: Callable[[Path], str]) -> dict[str, Any]:
     """What was given, with the defaults that were used. The task's own are in the policy."""
-    content = dict(given)
-    for name, section in used.items():
+    content = dump_with_files(study, stand_in, as_given=True)
+    for name, section in used_settings(study, task, stand_in).items():
         if name != "task":
-            content[name] = section | given.get(name, {}) if isinstance(section, dict) else section
+            content[name] = (
+                section | content.get(name, {}) if isinstance(section, dict) else section
+            )
     if not study.simulates_promotion:  # which naming the number would change
         content.get("promote", {}).pop("instances", None)
     content["engine"].pop("address", None)  # another home has other clusters

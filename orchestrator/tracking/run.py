@@ -102,19 +102,15 @@ class Run:
         """Plain text for the run's description."""
         self.tag({"mlflow.note.content": as_markdown(text)})
 
-    def dataset(self, name: str, digest: str, rows: int) -> None:
-        """Rows that are not kept."""
-        with self._session.guard(f"the dataset {name}"):
-            self._emit("dataset", name=as_text(name)[:500], digest=digest, rows=int(rows))
-
     def rows(self, name: str, frame: "pd.DataFrame", context: str) -> None:
         """``NAME.parquet``, as a dataset whose digest is also the tag ``dataset_digest``."""
         import pandas as pd
 
         path = f"{safe_name(name)}.parquet"
-        with self.writing(f"the rows {name}") as folder:
+        with self.writing(f"the rows {name}") as folder, (folder / path).open("wb") as file:
             # Measurements seldom repeat or compress, and trying takes most of the time.
-            frame.to_parquet(folder / path, index=False, use_dictionary=False)
+            frame.to_parquet(file, index=False, use_dictionary=False)
+            file.flush()  # before the sender hears of it
             content = pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
             digest = hashlib.sha256(str(list(frame)).encode() + content).hexdigest()[:32]
             described = {"name": name, "digest": digest, "rows": len(frame), "context": context}

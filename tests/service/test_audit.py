@@ -1,5 +1,6 @@
 """A policy in use: its standing in the registry, its audits, and its replacement."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -173,9 +174,26 @@ def test_retraining_that_gives_the_same_policy_does_not_clear_its_failed_audit(p
     (place / "sweep.yaml").write_text("study: study.yaml\nseeds: [0]")
     (place / "ops.yaml").write_text(SCHEDULE)
     assert Scheduler(place / "home", print).once(load_schedule(place / "ops.yaml")) == 3
-    again = version(place, 3)
-    assert again.description.startswith("Not certified: this policy failed its last audit")
-    assert (again.tags["certified"], again.tags["audit"]) == ("false", "failed")
+    (member,) = (place / "home").glob("sweeps/*/*/members/1/summary.json")
+    verdict = json.loads(member.read_text())["verdict"]
+    assert verdict.startswith("Not certified: this policy failed its last audit")
+    assert len(client_of(place / "home").search_model_versions()) == 2
+
+
+def test_only_an_audit_that_shows_the_target_clears_a_failed_one(place, command):
+    """At 10 % and 95 % that takes 29 instances, as 0.9 ** 28 > 0.05."""
+    table = loads(place, [1.0], [1.4, 1.5, 1.6])
+    run_id = json.loads(command("audit", "toy/1", *table, "--json").out)["run_id"]
+    kept = place / "home/artifacts" / run_id / "artifacts"
+    assert (kept / "instances.csv").read_bytes() == table[1].read_bytes()
+    assert list(pd.read_json(kept / "failed.json", orient="split")["load"]) == [1.4, 1.5, 1.6]
+    digest = client_of(place / "home").get_run(run_id).data.tags["dataset_digest"]
+    assert digest == hashlib.sha256(table[1].read_bytes()).hexdigest()
+    for count, status in {28: 3, 29: 0}.items():
+        result = command("audit", "good", *loads(place, np.linspace(0.9, 1.1, count)))
+        assert (result.status, "at least 29 independent" in result.out) == (status, bool(status))
+        for policy in ("toy/1", place / "good"):
+            assert bool(orchestrator.load_policy(policy, place / "home").objection) == bool(status)
 
 
 def test_deciding_by_alias_imports_neither_mlflow_nor_scipys_statistics(first, tmp_path):

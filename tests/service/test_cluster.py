@@ -186,6 +186,23 @@ def test_ctrl_c_stops_a_submitted_job_and_ends_its_run(cluster, toy):
     assert [run.info.status for run in cluster.runs(job)] == ["KILLED"]
 
 
+def test_jobs_are_listed_with_their_stage_and_stopped_by_their_id(
+    cluster, toy, command, monkeypatch
+):
+    monkeypatch.setenv("RAY_AUTH_TOKEN", Path(cluster.variables["RAY_AUTH_TOKEN_PATH"]).read_text())
+    cluster.watch.reset().hold(after=1)
+    home, fresh = ("--home", cluster.home), "--set=task.simulator.version=3"
+    job = command("submit", toy, fresh, "--no-wait", *home).out.strip()
+    until((cluster.watch.folder / "held-head").exists)
+    newest, *others = json.loads(command("jobs", "--json", *home).out)
+    assert [newest[key] for key in ("id", "status", "stage")] == [job, "running", "label"]
+    assert newest["seconds"] > 0 and {one["study"] for one in (newest, *others)} == {"toy"}
+    assert "label: started" in command("jobs", "logs", job, *home).out
+    assert "Did you mean" in command("jobs", "stop", job[:-1], *home).err
+    assert "is stopped" in command("jobs", *home, "stop", job).out
+    assert cluster.jobs()[job] == "STOPPED"
+
+
 def test_ctrl_c_leaves_nothing_of_the_head(cluster):
     folder = ray_folder(family(cluster.process))
     assert not running(interrupt(cluster.process))

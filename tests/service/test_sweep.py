@@ -117,5 +117,12 @@ def test_members_share_their_labels_and_a_parent_and_outlast_a_failure(
     members = client.search_runs([client.get_experiment_by_name("toy").experiment_id], query)
     assert {run.info.run_name for run in members} == {"margin.value=0.05", "margin.value=0.1"}
     artifacts = {file.path for file in client.list_artifacts(summary["run_id"])}
-    assert artifacts >= {"members.json", "report.html", "cost-against-risk.png"}
+    assert artifacts >= {"members.json", "report.html", "cost-against-risk.png", "sweep.yaml"}
+    parent = client.get_run(summary["run_id"]).data
+    calls = parent.metrics["simulations_new"] + parent.metrics["simulations_rechecked"]
+    assert calls == len(watch.calls()) and parent.tags["best.run_id"] == table["run_id"][0]
+    assert parent.metrics["failure_rate_bound"] == summary["certificate"]["failure_rate_bound"]
+    assert "member 2: certify: started" in result.err
+    assert 'href="members/2/report.html"' in Path("out/report.html").read_text()
+    assert 'href="../../report.html"' in Path("out/members/2/report.html").read_text()
     assert client.get_model_version_by_alias("toy", "champion").run_id == table["run_id"][0]

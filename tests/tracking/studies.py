@@ -18,7 +18,7 @@ def write_study(run, folder, name="north"):
     policy = folder / "policy"
     policy.mkdir(parents=True, exist_ok=True)
     (policy / "policy.json").write_text(name)
-    run.dataset("labels", "ab" * 32, 100)
+    run.rows("training", SOLUTIONS, "training")
     with run.child("calibrate") as stage:
         stage.record("trial 0", {"margin": 0.1}, {"cost": 7.0})
     run.table("solutions", SOLUTIONS)

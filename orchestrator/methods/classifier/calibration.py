@@ -13,15 +13,22 @@ from orchestrator.contract.problem import decided
 from orchestrator.data.seeds import derive_seed
 from orchestrator.deciding.batches import reference_costs
 from orchestrator.lab.lab import StudyLab
+from orchestrator.lab.tuning import timed
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.learning.learners import learner
-from orchestrator.learning.learners.space import Reals
+from orchestrator.learning.learners.space import Reals, Space
 from orchestrator.learning.search import Proposal, Score, search
 from orchestrator.learning.training import Trained, score
 from orchestrator.report.evidence import MarginTrial
+from orchestrator.report.numbers import percent, shown
 from orchestrator.sections import Param
+from orchestrator.tracking import MARGIN_TRIAL
 
 _MARGIN = "margin"
+_FIGURES = (
+    *(_MARGIN, "failure_rate", "unsolved", "violations"),
+    *("mean_cost", "cost_gap_percent", "test_error"),
+)
 _SAFE_CHANCE = 0.9  # a trial is safe if it would pass the certification this often
 _MARGIN_SPAN = 1000  # the largest margin over the smallest, unless the study gives that
 _LADDER = 4  # the first trials span the margins, at the hyperparameters that cross-validation chose
@@ -49,31 +56,31 @@ def calibrate(lab: StudyLab, trained: Trained, attempt: int, at_least: float) ->
     if settings.value is not None:
         return Calibrated(trained, settings.value)
     with lab.stage("calibrate") as stage:
-        judge = _Judge(lab, trained, attempt)
         high = settings.high or max(trained.constraint.max_margin, 2 * (settings.low or 0))
         if settings.search == "sweep":
             margins = np.linspace(min(at_least, high), high, settings.trials).tolist()
+            judge = _Judge(lab, trained, attempt, {_MARGIN: Reals(margins[0], high)})
             judge([Proposal(n, {_MARGIN: margin}) for n, margin in enumerate(margins)])
         else:
             low = min(max(settings.low or high / _MARGIN_SPAN, at_least), high)
-            _search(lab, judge, trained, Reals(low, high, log=True), attempt)
+            judge = _search(lab, trained, Reals(low, high, log=True), attempt)
         best = judge.choice()
         trials = tuple(replace(j.trial, chosen=j.trial is best) for j in judge.judged)
-        for trial in trials:
-            _track(lab, trial)
         stage.note = f"margin {best.margin:.3g}, {best.failure_rate:.2%} of decisions failed"
         stage.run.log({_MARGIN: best.margin, "failure_rate": best.failure_rate})
         return Calibrated(judge.refitted(best.params), best.margin, trials)
 
 
-def _search(lab: StudyLab, judge: "_Judge", trained: Trained, margins: Reals, attempt: int) -> None:
+def _search(lab: StudyLab, trained: Trained, margins: Reals, attempt: int) -> "_Judge":
     settings, method = lab.study.margin, learner(trained.recipe.model, regression=False)
     names = [n for n in method.control if settings.retrain and n not in lab.study.learn.params]
     space = {_MARGIN: margins, **{name: method.space[name] for name in names}}
     current = {**method.defaults, **trained.recipe.params}
     ladder = np.geomspace(margins.high, margins.low, min(_LADDER, settings.trials))
     first = [{**current, _MARGIN: float(m)} for m in ladder.clip(margins.low, margins.high)]
+    judge = _Judge(lab, trained, attempt, space)
     search(space, judge, settings.trials, derive_seed(lab.study.seed, _MARGIN, attempt), first)
+    return judge
 
 
 def _refit(trained: Trained, params: Mapping[str, Param]) -> LearnedConstraint:
@@ -83,25 +90,29 @@ def _refit(trained: Trained, params: Mapping[str, Param]) -> LearnedConstraint:
 class _Judge:
     """Scores trials by the cost and the failures of their decisions."""
 
-    def __init__(self, lab: StudyLab, trained: Trained, attempt: int) -> None:
+    def __init__(self, lab: StudyLab, trained: Trained, attempt: int, space: Space) -> None:
         self._lab, self._trained, self._name = lab, trained, f"margin {attempt}"
         self._instances = lab.task.instances(lab.study.margin.instances, lab.rng(_MARGIN, attempt))
         self._reference = lab.keep(
             f"{self._name} reference", lambda: reference_costs(lab, lab.task, self._instances)
         )
         self.judged: list[_Judged] = []
+        name = _MARGIN + f" of attempt {attempt}" * (attempt > 1)
+        self._tuning = lab.tuning(name, MARGIN_TRIAL, space)
 
     def __call__(self, proposals: Sequence[Proposal]) -> list[Score]:
         lab, scores = self._lab, []
         for proposal in proposals:
-            judged = lab.keep(
-                f"{self._name} trial {proposal.number}", partial(self._judge, proposal)
+            judged, seconds = lab.keep(
+                f"{self._name} trial {proposal.number}", partial(timed, self._judge, proposal)
             )
             self.judged.append(judged)
             lab.progress.advance("trials", len(self.judged), lab.study.margin.trials)
             trial = judged.trial
             loss = trial.mean_cost if self._reference is None else trial.cost_gap_percent
             scores.append(Score(np.inf if loss is None else loss, self._excess(judged)))
+            figures = {name: getattr(trial, name) for name in _FIGURES}
+            self._tuning.add(proposal, scores[-1], seconds, figures)
         return scores
 
     def refitted(self, params: Mapping[str, Param]) -> Trained:
@@ -153,15 +164,12 @@ class _Judge:
         cheap = [
             j.trial for j, cost in zip(safest, costs, strict=True) if cost <= costs.min() + room
         ]
-        return min(cheap, key=lambda trial: (trial.failure_rate, -trial.margin))
-
-
-def _track(lab: StudyLab, trial: MarginTrial) -> None:
-    names = ("margin", "failure_rate", "unsolved", "violations", "mean_cost", "cost_gap_percent")
-    metrics = {name: getattr(trial, name) for name in (*names, "test_error")}
-    lab.tracker.record(
-        f"margin {trial.margin:.3g}" + (" (chosen)" if trial.chosen else ""),
-        params={_MARGIN: trial.margin, **trial.params},
-        metrics={name: value for name, value in metrics.items() if value is not None},
-        tags={"kind": "margin trial"},
-    )
+        best = min(cheap, key=lambda trial: (trial.failure_rate, -trial.margin))
+        safe = "fail least often" if least else "would probably pass the certification"
+        self._tuning.choose(
+            best.number,
+            f"it is the safest, with a margin of {shown(best.margin)}, of those within "
+            f"{percent(self._lab.study.margin.cost_tolerance_percent)} of the least cost among the "
+            f"{len(safest)} that {safe}",
+        )
+        return best

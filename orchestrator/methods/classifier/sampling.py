@@ -1,7 +1,5 @@
 """Stage: draw and label the training rows."""
 
-import hashlib
-
 import pandas as pd
 
 from orchestrator.data.features import answered
@@ -26,8 +24,4 @@ def sample(lab: StudyLab) -> pd.DataFrame:
                 f"are left out. Its first message: {drawn['message'][~answered(drawn)].iloc[0]}"
             )
         stage.run.log(metrics)
-    content = pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes()
-    digest = hashlib.sha256(content).hexdigest()[:32]
-    lab.tracker.dataset(f"{lab.study.name} labels", digest, len(rows))
-    lab.tracker.tag({"dataset_digest": digest})
     return rows
