@@ -10,7 +10,18 @@ from typing import Annotated, NoReturn
 import typer
 
 from orchestrator import __version__
-from orchestrator.cli import audit, clean, export, history, init, jobs, rows, studies, sweeps
+from orchestrator.cli import (
+    audit,
+    clean,
+    explain,
+    export,
+    history,
+    init,
+    jobs,
+    rows,
+    studies,
+    sweeps,
+)
 from orchestrator.cli.exits import exit_status
 
 __all__ = ["main"]
@@ -32,6 +43,8 @@ app.command("list")(studies.list_studies)
 app.command("schema")(studies.schema)
 app.command("label")(rows.label)
 app.command("decide")(rows.decide)
+app.command("explain")(explain.explain)
+app.command("nomogram")(explain.nomogram)
 app.command("export")(export.export)
 app.command("audit")(audit.audit)
 app.command("sweep")(sweeps.sweep)

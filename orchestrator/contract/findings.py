@@ -33,6 +33,10 @@ class Section:
     text: str = ""
     figure: "Figure | None" = None
     table: pd.DataFrame | None = None
+    entries: Sequence[tuple[str, str]] = ()
+    """Each is a heading, and a line such as an equation that is too long for a table."""
+    files: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """Tables that go beside the report, by the name of their file."""
 
 
 @dataclass(frozen=True)

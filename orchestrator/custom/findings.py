@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from orchestrator.contract.calls import Input
 from orchestrator.contract.findings import Findings, Measured, Section
 from orchestrator.contract.lab import Lab
 from orchestrator.contract.problem import decided
@@ -14,6 +15,7 @@ from orchestrator.custom.settings import CustomSettings
 from orchestrator.learning.training import Trained
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report.numbers import shown
+from orchestrator.report.sense import Sense
 
 _DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 1200, 3
 _MANY_LEAVES = 40  # behind the cuts of a convex region, a tree needs a handful
@@ -39,12 +41,13 @@ def findings(
     else:
         made = lab.decide(trained.constraint, margin, instances)
     sections = [_problem(settings, maximises, made), _points(task, trained, made)]
+    sense = Sense(maximises)
     # Only learning and certifying need the tables.
     kept = settings.model_copy(update=dict.fromkeys(["labels", "history", "held_out"]))
     if task.instance_columns or task.call_plan.unknowns:
         verdict = " ".join(filter(None, [*_evidence(task, settings), _advice(trained)]))
-        return Findings(sections=sections, verdict=verdict, policy_settings=kept)
-    only, name = made.iloc[0], "objective" if maximises else "cost"
+        return Findings(sense.results, sections, verdict=verdict, policy_settings=kept)
+    only, name = made.iloc[0], sense.noun
     if only["verified"]:
         value = shown(float(only[name]), 6)
         verdict = f"The simulator confirms the one decision, whose {name} is {value}."
@@ -54,7 +57,11 @@ def findings(
     else:
         verdict = "No decision was found that the learned constraint allows."
     return Findings(
-        results={name: only[name], "decision": only[list(settings.decisions)].to_dict()},
+        results={
+            name: only[name],
+            "decision": only[list(settings.decisions)].to_dict(),
+            **sense.results,
+        },
         sections=sections,
         decisions=made,
         policy_settings=kept,
@@ -101,25 +108,39 @@ def _problem(settings: CustomSettings, maximises: bool, made: pd.DataFrame) -> S
         text += f" Instances come from {settings.draw}."
     elif settings.instances:
         text += " Each value of an instance is drawn uniformly from its range, independently."
-    if maximises:
-        text += " Costs in this report are the negative of the objective."
-    inputs = settings.inputs
-    table = pd.DataFrame(
-        {
-            "Input": list(inputs),
-            "Role": [
-                ("decision" if name in settings.decisions else "instance")
-                + ", integer" * item.integer
-                + ", not simulated" * (not item.simulated)
-                for name, item in inputs.items()
-            ],
-            "Low": [item.low for item in inputs.values()],
-            "High": [item.high for item in inputs.values()],
-        }
-    )
+    groups: dict[str, list[Input]] = {}
+    for item in settings.inputs.values():
+        # Where there is one decision to make, each of its elements is a result.
+        alone = item.role == "decision" and not settings.instances
+        groups.setdefault(item.name if alone else item.vector or item.name, []).append(item)
+    table = pd.DataFrame([_described(name, items) for name, items in groups.items()])
     if not settings.instances:
-        table["Chosen"] = made[list(inputs)].iloc[0].to_numpy()
+        table["Chosen"] = made.reindex(columns=list(groups)).iloc[0].to_numpy(dtype=float)
+        table["Chosen"] = table["Chosen"].where(table["Role"].str.startswith("decision"))
     return Section("The problem", text, table=table)
+
+
+def _described(name: str, items: list[Input]) -> dict[str, str]:
+    """One input, or all elements of a vector."""
+    item = items[0]
+    role = item.role + ", integer" * item.integer + ", not simulated" * (not item.simulated)
+    if item.envelope_from is not None:
+        role += f", used from {_among([one.envelope_from or 0.0 for one in items])}"
+    values = f"{_among([one.low for one in items])} to {_among([one.high for one in items])}"
+    if item.sd is not None:
+        means, spreads = [one.mean for one in items], [one.sd or 0.0 for one in items]
+        values = f"normal, with mean {_among(means)} and sd {_among(spreads)}"
+    size = f" ({len(items):,} elements)" * (len(items) > 1)
+    return {"Input": name + size, "Role": role, "Values": values}
+
+
+def _among(values: list[float]) -> str:
+    """
+    >>> _among([2.0, 2.0]), _among([1.5, 3.0, 2.0])
+    ('2', '(1.5 … 3)')
+    """
+    least, most = shown(min(values), 6), shown(max(values), 6)
+    return least if least == most else f"({least} … {most})"
 
 
 def _points(task: Task, trained: Trained | Measured, made: pd.DataFrame) -> Section:

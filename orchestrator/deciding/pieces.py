@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,19 @@ if TYPE_CHECKING:
     from orchestrator.deciding.dense import DensePlanes
 
 # Where the margins leave no room, a decision with less of them has a chance, and none has none.
+# Equations are signed as they are printed, so they keep the whole.
 _SHARES_OF_MARGIN = (1.0, 0.5, 0.2)
+
+Found: TypeAlias = tuple[Solution, Sequence[int]]  # with the number of each period's piece
 
 
 def solutions(
-    program: Program, pieces: Sequence[Piece], prepared: "Sequence[DensePlanes | None]" = ()
-) -> list[tuple[Solution, Sequence[int]]]:
-    """Each piece's solution, the cheapest first, with the number of each period's piece.
+    program: Program,
+    pieces: Sequence[Piece],
+    prepared: "Sequence[DensePlanes | None]" = (),
+    elastic: bool = False,
+) -> list[Found]:
+    """Each piece's solution, the cheapest first.
 
     The pieces of a policy for several periods differ only in the instance, so none is a choice.
     ``prepared`` is from ``Programs.prepared``, for each piece.
@@ -36,12 +42,12 @@ def solutions(
         given = np.delete(np.arange(len(point)), program.free)
         holds = [((p.low <= point) & (point <= p.high))[given].all() for p in pieces]
         options.append(np.flatnonzero(holds)[: None if len(program.instance) == 1 else 1].tolist())
-    found = []
+    found: list[Found] = []
     for numbers in product(*options):
         chosen = [pieces[number] for number in numbers]
         low, high, centre = np.array([(p.low, p.high, p.centre) for p in chosen]).swapaxes(0, 1)
         planes, ready = [p.planes for p in chosen], prepared[numbers[0]] if prepared else None
-        if solution := program.solve(planes, (low, high), centre, prepared=ready):
+        if solution := program.solve(planes, (low, high), centre, elastic=elastic, prepared=ready):
             found.append((solution, numbers))
     return sorted(found, key=lambda pair: pair[0].cost)
 
@@ -53,7 +59,7 @@ class LimitsDecider:
         self, problem: Problem, limits: LearnedLimits, margin: float, solve: SolveSettings
     ) -> None:
         self._problem, self._limits = problem, limits
-        self._programs = Programs(problem, limits.inputs, limits.quantities, solve)
+        self.programs = Programs(problem, limits.inputs, limits.quantities, solve)
         # Scaling back leaves noise in the last bits, which must not pass a bound.
         ends = [
             [
@@ -63,8 +69,9 @@ class LimitsDecider:
             for part in map(problem.at, range(problem.periods))
         ]
         self._bounds = np.moveaxis(np.array(ends), -1, 0)
-        self._choices = [limits.tightened(share * margin) for share in _SHARES_OF_MARGIN]
-        self._prepared = [self._programs.prepared(piece) for piece in self._choices[0]]
+        shares = _SHARES_OF_MARGIN if limits.equations is None else (1.0,)
+        self._choices = {share: limits.tightened(share * margin) for share in shares}
+        self._prepared = [self.programs.prepared(piece) for piece in self._choices[1.0]]
 
     def decide(self, instances: pd.DataFrame) -> pd.DataFrame:
         problem, periods = self._problem, self._problem.periods
@@ -73,15 +80,15 @@ class LimitsDecider:
         status = np.full(len(instances), "infeasible", dtype=object)
         outputs = {f"predicted_{name}": np.full(len(instances), np.nan) for name in problem.outputs}
         costs = [pair for pair in enumerate(self._limits.quantities) if pair[1].kind == "cost"]
-        for number, program in enumerate(self._programs(instances)):
-            best, full_margins = self._best(program)
-            if best is None:
+        for number, program in enumerate(self.programs(instances)):
+            found, share = self.best(program)
+            if found is None:
                 continue
-            rows = slice(number * periods, (number + 1) * periods)
+            best, rows = found[0], slice(number * periods, (number + 1) * periods)
             values[rows] = program.values(best).clip(*self._bounds)
             # An instance's rows share out its cost, so that they add up to it.
             cost[rows], bound[rows] = best.cost / periods, (best.cost - best.gap) / periods
-            status[rows] = "optimal" if full_margins and not best.gap else "feasible"
+            status[rows] = "optimal" if share == 1 and not best.gap else "feasible"
             for period, (column, quantity) in product(range(periods), costs):
                 if not np.isnan(excess := program.excess(best, period, column)):
                     value = quantity.value(np.array(excess))
@@ -95,12 +102,12 @@ class LimitsDecider:
         theirs = pd.DataFrame(values, columns=names).loc[:, ~names.isin(ours.columns)]
         return pd.concat([theirs, ours], axis=1)
 
-    def _best(self, program: Program) -> tuple[Solution | None, bool]:
-        """The cheapest decision, and whether it keeps the margins in full."""
-        for rank, pieces in enumerate(self._choices):
+    def best(self, program: Program) -> tuple[Found | None, float]:
+        """The cheapest decision, and the share of the margins that it keeps or was last tried."""
+        for share, pieces in self._choices.items():
             if found := solutions(program, pieces, self._prepared):
-                return found[0][0], rank == 0
-        return None, False
+                return found[0], share
+        return None, min(self._choices)
 
 
 def _surprise(row: dict[Any, Any], output: str) -> float:

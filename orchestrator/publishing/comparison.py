@@ -47,8 +47,10 @@ class Performance:
         found, unseen = self.certificate, 0.0
         if not simulated and found is not None and found.instances > found.unsolved:
             unseen = (found.violations + found.unchecked) / (found.instances - found.unsolved)
-        seen = np.where(self.failed, of_failure, self.costs).mean()
-        return float(seen + unseen * (of_failure - seen))
+        costs = np.where(self.failed, of_failure, self.costs)
+        if np.inf in costs or (unseen and of_failure == np.inf):
+            return np.inf
+        return float((1 - unseen) * costs.mean() + (unseen and unseen * of_failure))
 
 
 def has_weaker_target(ours: Certificate | None, theirs: Certificate | None) -> bool:
@@ -113,4 +115,8 @@ def _by_cost(ours: Performance, theirs: Performance, rival: str, simulated: bool
             f", with their {ours.failed.sum():,} and {theirs.failed.sum():,} failures "
             f"counted at {highest:,.7g}"
         )
-    return Comparison(cost <= held + _ROUNDING * abs(held), reason)
+    if cost == held == np.inf:  # the means tell nothing, so fewer such instances win
+        own, other = (int((~(one.costs < np.inf)).sum()) for one in (ours, theirs))
+        reason += f", and {own:,} against {other:,} of those failed or cost infinitely much"
+        return Comparison(own <= other, reason)
+    return Comparison(cost <= held or cost <= held + _ROUNDING * abs(held), reason)

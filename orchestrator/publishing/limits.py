@@ -19,7 +19,7 @@ from orchestrator.embedding.planes import plane_name, sides, within_limits
 from orchestrator.errors import InputError, closest
 from orchestrator.publishing.secants import with_secants
 from orchestrator.publishing.vectors import Splitter, by_element
-from orchestrator.surrogates.pieces import LearnedLimits
+from orchestrator.surrogates.pieces import Inputs, LearnedLimits
 
 Range = tuple[float, float]
 
@@ -58,6 +58,10 @@ class Limits:
             return {name: variables[name].bounds for name in features.columns}
         ends = zip(constraint.low.tolist(), constraint.high.tolist(), strict=True)
         return dict(zip(features.names, ends, strict=True))
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(tuple(self.ranges), *np.array(list(self.ranges.values()), dtype=float).T)
 
     @cached_property
     def integers(self) -> set[str]:

@@ -3,7 +3,7 @@
 import copy
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -130,12 +130,9 @@ class Policy:
         An instance that no certificate covers gets the status "uncertified" and no decision,
         unless the simulator confirms that, or ``uncertified`` asks for it unchecked.
         """
-        given = conform(frame, self.instance_columns)
-        if not len(given):
-            raise InputError("the table of instances has no rows")
+        given = self._instances(frame)
         instances = given.reset_index(drop=True)
         plan, inside = self.task.call_plan, self.in_range(instances)
-        plan.require_whole_trials(instances)
         if verify:
             decisions = self._verified(instances)
         else:
@@ -152,6 +149,29 @@ class Policy:
         kept = instances.drop(columns=decisions.columns.intersection(self.instance_columns))
         kept = set_aside(kept, [*decisions.columns, *OURS], earlier={"status", "cost"} <= set(kept))
         return pd.concat([kept, decisions], axis=1).assign(in_range=inside).set_axis(given.index)
+
+    def explain(self, frame: pd.DataFrame, uncertified: bool = False) -> pd.DataFrame:
+        """For each row, counted from 1, a line for each limit that binds or nearly does.
+
+        For an instance without a decision the lines are those of the limits that conflict.
+        ``status`` is that of ``decide``: a decision that it withholds is explained all the same.
+        """
+        from orchestrator.publishing.explaining import explanation, require_explicable
+
+        require_explicable(self.task, self.study)
+        limits = self.limits(uncertified=True)
+        instances = self._instances(frame).reset_index(drop=True)
+        made = self._decide(instances, self.constraint, self.margin)
+        given = made if uncertified else self._covered(made, self.in_range(instances), False)
+        ranges = self.certified_ranges if self.certificate else {}
+        return explanation(replace(limits, certified=ranges), self.solve, made, given["status"])
+
+    def _instances(self, frame: pd.DataFrame) -> pd.DataFrame:
+        given = conform(frame, self.instance_columns)
+        if not len(given):
+            raise InputError("the table of instances has no rows")
+        self.task.call_plan.require_whole_trials(given)
+        return given
 
     def _covered(self, decisions: pd.DataFrame, inside: np.ndarray, verify: bool) -> pd.DataFrame:
         """Without the decisions that neither the certificate nor the simulator vouches for."""
@@ -199,7 +219,7 @@ class Policy:
         """
         from orchestrator.publishing.block import limits_block
 
-        return limits_block(self._limits(margin, uncertified), inputs, exact)
+        return limits_block(self.limits(margin, uncertified), inputs, exact)
 
     def add_to(
         self,
@@ -227,21 +247,25 @@ class Policy:
             raise InputError(
                 f"add_to needs {error.name}: pip install 'grid-orchestrator[linopy]'"
             ) from error
-        return AddedLimits(self._limits(margin, uncertified), model, inputs, prices or {}, name)
+        return AddedLimits(self.limits(margin, uncertified), model, inputs, prices or {}, name)
 
     def export(
         self,
         path: str | Path,
-        fixed: Mapping[str, float] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         *,
         uncertified: bool = False,
     ) -> None:
-        """Write the decision problem as an .lp or .mps file, with a variable for each input."""
+        """Write the decision problem as an .lp or .mps file, with a variable for each input.
+
+        ``fixed`` has a number for an input, and a list or a mapping for a vector.
+        """
         from orchestrator.publishing.exporting import export
 
-        export(self._limits(None, uncertified), Path(path), fixed or {})
+        export(self.limits(None, uncertified), Path(path), fixed or {})
 
-    def _limits(self, margin: float | None, uncertified: bool) -> Limits:
+    def limits(self, margin: float | None = None, uncertified: bool = False) -> Limits:
+        """Apart from the study's objective, for another model or for a drawing."""
         if self.objection and not uncertified:
             raise InputError(
                 f"the policy of {self.study} is not certified: it {self.objection}. To use it all "

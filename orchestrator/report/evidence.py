@@ -5,9 +5,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from orchestrator.certifying.certificate import Certificate
 from orchestrator.contract.findings import Section
+from orchestrator.contract.task import Task
 from orchestrator.labelling.pace import Utilisation
 from orchestrator.sections import Param, Study
 from orchestrator.surrogates.pieces import LearnedLimits
@@ -50,6 +52,24 @@ class Size:
 
 
 @dataclass(frozen=True)
+class Safety:
+    """What safety costs, on the emulator. Each cost is a change of the policy's mean, on the same
+    instances."""
+
+    aim: float
+    """The share of failures that the policy's margins were set for."""
+    target: float
+    """The share that its certificate may show."""
+    risks: Mapping[float, float]
+    """The change of cost under margins for each of these shares."""
+    unknowns: Mapping[str, float]
+    """The change if each of these were known when deciding. A vector counts as one."""
+    all_unknowns: float
+    scale: float
+    """The mean size of an instance's cost."""
+
+
+@dataclass(frozen=True)
 class LimitsEvidence:
     """What learning from measurements knows of its own result."""
 
@@ -78,6 +98,11 @@ class LimitsEvidence:
     """With equations: the chosen size and some others, on the same instances."""
     full_cost: float = np.nan
     """The mean cost of the full policy on those."""
+    task: Task | None = None
+    """It tells the decisions from the instances."""
+    labels: pd.DataFrame | None = None
+    """Those that were learnt from."""
+    safety: Safety | None = None
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,17 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.contract.findings import Findings, Section
+from orchestrator.data.features import OUTCOME
 from orchestrator.plots import BLUE, GREY, INK, RED, new_figure
+from orchestrator.report.equations import equations_section, size_advice, sizes_section
 from orchestrator.report.evidence import LimitsEvidence
+from orchestrator.report.nomogram import nomogram, telling_slice
 from orchestrator.report.numbers import percent, shown
+from orchestrator.report.safety import envelopes_section, risk_section, unknowns_section
+from orchestrator.report.sense import Sense
 
 _PANELS = 6
+_ON_LIMIT = 1e-6  # scales, which is the solver's tolerance
 _WORTH_SAYING_PERCENT = 0.15
 
 
@@ -19,22 +25,38 @@ def limits_findings(
     evidence: LimitsEvidence, checked: pd.DataFrame | None, findings: Findings
 ) -> Findings:
     """The task's findings, with ours ahead of them. ``checked`` is from the certification."""
-    table = _table(evidence, checked)
-    margins = float(table["Margin's cost (%)"].sum())
-    sections = [_binding(evidence, table, margins), _forecasts(evidence, checked)]
-    sections.append(_spending(evidence, checked, margins))
+    table, sense = _table(evidence, checked), Sense(bool(evidence.task and evidence.task.maximises))
+    margins, advice = float(table["Margin's cost (%)"].sum()), [findings.verdict]
+    made = findings.decisions if checked is None else checked
+    if made is not None:
+        made = made.dropna(subset=list(evidence.limits.inputs.names))
+    sections: list[Section | None] = []
+    if evidence.limits.equations is not None:
+        sections += [equations_section(evidence, made), sizes_section(evidence, sense)]
+        advice.append(size_advice(evidence, sense))
+    sections += [
+        envelopes_section(evidence, made),
+        _binding(evidence, table, margins, sense),
+        _nomogram(evidence, made),
+        risk_section(evidence, checked, sense),
+        unknowns_section(evidence, sense),
+        _forecasts(evidence, checked),
+        _spending(evidence, margins, sense),
+    ]
     keys = ("limit", "binding_percent", "margin", "margin_cost_percent", "price", "failures")
     results = {
         "limits": table.set_axis(keys, axis=1).to_dict("records"),
         "margins_cost_percent": margins,
+        **sense.results,
     }
     if checked is not None and len(_costs(checked)):
         results["mean_cost"] = float(_costs(checked).mean())
+        results[f"mean_{sense.noun}"] = sense.sign * float(_costs(checked).mean())
     return replace(
         findings,
         results={**results, **findings.results},
         sections=[*filter(None, sections), *findings.sections],
-        verdict=" ".join(filter(None, [findings.verdict, *_advice(evidence, table, margins)])),
+        verdict=" ".join(filter(None, [*advice, *_advice(evidence, table, margins)])),
     )
 
 
@@ -67,20 +89,54 @@ def _table(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> pd.DataFra
     return table.sort_values(names[3], ascending=False, ignore_index=True)
 
 
-def _binding(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> Section:
+def _binding(
+    evidence: LimitsEvidence, table: pd.DataFrame, margins: float, sense: Sense
+) -> Section:
     size = evidence.limits.metrics()
     form = "one linear program" if size["pieces"] <= 1 else f"{size['pieces']} convex pieces"
-    count, planes = (shown(size[name]) for name in ("limits", "planes"))
-    text = f"The policy holds {count} limit{'s' * (count != '1')} as {planes} planes, in {form}."
+    rows = "equations" if "equations" in size else "planes"
+    count, planes = (shown(size[name]) for name in ("limits", rows))
+    text = f"The policy holds {count} limit{'s' * (count != '1')} as {planes} {rows}, in {form}."
     if not len(table):
         return Section("Limits that bind", f"{text} None of them binds.")
     text += (
         " A limit binds in the share of decisions that lie on it. Its margin is in its own unit, "
-        "and its price is what the mean cost would fall by if it were one unit looser. Together "
-        f"the margins cost about {percent(margins, 2)}. The last column counts the certification's "
-        "decisions that broke it."
+        f"and its price is what the mean {sense.noun} would {sense.improves} by if it were one "
+        f"unit looser. Together the margins cost about {percent(margins, 2)}. The last column "
+        "counts the certification's decisions that broke it. For one instance, “orchestrator "
+        "explain” tells the same."
     )
     return Section("Limits that bind", text, table=table)
+
+
+def _nomogram(evidence: LimitsEvidence, made: pd.DataFrame | None) -> Section | None:
+    """Through the most typical of the decisions that lie on a limit."""
+    limits, task, inputs = evidence.limits, evidence.task, evidence.limits.inputs
+    varied = np.flatnonzero(inputs.high > inputs.low).tolist()
+    if task is None or made is None or not len(made) or len(varied) < 2:
+        return None
+    points = inputs.scaled(made)
+    tightest = (limits.excess(points) + limits.margins)[:, limits.is_limit].max(axis=1, initial=-1)
+    points = points[tightest >= min(tightest.max(), -_ON_LIMIT)]
+    point = points[((points - np.median(points, axis=0)) ** 2).sum(axis=1).argmin()]
+    free = [axis for axis in varied if inputs.names[axis] not in task.instance_columns]
+    cut = telling_slice(limits, point, free if len(free) > 1 else varied)
+    simulated = [made.dropna(subset=OUTCOME)[[*inputs.names, "verified"]]]
+    if (labels := evidence.labels) is not None:
+        simulated.append(labels[list(inputs.names)].assign(verified=task.target.accepted(labels)))
+    text = "What the policy accepts over two inputs, with its margins."
+    if fixed := cut.fixed(task.instance_columns):
+        text += (
+            f" The others are fixed at a typical decision: {fixed}. Simulated points are drawn if "
+            "their other inputs differ little from these, or move the limits little, so one near "
+            "an edge may lie on its wrong side."
+        )
+    if task.call_plan.calls_per_row > 1 or task.call_plan.unknowns:
+        text += " A point outside may be accepted under the one case that it was simulated for."
+    text += (
+        " The study's own constraints are not drawn. “orchestrator nomogram” draws other slices."
+    )
+    return Section("Nomogram", text, nomogram(limits, 1.0, cut, pd.concat(simulated), True))
 
 
 def _forecasts(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> Section | None:
@@ -118,41 +174,36 @@ def _forecasts(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> Sectio
     return Section("Predicted against simulated", text, figure)
 
 
-def _spending(
-    evidence: LimitsEvidence, checked: pd.DataFrame | None, margins: float
-) -> Section | None:
+def _spending(evidence: LimitsEvidence, margins: float, sense: Sense) -> Section | None:
     names = ["simulations", "estimated_cost", "uncertainty_percent", "failure_rate"]
     rounds = pd.DataFrame(list(map(dict, evidence.rounds))).reindex(columns=names)
     if not len(rounds):
         return None
+    # The rounds follow a few instances, whose mean is no figure to set beside the certification's.
+    last = rounds["estimated_cost"].ffill().iloc[-1]
+    change = (rounds["estimated_cost"] - last) / (abs(last) or np.nan)
+    rounds = rounds.assign(estimated_cost=100 * sense.sign * change)
     rounds["failure_rate"] *= 100
-    labels = ["Simulations", "Optimum, estimated", "Cost of uncertainty (%)", "Failures (%)"]
+    labels = ["Optimum against the last (%)", "Cost of uncertainty (%)", "Failures (%)"]
     figure, grid = new_figure(1, 3, height_in=3.1)
-    for axes, name, label, colour in zip(
-        grid, names[1:], labels[1:], (INK, BLUE, RED), strict=True
-    ):
+    for axes, name, label, colour in zip(grid, names[1:], labels, (INK, BLUE, RED), strict=True):
         axes.plot(rounds["simulations"], rounds[name], marker="o", ms=4, color=colour)
-        axes.set(xlabel="Simulations spent", ylabel=label)
+        axes.set(xlabel="Simulations spent", ylabel=label, xlim=(0, 1.05 * evidence.spent))
     grid[0].ticklabel_format(axis="y", useOffset=False)
     if (rounds["uncertainty_percent"] > 0).any():
         grid[1].set_yscale("log")
     grid[2].set_ylim(-1, max(10, 1.1 * rounds["failure_rate"].fillna(0).max()))
     text = (
-        "Left: the mean optimum of the same instances on each round's model, with no margin. "
-        "Middle: what that model's errors would cost in margins. Right: the share of the next "
-        "round's simulations that went beyond such margins. There is no exact reference for the "
-        "cost. Once the left curve is flat, the policy lies above the optimum by about its "
-        f"margins ({percent(margins, 2)}) and by what its planes cut off "
+        "The first plot has the mean optimum of the same few instances on each round's model, with "
+        "no margin. The second has what that model's errors would cost in margins, and the third "
+        "the share of the next round's simulations that went beyond such margins. There is no "
+        f"exact reference. Once the first curve is flat, the {'full ' * bool(evidence.sizes)}"
+        f"policy's {sense.noun} lies {sense.side(1)} the optimum by about its margins "
+        f"({percent(margins, 2)}) and by what its planes cut off "
         f"({percent(evidence.planes_percent, 2)}). Both are estimates on the model, and neither "
-        "would show a cheaper region that no simulation came near."
+        "would show a better region that no simulation came near."
     )
-    if checked is not None and len(costs := _costs(checked)) > 1:
-        text += (
-            f" The {shown(len(costs))} confirmed decisions of the certification cost "
-            f"{shown(float(costs.mean()))} on average, with a standard error of "
-            f"{shown(float(costs.sem()))}."
-        )
-    table = rounds.astype({"simulations": int}).set_axis(labels, axis=1)
+    table = rounds.astype({"simulations": int}).set_axis(["Simulations", *labels], axis=1)
     return Section("Would a larger budget pay?", text, figure, table)
 
 

@@ -10,12 +10,16 @@ from orchestrator.contract.findings import Section
 from orchestrator.plots import BLUE, GREEN, GREY, INK, RED, new_figure
 from orchestrator.report.evidence import MarginTrial
 from orchestrator.report.numbers import percent, shown
+from orchestrator.report.sense import Sense
 
 
-def trade_off(trials: Sequence[MarginTrial], max_failure_rate: float) -> Section:
+def trade_off(trials: Sequence[MarginTrial], max_failure_rate: float, sense: Sense) -> Section:
     exact = any(trial.cost_gap_percent is not None for trial in trials)
-    cost_label = "Cost above the exact optimum (%)" if exact else "Mean cost"
-    costs = [_number(trial.cost_gap_percent if exact else trial.mean_cost) for trial in trials]
+    cost_label = "Cost above the exact optimum (%)" if exact else f"Mean {sense.noun}"
+    costs = [
+        _number(trial.cost_gap_percent) if exact else sense.sign * _number(trial.mean_cost)
+        for trial in trials
+    ]
     rates = [100 * trial.failure_rate for trial in trials]
     margins = [trial.margin for trial in trials]
     target = 100 * max_failure_rate
@@ -47,7 +51,8 @@ def trade_off(trials: Sequence[MarginTrial], max_failure_rate: float) -> Section
         text += " The trials also differ in hyperparameters, so they lie on no single curve."
     if exact:
         text += " The cost is that of the decisions that the simulator confirms."
-    return Section("Cost against failure rate", text, figure, _table(trials))
+    title = f"{sense.noun.capitalize()} against failure rate"
+    return Section(title, text, figure, _table(trials, sense))
 
 
 def errors(trials: Sequence[MarginTrial]) -> Section:
@@ -146,7 +151,7 @@ def _tick(value: float) -> str:
     return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 0.01 else f"{value:g}"
 
 
-def _table(trials: Sequence[MarginTrial]) -> pd.DataFrame:
+def _table(trials: Sequence[MarginTrial], sense: Sense) -> pd.DataFrame:
     keys = sorted({key for trial in trials for key in trial.params})
     varied = [key for key in keys if len({str(trial.params.get(key)) for trial in trials}) > 1]
     rows = [
@@ -156,7 +161,7 @@ def _table(trials: Sequence[MarginTrial]) -> pd.DataFrame:
             "Failure rate (%)": 100 * trial.failure_rate,
             "Rejected": trial.violations,
             "No decision": trial.unsolved,
-            "Mean cost": _number(trial.mean_cost),
+            f"Mean {sense.noun}": sense.sign * _number(trial.mean_cost),
             "Cost gap (%)": _number(trial.cost_gap_percent),
             "Test error (%)": 100 * trial.test_error,
             **{key: trial.params.get(key) for key in varied},

@@ -2,12 +2,22 @@
 
 import json
 import math
+import re
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 MISSING = "–"
+
+_PLAIN, _MOST_DECIMALS = (1e-4, 1e15), 6  # where a column's largest number needs no exponent
+_NOISE = 1e-7  # of that number; a smaller one is a solver's rounding
+_SYMBOLS = "W kW MW GW kWh MWh var kvar Mvar kVA MVA V kV A kA Hz pu s ms min h"
+_UNITS = {symbol.lower(): symbol for symbol in _SYMBOLS.split()} | {"percent": "%"}
+_AFTER_A_WORD = {"a": "curr", "v": "volt", "min": "time"}  # else a phase, or a least value
+_NUMBER_AND_UNIT = re.compile(rf"(?<=\d) (?=%|({_SYMBOLS.replace(' ', '|')})\b)|(?<=[≤≥±]) (?=\d)")
 
 
 def shown(value: Any, digits: int = 4) -> str:
@@ -63,3 +73,57 @@ def duration(seconds: float) -> str:
     if seconds < 3599.5:
         return "{} min {} s".format(*divmod(round(seconds), 60))
     return "{} h {} min".format(*divmod(round(seconds / 60), 60))
+
+
+def in_one_form(values: Sequence[Any]) -> list[str]:
+    """A column's numbers, with the same decimals or all with an exponent.
+
+    >>> in_one_form([41263.94, 8.0, None]), in_one_form([0.5, 0.0123, 2e-9])
+    (['41,263.9', '8.0', '–'], ['0.5000', '0.0123', '0.0000'])
+    >>> in_one_form([2.5e-7, 1e-6, 0.0])
+    ['2.50e-07', '1.00e-06', '0.00e+00']
+    """
+    known = [value for value in values if not pd.isna(value) and math.isfinite(value)]
+    largest = max(map(abs, known), default=0) or 1.0
+    least = min((abs(value) for value in known if abs(value) > _NOISE * largest), default=largest)
+    form = ".2e"
+    if _PLAIN[0] <= largest < _PLAIN[1]:
+        # Four digits of the largest, and more until the least has two.
+        first, small = (math.floor(math.log10(size)) for size in (largest, least))
+        most = max(3 - first, min(1 - small, _MOST_DECIMALS), 0)
+        needed = (n for n in range(most) if all(round(v, n) == round(v, most) for v in known))
+        form = f"z,.{next(needed, most)}f"
+    return [
+        shown(value) if pd.isna(value) or math.isinf(value) else format(value, form)
+        for value in values
+    ]
+
+
+def exact(value: float) -> str:
+    """With every digit, and no exponent.
+
+    >>> exact(0.0000125), exact(1200.0)
+    ('0.0000125', '1200')
+    """
+    return np.format_float_positional(value + 0.0, trim="-")
+
+
+def unit_of(name: str) -> str:
+    """The unit that ends a name, where it surely is one.
+
+    >>> [unit_of(name) for name in ("export_kw[3]", "current_a", "phase_a", "x")]
+    ['kW', 'A', '', '']
+    """
+    stem, _, last = name.partition("[")[0].lower().rpartition("_")
+    if last in _AFTER_A_WORD and _AFTER_A_WORD[last] not in stem:
+        return ""
+    return _UNITS.get(last, "") if stem else ""
+
+
+def together(text: str) -> str:
+    """With a space that does not break between each number and its unit.
+
+    >>> together("5 % of 7 s, 3 seeds").replace("\\xa0", "~")
+    '5~% of 7~s, 3 seeds'
+    """
+    return _NUMBER_AND_UNIT.sub("\N{NO-BREAK SPACE}", text)

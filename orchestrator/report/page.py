@@ -1,29 +1,25 @@
 """One HTML file with its figures inside. Every piece of text is escaped."""
 
 import base64
-import io
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jinja2
 import pandas as pd
 
 from orchestrator import __version__
 from orchestrator.contract.findings import Section
-from orchestrator.report.numbers import shown
+from orchestrator.report.figures import PIXELS_PER_INCH, drawn
+from orchestrator.report.numbers import in_one_form, shown, together
 from orchestrator.storage.home import replacing
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-MAX_ROWS = 200
+MAX_ROWS = 400
 # A longer table starts folded if its section has a figure to show instead.
 OPEN_ROWS = 8
-DPI = 150
+LONG_ROWS = 15  # a longer table scrolls within the page
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,10 @@ class Page:
     subtitle: str = ""
     facts: Sequence[Fact] = ()
     statements: Sequence[str] = ()
-    settings: Mapping[str, Mapping[str, str]] | None = None
+    settings: str = ""
+    """As a study file gives them."""
+    defaults: str = ""
+    """The same for those that it left out."""
     footer: str = ""
     links: Mapping[str, str] = field(default_factory=dict)
     """To other reports: the path of each, by its text."""
@@ -79,16 +78,19 @@ def render(page: Page) -> tuple[bytes, dict[str, bytes]]:
     images, parts = {}, []
     for anchor, section in zip(_anchors(page.sections), page.sections, strict=True):
         table = None if section.table is None else _table(section.table)
-        part = {"anchor": anchor, "title": section.title, "text": section.text, "table": table}
+        part = {**vars(section), "anchor": anchor, "table": table}
         if section.figure is not None:
-            images[anchor] = _png(section.figure)
-            part["image"] = base64.b64encode(images[anchor]).decode()
-            part["width"] = str(round(section.figure.get_figwidth() * 100))
+            forms = drawn(section.figure)
+            images[anchor] = forms.png
+            part["image"], part["narrow"] = map(_address, (forms.wide, forms.narrow))
+            part["width"] = str(round(section.figure.get_figwidth() * PIXELS_PER_INCH))
         parts.append(part)
-    template = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True
-    ).from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    html = template.render(page=page, parts=parts, open_rows=OPEN_ROWS, version=__version__)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["together"] = together
+    source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    html = environment.from_string(source).render(
+        page=page, parts=parts, open_rows=OPEN_ROWS, long_rows=LONG_ROWS, version=__version__
+    )
     return html.encode(errors="replace"), images
 
 
@@ -107,28 +109,21 @@ def _anchors(sections: Sequence[Section]) -> list[str]:
     return anchors[2:]
 
 
-def _png(figure: "Figure") -> bytes:
-    from matplotlib.text import Text
-
-    for axes in figure.axes:
-        axes.get_xticklabels()  # tick labels exist only once they are asked for
-        axes.get_yticklabels()
-    # Between two dollar signs matplotlib reads a formula, and fails on a user's "$a_$".
-    for text in figure.findobj(Text):
-        if "\\mathdefault" not in text.get_text() and text.get_text().count("$") > 1:
-            text.set_parse_math(False)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
-    return buffer.getvalue()
+def _address(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 def _table(frame: pd.DataFrame) -> _Table:
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
+    columns = [
+        in_one_form(column.tolist()) if column.dtype.kind == "f" else list(map(shown, column))
+        for _, column in frame.head(MAX_ROWS).items()
+    ]
     return _Table(
         headers=[" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns],
         numeric=[dtype.kind in "iuf" for dtype in frame.dtypes],
-        rows=[list(map(shown, row)) for row in frame.head(MAX_ROWS).itertuples(index=False)],
+        rows=list(map(list, zip(*columns, strict=True))),
         total=len(frame),
     )

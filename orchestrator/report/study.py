@@ -1,26 +1,26 @@
 """A study's report, from its evidence."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from orchestrator.contract.findings import Section
+from orchestrator.data.tables import write_table
 from orchestrator.labelling.pace import Utilisation
 from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report import margins, verdict
 from orchestrator.report.evidence import Evidence
-from orchestrator.report.numbers import duration, shown
+from orchestrator.report.numbers import duration, shown, unit_of
 from orchestrator.report.page import Page, render, replace_file
+from orchestrator.report.sense import Sense
+from orchestrator.report.settings import written_settings
 from orchestrator.sections import Study
 
 # The common strategy's metrics: the axis label, and the factor to its unit.
 _ROUND_METRICS = {
     "failure_rate": ("Failure rate (%)", 100),
-    "mean_cost": ("Mean cost", 1),
     "rows": ("Training rows", 1),
     "cuts": ("Oblique rules", 1),
     "violations": ("Rejected", 1),
@@ -30,9 +30,11 @@ _MAX_PANELS = 6
 
 
 def write_report(evidence: Evidence, folder: Path) -> None:
-    """Write ``report.html``, and each of its plots as a PNG in ``plots/``."""
+    """Write ``report.html``, its sections' files, and each plot as a PNG in ``plots/``."""
     summary = evidence.summary
     badge, tone = verdict.badge(summary)
+    unused = _unused(evidence.study, learned=bool(summary.surrogate))
+    settings, defaults = written_settings(evidence.study, unused)
     page = Page(
         summary.study,
         summary.verdict.removeprefix(f"{badge}: "),
@@ -42,23 +44,27 @@ def write_report(evidence: Evidence, folder: Path) -> None:
         subtitle=evidence.study.description,
         facts=verdict.facts(summary),
         statements=verdict.statements(evidence),
-        settings=_settings(evidence.study, learned=bool(summary.surrogate)),
+        settings=settings,
+        defaults=defaults,
         footer=f"MLflow run {summary.run_id}" if summary.run_id else "",
         links={"This is a member of a sweep": "../../report.html"} if evidence.in_a_sweep else {},
     )
     html, images = render(page)
+    for section in page.sections:
+        for name, table in section.files.items():
+            write_table(table, Path(folder) / name)
     for name, image in images.items():
         replace_file(Path(folder) / "plots" / f"{name}.png", image)
     replace_file(Path(folder) / "report.html", html)
 
 
 def _sections(evidence: Evidence) -> Iterator[Section]:
-    summary = evidence.summary
+    summary, sense = evidence.summary, Sense.of(evidence.summary.results)
     if evidence.trials:
-        yield margins.trade_off(evidence.trials, evidence.study.certify.max_failure_rate)
+        yield margins.trade_off(evidence.trials, evidence.study.certify.max_failure_rate, sense)
         yield margins.errors(evidence.trials)
     if any(evidence.refinement):
-        yield _refinement(evidence.refinement)
+        yield _refinement(evidence.refinement, sense)
     yield from evidence.sections
     if summary.surrogate and not evidence.study.budget.simulations:
         text = "Measured on rows that were kept out of training and tuning."
@@ -67,18 +73,19 @@ def _sections(evidence: Evidence) -> Iterator[Section]:
         yield _time(seconds, summary.utilisation)
 
 
-def _refinement(rounds: Sequence[Mapping[str, float]]) -> Section:
+def _refinement(rounds: Sequence[Mapping[str, float]], sense: Sense) -> Section:
     history = pd.DataFrame(list(map(dict, rounds))).select_dtypes(["number", "bool"]).astype(float)
     history.index = pd.RangeIndex(1, len(history) + 1, name="Round")
-    common = [name for name in _ROUND_METRICS if name in history]
+    known = _ROUND_METRICS | {"mean_cost": (f"Mean {sense.noun}", sense.sign)}
+    common = [name for name in known if name in history]
     history = history[[*common, *(name for name in history if name not in common)]]
     for name in common:
-        history[name] *= _ROUND_METRICS[name][1]
+        history[name] *= known[name][1]
     # The failure rate stands for its two parts, the mean cost follows each round's fresh draw, and
     # a line of zeros says nothing.
     hidden = ("violations", "unsolved", "mean_cost") if "failure_rate" in history else ()
     drawn = [n for n in history if n == "failure_rate" or (n not in hidden and history[n].any())]
-    labels = {name: _ROUND_METRICS.get(name, (_label(name),))[0] for name in history}
+    labels = {name: known.get(name, (_label(name),))[0] for name in history}
 
     figure = None
     if drawn := drawn[:_MAX_PANELS]:
@@ -112,9 +119,8 @@ def _label(metric: str) -> str:
     >>> _label("schedule_bias_mw")
     'Schedule bias (MW)'
     """
-    stem, _, last = metric.rpartition("_")
-    unit = {"mw": "MW", "percent": "%", "s": "s", "hz": "Hz"}.get(last) if stem else None
-    words = (stem if unit else metric).replace("_", " ").capitalize()
+    unit = unit_of(metric)
+    words = (metric.rpartition("_")[0] if unit else metric).replace("_", " ").capitalize()
     return f"{words} ({unit})" if unit else words
 
 
@@ -140,18 +146,9 @@ def _time(seconds: Mapping[str, float], use: Utilisation | None) -> Section:
     return Section("Time by stage", text, figure)
 
 
-def _settings(study: Study, *, learned: bool) -> dict[str, dict[str, str]]:
-    """The settings by section, exactly as a study file would give them."""
-    groups: dict[str, dict[str, str]] = {"study": {}}
+def _unused(study: Study, *, learned: bool) -> set[str]:
+    """The sections of the settings that played no part."""
     unused = set() if learned else {"learn", "refine", "margin", "certify", "promote"}
-    unused |= {"data", "learn", "refine", "margin"} if study.budget.simulations else {"budget"}
-    for key, value in study.model_dump(mode="json", exclude={"description", *unused}).items():
-        if isinstance(value, dict):
-            groups[key] = {name: _literal(setting) for name, setting in value.items()}
-        else:
-            groups["study"][key] = _literal(value)
-    return groups
-
-
-def _literal(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return unused | (
+        {"data", "learn", "refine", "margin"} if study.budget.simulations else {"budget"}
+    )

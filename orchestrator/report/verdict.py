@@ -4,6 +4,7 @@ from orchestrator.certifying.certificate import Certificate
 from orchestrator.report.evidence import Evidence, Summary
 from orchestrator.report.numbers import bound_percent, duration, percent, shown
 from orchestrator.report.page import Fact
+from orchestrator.report.sense import Sense
 
 
 def badge(summary: Summary) -> tuple[str, str]:
@@ -48,6 +49,9 @@ def facts(summary: Summary) -> list[Fact]:
         bound = f"≤ {bound_percent(certificate.failure_rate_bound)}"
         target = f"target {percent(100 * certificate.max_failure_rate, 6)}"
         found.append(Fact("Failure rate", bound, target))
+    noun = Sense.of(summary.results).noun
+    if certificate and (mean := summary.results.get(f"mean_{noun}")) is not None:
+        found.append(Fact(f"Mean {noun}", shown(mean), "of the confirmed decisions"))
     if summary.cost_gap_percent is not None:
         found.append(Fact("Cost gap", percent(summary.cost_gap_percent), "against the reference"))
     if "margins_cost_percent" in summary.results:

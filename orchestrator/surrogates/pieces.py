@@ -160,6 +160,23 @@ class LearnedLimits:
         """The pieces, with this multiple of the margins in their planes."""
         return [replace(p, planes=p.planes.raised(margin * self.margins)) for p in self.pieces]
 
+    def by_equation(self) -> "LearnedLimits":
+        """The same policy, in which quantity k is the limit of equation k alone. Costs follow."""
+        if self.equations is None:
+            return self
+        (piece,), count, costs = self.pieces, len(self.equations), np.flatnonzero(~self.is_limit)
+        old = np.append(piece.planes.owners[:count], costs)
+        owners = np.append(
+            np.arange(count), count + costs.searchsorted(piece.planes.owners[count:])
+        )
+        return replace(
+            self,
+            quantities=tuple(self.quantities[j] for j in old),
+            pieces=(replace(piece, planes=replace(piece.planes, owners=owners)),),
+            margins=self.margins[old],
+            probes=None,
+        )
+
     def excess(self, points: np.ndarray) -> np.ndarray:
         """Of each quantity at scaled points. Where pieces touch, the more lenient one counts."""
         found = np.full((len(points), len(self.quantities)), np.inf)

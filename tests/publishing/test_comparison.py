@@ -51,3 +51,12 @@ def test_without_the_simulator_the_certificates_tell_the_failures():
     assert not comparison(ours, theirs, simulated=False, violations=2).promoted
     found = comparison([1, 1], theirs, simulated=False, violations=30)
     assert not found.promoted and "30 failures in 1,000, against 0 in 1,000" in found.reason
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_an_infinite_cost_loses_and_gives_no_nan(simulated):
+    finite, once, twice = [1, 2, 3], [1, 2, np.inf], [1, np.inf, np.inf]
+    for better, worse in ((finite, once), (once, twice), ([-np.inf, 2, 3], finite)):
+        won, lost = comparison(better, worse, simulated), comparison(worse, better, simulated)
+        assert won.promoted and not lost.promoted
+        assert "nan" not in won.reason + lost.reason

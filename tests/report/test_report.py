@@ -3,10 +3,12 @@
 import base64
 from dataclasses import replace
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 from orchestrator.certifying.certificate import Certificate
 from orchestrator.contract.findings import Section
@@ -14,6 +16,7 @@ from orchestrator.plots import new_figure
 from orchestrator.report import margins
 from orchestrator.report.evidence import Evidence, Simulations
 from orchestrator.report.page import MAX_ROWS, write_page
+from orchestrator.report.sense import Sense
 from orchestrator.report.study import write_report
 from tests.report.examples import evidence, trial
 
@@ -29,7 +32,7 @@ class Parsed(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.links += [value for name, value in attributes if name in ("src", "srcset", "href")]
 
     def handle_data(self, data):
         if data.strip() and self.tags[-1] != "style":
@@ -63,12 +66,16 @@ def test_the_verdict_comes_first_and_every_plot_is_inside_and_beside_the_page(tm
         "Settings",
     ]
     # 4 failures in 1000 give 0.9130 % in tables of the Clopper-Pearson bound.
-    assert "at most 0.913 %" in page.text
+    assert "at most 0.913\xa0%" in page.text
     assert "holds for the sampled distribution, not for every input" in page.text
     inside = [link.partition(",")[2] for link in page.links if not link.startswith("#")]
-    beside = [path.read_bytes() for path in (tmp_path / "plots").iterdir()]
-    assert len(beside) == 5
-    assert sorted(map(base64.b64decode, inside)) == sorted(beside)
+    assert len(list((tmp_path / "plots").glob("*.png"))) == 5
+    drawings = [ElementTree.fromstring(base64.b64decode(one)) for one in inside]
+    assert len(drawings) == 10
+    # For a phone the three panels stand in a column, and 9 points are over 11 pixels of 362.
+    (width, height), wide = (map(float, d.get("viewBox").split()[2:]) for d in drawings[:2])
+    assert 9 * 362 / width > 11 and height > 2 * width and next(wide) > 2 * width
+    assert "".join(drawings[0].itertext()).count("Failure rate (%)") == 2
 
 
 def test_a_study_with_nothing_to_show_says_that_nothing_was_certified(tmp_path):
@@ -102,7 +109,7 @@ def test_a_missed_target_is_never_shown_as_a_success(tmp_path, violations, met, 
 )
 def test_every_margin_is_within_its_axis(values, scale):
     trials = [trial(number, margin) for number, margin in enumerate(values)]
-    axes = margins.trade_off(trials, 0.01).figure.axes[0]
+    axes = margins.trade_off(trials, 0.01, Sense()).figure.axes[0]
     low, high = axes.get_xlim()
     assert axes.get_xscale() == scale
     assert low < min(values) <= max(values) < high
@@ -113,7 +120,7 @@ def test_every_margin_is_within_its_axis(values, scale):
 @pytest.mark.parametrize(("depths", "style"), [((8, 8), "-"), ((8, 9), "None")])
 def test_only_trials_of_one_surrogate_are_joined_by_a_line(depths, style):
     trials = [trial(i, i / 10, params={"depth": depth}) for i, depth in enumerate(depths)]
-    section = margins.trade_off(trials, 0.01)
+    section = margins.trade_off(trials, 0.01, Sense())
     assert section.figure.axes[0].lines[0].get_linestyle() == style
     assert ("depth" in section.table) == (style == "None")
 
@@ -122,7 +129,7 @@ def test_trials_without_costs_and_rounds_with_their_own_metrics_are_shown(tmp_pa
     trials = [trial(0, 0.0, mean_cost=None, cost_gap_percent=None, unsolved=500, violations=0)]
     rounds = [{"volume": 0.5}, {"volume": np.nan, "new_points": 3, "mean_cost": None}]
     page = report(tmp_path, replace(bare(), trials=trials, refinement=rounds))
-    assert "control error 100 %" in page.text
+    assert "control error 100\xa0%" in page.text
     assert "New points" in page.text
     assert "nan" not in page.pieces
 
@@ -136,7 +143,8 @@ def test_users_text_stays_text(tmp_path):
     study = found.study.model_copy(update={"name": MARKUP, "description": MARKUP})
     page = report(tmp_path / "out", replace(found, study=study, sections=sections))
     assert "script" not in page.tags
-    assert page.pieces.count(MARKUP) == 12
+    assert page.pieces.count(MARKUP) == 11
+    assert yaml.safe_load(page.pieces[page.pieces.index("Settings", -6) + 1])["name"] == MARKUP
     assert [path.parent for path in tmp_path.rglob("*.png")] == [tmp_path / "out" / "plots"] * 2
 
 

@@ -18,6 +18,7 @@ from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.fitting import Fitted
 from orchestrator.methods.emulator.margins import Assessed, beside_emulator
 from orchestrator.methods.emulator.planes import coarse_planes, fine_planes
+from orchestrator.methods.emulator.prices import last_round, safety
 from orchestrator.methods.emulator.residuals import Residuals
 from orchestrator.methods.emulator.teacher import EmulatorTeacher
 from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
@@ -66,7 +67,7 @@ def candidates(lab: StudyLab) -> Candidates:
             inheritance.bequeath(known.rows)
         lab.planned = lab.counts.rows + checks
         learnt = Measured(found.limits, known.rows[answered(known.rows)])
-        evidence = _evidence(task, budget, known, fitted, found)
+        evidence = _evidence(lab.study, budget, known, fitted, found)
         size, teacher = found.limits.metrics(), EmulatorTeacher(fitted, found.limits)
         missed = yield Candidate(learnt, 1.0, size, limits=evidence, teacher=teacher)
 
@@ -162,9 +163,9 @@ def _lessons(checked: Checked) -> pd.DataFrame:
 
 
 def _evidence(
-    task: Task, budget: Budget, known: TrainingSet, fitted: Fitted, found: Assessed
+    study: Study, budget: Budget, known: TrainingSet, fitted: Fitted, found: Assessed
 ) -> LimitsEvidence:
-    emulator, rows = fitted.emulator, known.rows
+    task, emulator, rows = fitted.task, fitted.emulator, known.rows
     kinked = [name.split()[0].lstrip("-") for name in emulator.memory.kinked if "[" not in name]
     planes_percent, prices = beside_emulator(fitted, found)
     return LimitsEvidence(
@@ -176,9 +177,12 @@ def _evidence(
         cost=found.cost,
         planes_percent=planes_percent,
         unsolved=found.unsolved,
-        rounds=known.history,
+        rounds=[*known.history, *last_round(fitted, known, study)],
         spent=known.spent,
         budget=budget.total,
         periods=task.call_plan.periods,
         accepted=int(task.target.accepted(rows).sum()),
+        task=task,
+        labels=rows[answered(rows)],
+        safety=safety(fitted, found, study.certify.max_failure_rate),
     )

@@ -1,0 +1,222 @@
+"""A nomogram: the region that a policy accepts over two inputs, with the others fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from orchestrator.contract.problem import Constraint
+from orchestrator.learning.constraint import LearnedConstraint
+from orchestrator.plots import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure
+from orchestrator.report.numbers import shown
+from orchestrator.surrogates.pieces import ON_EDGE, Inputs, LearnedLimits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FRAME = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]])
+_COLOURS = (INK, ORANGE, PURPLE, GREEN, SKY, "#8c564b", "#6a3d9a")  # the points are blue and red
+_FILL = "#e2f3ed"
+_POINTS = 80  # the nearest that are drawn
+_SAME_SLICE = 0.05  # of a limit's change across the plot, by which other inputs may move it
+_NEAR_INPUTS = 0.15  # of each other input's range, where no planes tell how much it matters
+_CANDIDATES = 7  # inputs, among which the pair for a report is sought
+_GRID = 120  # steps along each axis, for a classifier
+_NAMED = 14  # fixed inputs that a caption lists
+
+
+@dataclass(frozen=True)
+class Slice:
+    inputs: Inputs
+    point: np.ndarray
+    """Scaled, with shape (inputs,). All but two of its values stay."""
+    axes: tuple[int, int]
+
+    def onto(self, points: np.ndarray) -> np.ndarray:
+        """Points with shape (points, 2), with the fixed values added."""
+        found = np.tile(self.point, (len(points), 1))
+        found[:, self.axes] = points
+        return found
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Points with shape (points, 2) in the user's units, with shape (2, points)."""
+        at = list(self.axes)
+        return (self.inputs.centre[at] + self.inputs.radius[at] * points).T
+
+    def fixed(self, first: Sequence[str] = ()) -> str:
+        """In words, with these inputs ahead of the others."""
+        values = self.inputs.unscaled(self.point[None]).iloc[0]
+        values = values.drop([self.inputs.names[axis] for axis in self.axes])
+        names = sorted(values.index, key=lambda name: name not in first)
+        said = [f"{name} = {shown(values[name])}" for name in names[:_NAMED]]
+        return ", ".join(said) + f", and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+
+
+@dataclass(frozen=True)
+class _Polygon:
+    corners: np.ndarray
+    """With shape (corners, 2), anticlockwise."""
+    owners: np.ndarray
+    """The quantity of the edge that starts at each corner, or -1 for a side of the frame."""
+
+    @property
+    def edges(self) -> np.ndarray:
+        """With shape (corners, 2 ends, 2)."""
+        return np.stack([self.corners, np.roll(self.corners, -1, axis=0)], axis=1)
+
+    @property
+    def area(self) -> float:
+        return float(np.linalg.det(self.edges).sum() / 2)
+
+    def below(self, plane: np.ndarray, owner: int) -> "_Polygon":
+        """Its part where ``plane @ (x, y, 1) <= 0``, by Sutherland and Hodgman's clipping."""
+        corners, owners = [], []
+        for (start, end), own in zip(self.edges, self.owners, strict=True):
+            here, there = plane[:2] @ start + plane[2], plane[:2] @ end + plane[2]
+            if here <= 0:
+                corners.append(start)
+                owners.append(own)
+            if (here <= 0) != (there <= 0):
+                corners.append(start + here / (here - there) * (end - start))
+                owners.append(owner if here <= 0 else own)
+        return _Polygon(np.reshape(corners, (-1, 2)), np.array(owners, dtype=int))
+
+
+def _sliced(limits: LearnedLimits, cut: Slice) -> list[tuple[_Polygon, np.ndarray, np.ndarray]]:
+    """Of each piece in the slice: its box, its planes of shape (planes, 3), and their owners."""
+    found, at, origin = [], list(cut.axes), cut.onto(np.zeros((1, 2)))[0]
+    for piece in limits.pieces:
+        inside = (cut.point >= piece.low - ON_EDGE) & (cut.point <= piece.high + ON_EDGE)
+        if np.delete(inside, at).all():
+            box = _Polygon(_FRAME.clip(piece.low[at], piece.high[at]), np.full(4, -1))
+            planes = piece.planes.raised(limits.margins)
+            rows = np.column_stack([planes.slopes[:, at], planes.slopes @ origin + planes.offsets])
+            own = limits.is_limit[planes.owners]
+            found.append((box, rows[own], planes.owners[own]))
+    return found
+
+
+def _polygons(limits: LearnedLimits, cut: Slice) -> list[_Polygon]:
+    found = []
+    for polygon, rows, owners in _sliced(limits, cut):
+        while len(polygon.corners) and len(rows):
+            heights = (polygon.corners @ rows[:, :2].T + rows[:, 2]).max(axis=0)
+            if heights[worst := heights.argmax()] <= ON_EDGE:
+                break
+            polygon = polygon.below(rows[worst] - [0, 0, ON_EDGE / 2], owners[worst])
+        found += [polygon] * (len(polygon.corners) > 0)
+    return found
+
+
+def telling_slice(limits: LearnedLimits, point: np.ndarray, wanted: Sequence[int]) -> Slice:
+    """Through a scaled decision, over the two ``wanted`` inputs that show the most limits."""
+    limits, weights = limits.by_equation(), np.zeros(len(point))
+    for piece in limits.tightened():
+        planes = piece.planes.take(limits.is_limit[piece.planes.owners])
+        tightest = np.argsort(-(planes.slopes @ point + planes.offsets))[:_CANDIDATES]
+        slopes = np.abs(planes.slopes[tightest])
+        weights += (slopes / (slopes.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    ranked = sorted(sorted(wanted, key=lambda axis: -weights[axis])[:_CANDIDATES])
+
+    def merit(cut: Slice) -> float:
+        polygons = _polygons(limits, cut)
+        share = sum(polygon.area for polygon in polygons) / 4
+        owners = {owner for polygon in polygons for owner in polygon.owners if owner >= 0}
+        return min(len(owners), 4) * float(np.sqrt(max(share * (1 - share), 0)))
+
+    return max((Slice(limits.inputs, point, pair) for pair in combinations(ranked, 2)), key=merit)
+
+
+def nomogram(
+    constraint: Constraint, margin: float, cut: Slice, points: pd.DataFrame, decision: bool
+) -> "Figure":
+    """``points`` have the inputs and ``verified``. ``decision`` marks the slice's point as one."""
+    figure, axes = new_figure(width_in=7.2, height_in=5.6)
+    scaled = cut.inputs.scaled(points)
+    apart = np.abs(scaled - cut.onto(scaled[:, cut.axes]))
+    near = apart.max(axis=1) <= 2 * _NEAR_INPUTS
+    axes.fill([], [], color=_FILL, label="The policy accepts")
+    if isinstance(constraint, LearnedLimits):
+        limits = replace(constraint, margins=margin * constraint.margins).by_equation()
+        _draw_limits(axes, limits, cut)
+        near |= _alike(limits, cut, scaled)
+    else:
+        _draw_classifier(axes, constraint, margin, cut)
+    rows = np.flatnonzero(near)[np.argsort((apart[near] ** 2).sum(axis=1))[:_POINTS]]
+    passed = points["verified"].to_numpy(dtype=bool)[rows]
+    for own, verdict, colour, marker in (
+        (passed, "accepted", BLUE, "o"),
+        (~passed, "rejected", RED, "x"),
+    ):
+        if own.any():
+            x, y = cut.values(scaled[rows[own]][:, cut.axes])
+            style = {"marker": marker, "color": colour, "ms": 4, "alpha": 0.7, "clip_on": False}
+            axes.plot(x, y, linestyle="", label=f"Simulated nearby, {verdict}", **style)
+    if decision:
+        style = {"ms": 13, "color": "white", "mec": INK, "clip_on": False, "zorder": 5}
+        axes.plot(*cut.values(cut.point[None, cut.axes]), "*", label="The decision", **style)
+    across, up = cut.values(_FRAME[::2])
+    names = [cut.inputs.names[axis] for axis in cut.axes]
+    axes.set(xlim=across, ylim=up, xlabel=names[0], ylabel=names[1])
+    axes.set_axisbelow(False)
+    axes.grid(color=INK, alpha=0.08)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def _draw_limits(axes: Any, limits: LearnedLimits, cut: Slice) -> None:
+    polygons, lengths = _polygons(limits, cut), dict[int, float]()
+    for polygon in polygons:
+        axes.fill(*cut.values(polygon.corners), color=_FILL, linewidth=0)
+        for (start, end), owner in zip(polygon.edges, polygon.owners.tolist(), strict=True):
+            lengths[owner] = lengths.get(owner, 0.0) + float(np.linalg.norm(end - start))
+    longest = sorted(set(lengths) - {-1}, key=lambda owner: -lengths[owner])
+    colours = dict(zip(sorted(longest[: len(_COLOURS)]), _COLOURS, strict=False))
+    for owner, colour in colours.items():
+        number = f"Equation {owner + 1}: " * (limits.equations is not None)
+        axes.plot([], [], color=colour, linewidth=2, label=number + limits.quantities[owner].name)
+    if len(longest) > len(colours):
+        axes.plot([], [], color=GREY, linewidth=2, label="Other limits")
+    for polygon in polygons:
+        for edge, owner in zip(polygon.edges, polygon.owners.tolist(), strict=True):
+            if owner >= 0:
+                axes.plot(*cut.values(edge), color=colours.get(owner, GREY), linewidth=2)
+    if not polygons:
+        axes.set_title("The policy accepts no point of this slice", fontsize=10)
+    for frame, rows, owners in _sliced(limits, cut) if limits.equations is not None else ():
+        for row, owner in zip(rows, owners.tolist(), strict=True):
+            part = frame.below(row, owner)
+            for edge in part.edges[part.owners == owner]:
+                colour = colours.get(owner, GREY)
+                axes.plot(*cut.values(edge), color=colour, linewidth=0.9, linestyle="--")
+                # Numbers stand at different places along their lines, so that few collide.
+                place = edge[0] + (0.1 + 0.8 * (0.382 * owner % 1)) * (edge[1] - edge[0])
+                disc = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colour}
+                style = {"ha": "center", "va": "center", "fontsize": 8, "bbox": disc}
+                axes.text(*cut.values(place[None])[:, 0], owner + 1, color=INK, **style)
+
+
+def _alike(limits: LearnedLimits, cut: Slice, points: np.ndarray) -> np.ndarray:
+    """Which points lie as far from their tightest limit as they would on the slice."""
+
+    def tightest(at: np.ndarray) -> np.ndarray:
+        return (limits.excess(at) + limits.margins)[:, limits.is_limit].max(axis=1, initial=-1e9)
+
+    change = np.ptp(tightest(cut.onto(np.vstack([_FRAME, cut.point[None, cut.axes]]))))
+    moved = tightest(points) - tightest(cut.onto(points[:, cut.axes]))
+    return np.abs(moved) < _SAME_SLICE * change
+
+
+def _draw_classifier(axes: Any, constraint: LearnedConstraint, margin: float, cut: Slice) -> None:
+    """Its rules keep their margins. The classifier behind them is drawn without its own."""
+    steps = np.linspace(-1, 1, _GRID)
+    tight = replace(constraint, cuts=replace(constraint.cuts, limits=constraint.cut_limits(margin)))
+    lines = (cut.onto(np.column_stack([steps, np.full(_GRID, height)])) for height in steps)
+    accepted = np.array([tight.predict(cut.inputs.unscaled(line)) for line in lines], dtype=float)
+    x, y = cut.values(np.column_stack([steps, steps]))
+    axes.contourf(x, y, accepted, levels=[0.5, 2], colors=[_FILL])
+    if 0 < accepted.mean() < 1:
+        axes.contour(x, y, accepted, levels=[0.5], colors=[INK], linewidths=1.2)
