@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup demo test quick floors lint bench
+.PHONY: setup demo docs test quick floors lint bench
 
 setup: .venv/.ready
 
@@ -12,7 +12,19 @@ setup: .venv/.ready
 	touch $@
 
 demo: setup
-	$(BIN)/orchestrator run n1-case39
+	$(BIN)/orchestrator run demo --out demo-result
+	@echo
+	@echo "Look at  demo-result/report.html    the equations, what binds, and the price of safety"
+	@echo "         configs/demo.yaml          the whole study"
+	@echo "Next     docs/tutorial.md           your own simulator, in twenty minutes"
+	@echo "         $(BIN)/orchestrator ui  the run, in MLflow"
+
+# The manual as a site. A broken link fails it.
+docs: setup
+	rm -rf build/manual && mkdir -p build/manual
+	cp -R README.md CHANGELOG.md LICENSE configs docs examples build/manual
+	$(BIN)/mkdocs build
+	@echo "To read it, with search: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

@@ -1,5 +1,6 @@
 """A custom study's problem, solved for one instance by SciPy on the simulator itself."""
 
+import contextlib
 import itertools
 import runpy
 
@@ -25,18 +26,21 @@ class Direct:
 
     def __init__(self, settings):
         self.settings, function = settings, settings.simulator.function
-        module = runpy.run_path(str(function.file))
+        self.folder = function.file.parent
+        with contextlib.chdir(self.folder):
+            module = runpy.run_path(str(function.file))
         self.simulate, self.step = module[function.name], module.get("STEP", 1e-5)
-        reader = Reader(settings.decisions, settings.instances, settings.cost_outputs)
+        reader = Reader(settings.inputs.values(), settings.coefficients, settings.cost_outputs)
         self.sign = 1 if settings.minimise else -1
-        self.objective = reader.expression(settings.minimise or settings.maximise)
+        self.objective = reader.expression(settings.minimise or settings.maximise, self.sign)
         self.rows = [row for text in settings.constraints for row in reader.constraint(text)]
         self.limits = [c for c in conditions(settings.accept) if isinstance(c.value, float)]
         self.switches = [c for c in conditions(settings.accept) if c not in self.limits]
 
     def outputs(self, point):
         """None where a yes or no fails."""
-        found = self.simulate(**{name: point[name] for name in self.settings.simulated})
+        with contextlib.chdir(self.folder):
+            found = self.simulate(**{name: point[name] for name in self.settings.simulated})
         return None if any(c.refuses(found[c.output]) for c in self.switches) else found
 
     def judge(self, point):

@@ -29,12 +29,12 @@ OPEN = {  # a search needs a true slope to follow
 }
 
 
-def optima(study):
+def optima(study, count=20):
     if (known := study_path(study).with_name("optima.csv")).exists():
         return pd.read_csv(known)
     loaded, rng = load_study(study, OPEN.get(Path(study).stem, {})), np.random.default_rng(2026)
     direct, small = Direct(loaded.task), len(loaded.task.decisions) < 20
-    rows = check(loaded).instances(20 if small else 4, rng)
+    rows = check(loaded).instances(count if small else 4, rng)
     starts = 1 if not small else 8 if len(loaded.task.decisions) < 4 else 2
     return rows.assign(
         optimum=[direct.optimum(row, starts, rng) for row in rows.to_dict("records")]

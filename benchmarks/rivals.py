@@ -82,7 +82,7 @@ def network_decisions(task, direct, count, instances):
 
 
 def compare(study, count):
-    task, reference = check(load_study(study)), optima(study).head(count)
+    task, reference = check(load_study(study)), optima(study, count).head(count)
     direct, best = Direct(task.settings), reference["optimum"].to_numpy()
     instances = reference[list(task.instance_columns)].to_dict("records")
 

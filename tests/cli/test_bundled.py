@@ -32,6 +32,7 @@ SMALL = {
         "certify.instances": 4,
         "task.comparison.instances": 2,
     },
+    "custom": {"budget.simulations": 120, "certify.instances": 4, "certify.attempts": 1},
     "ac_dispatch": {"budget.simulations": 560, "certify.instances": 4},
 }
 
@@ -39,7 +40,8 @@ SMALL = {
 def a_point(task):
     """The middle of the ranges, or else the first that the task would learn from."""
     if task.ranges.names:
-        return pd.DataFrame([task.ranges.centre], columns=task.ranges.names)
+        point = pd.DataFrame([task.ranges.centre], columns=task.ranges.names)
+        return point.assign(**dict.fromkeys(task.call_plan.unknowns, 0.0))
     if task.call_plan.schedules and not task.features.columns:
         return pd.DataFrame(0.0, [0], task.simulator.inputs)
     return next(task.sample(20, np.random.default_rng(0)))[:1]
@@ -57,8 +59,10 @@ def test_the_commands_on_a_study_work(command, name):
     )
     assert result.status == 0, result
     labels, direct = pd.read_csv("a.csv"), task.simulator.simulate(point)
-    assert labels["outcome"][0] == "ok" and set(task.simulator.outputs) <= set(labels)
-    numbers = [name for name, kind in task.simulator.outputs.items() if kind is not str]
+    outputs = {name: name.partition("[")[0] for name in labels}  # a vector has many columns
+    kinds = task.simulator.outputs
+    assert labels["outcome"][0] == "ok" and set(kinds) <= set(outputs.values()) | set(labels)
+    numbers = [n for n in labels if kinds.get(n, kinds.get(outputs[n], str)) is not str]
     np.testing.assert_allclose(labels[numbers].astype(float), direct[numbers].astype(float))
 
 

@@ -78,7 +78,11 @@ def test_every_member_of_a_bundled_sweep_is_valid(name):
 def test_a_study_that_is_packed_for_a_job_reads_back_the_same(name, tmp_path):
     study = load_study(name)
     _, file = pack(study, tmp_path)
-    assert load_study(tmp_path / file).model_dump() == study.model_dump()
+    sent, arrived = (  # a file counts by its content, since it has moved
+        json.dumps(one.model_dump(), default=lambda path: path.read_text(), sort_keys=True)
+        for one in (study, load_study(tmp_path / file))
+    )
+    assert arrived == sent
 
 
 def test_a_packed_sweep_carries_each_members_files(toy, tmp_path):
