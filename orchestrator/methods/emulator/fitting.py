@@ -127,6 +127,11 @@ class Decisions:
         won = np.diff(rows, prepend=-1) > 0
         return cls(rows.repeat(periods), optima, numbers, planes, won.repeat(periods))
 
+    def above_winner(self) -> np.ndarray:
+        """By how much each costs more than the cheapest of its instance."""
+        latest = np.maximum.accumulate(np.where(self.won, np.arange(len(self.won)), 0))
+        return self.optima.costs - self.optima.costs[latest]
+
     def chosen(self) -> "Decisions":
         return self.take(self.won)
 

@@ -66,7 +66,8 @@ def with_margins(
     risks = fitted.risk / fitted.task.call_plan.periods * shares
     margins = _least_margins(risks, made.planes, excess, widths, residuals.freedoms, limits.margins)
     widest = _WIDEST_GUESSES * residuals.margins(emulator) + _WIDEST_SCALES
-    return replace(limits, margins=np.minimum(margins, widest) * emulator.is_limit)
+    margins = np.minimum(margins, np.minimum(widest, residuals.room))
+    return replace(limits, margins=margins * emulator.is_limit)
 
 
 def _least_margins(

@@ -81,9 +81,10 @@ class Outcomes:
 
         Row i of ``slopes``, of shape (points, unknowns), is that function's gradient at point i.
         """
-        along = self.residuals @ (slopes * (self.basis.values(points) @ self.scale)).T
-        reach = np.quantile(along, 1 - risk, axis=0) / ((along**2).sum(axis=0) + 1e-300)
-        return (self.residuals.T @ along * reach).T
+        along = (slopes * (self.basis.values(points) @ self.scale)) @ self.residuals.T
+        direction, length = along @ self.residuals, np.einsum("ij,ij->i", along, along)
+        along.partition(rank := int((1 - risk) * (len(self.residuals) - 1)), axis=1)
+        return direction * (along[:, rank] / (length + 1e-300))[:, None]
 
     def nodes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """A few residuals and their weights, whose mean stands in for that over all outcomes."""

@@ -9,6 +9,7 @@ from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.effort import thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.margins import Assessed, assess, with_margins
+from orchestrator.methods.emulator.pruning import pruned
 from orchestrator.methods.emulator.splitting import boxes
 from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 
@@ -22,6 +23,7 @@ _LEFT_OVER = 0.3  # of a violation, which a cut may leave if it then spares more
 _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went too far
 _MENDINGS, _WORTH_MENDING = 3, 1e-3  # further cuts, while the planes' errors cost such a share
 _USUAL_GUESSES = 3  # a margin beyond so many first guesses is owed to the planes
+_CLOSE = 2e-4  # of the cost: each such loss to another piece allows one more tolerance
 _MOVED = 0.03  # of the decisions; if an idle limit's margin moves more, they are made again
 
 
@@ -71,6 +73,10 @@ def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Ef
             limits = with_margins(fitted, limits, every.chosen(), design.price_weight)
         if number > passes // 2 and limits.metrics() == before.metrics():
             break
+    if effort is FINE and varies:  # on instances of its own, so that the margins see any holes
+        others = programs(task.instances(len(judged), rng))
+        others += programs(stretched(task, len(judged), rng))
+        limits = pruned(fitted, limits, Decisions.in_each_piece(limits, others))
     for left in reversed(range(_MENDINGS + 1)):
         # Edges and corners are too rare among plain instances to show the planes' worst errors.
         edges = programs(stretched(task, len(judged), rng))
@@ -136,6 +142,9 @@ def _cut(
     excess = np.take_along_axis(branches, highest, axis=1)
     unpriced = np.where(emulator.is_limit, -limits.margins, np.inf)
     beyond = excess - np.where(made.optima.prices > 0, made.planes, unpriced)
+    # A piece that loses by much needs only planes enough to go on losing.
+    loses = made.above_winner() / (_CLOSE * fitted.cost_scale + 1e-300)
+    tolerances = tolerances * (1 + loses[:, None])
     pieces = list(limits.pieces)
     for number, piece in enumerate(pieces):
         own = np.where((made.pieces == number)[:, None], beyond / tolerances, 0)

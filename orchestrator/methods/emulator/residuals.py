@@ -25,6 +25,9 @@ _WILD_QUANTILE, _WILD_FACTOR = 0.9, 5  # a residual counts as at most this multi
 # The residual of a verdict, in its scale of 10 logits. It has a higher floor once some decisions
 # have failed, since a few rows are easily told apart and that proves no sharp boundary.
 _BLUR_RANGE, _LEAST_BLUR, _SOME_FAILURES = (0.003, 3.0), 0.04, 3
+_REMOTE_ROWS = 60  # simulated decisions that it takes to call a limit remote
+_NEARLY = 0.05  # scales: a decision that breaks no limit by more is like those of the policy
+_REMOTE = 3  # times their reach, from the median to the nearest one, that such a limit lies further
 _BLUR_STEPS = 60  # on a logarithmic grid, so about 10 % apart
 
 # By quantity, with shape (2, forecasts): the residuals, in spreads, of the latest forecasts that
@@ -40,6 +43,9 @@ class Residuals:
     usual_spreads: np.ndarray
     freedoms: np.ndarray
     """Of each quantity's t. They are many where its residuals are mostly the simulator's noise."""
+    room: np.ndarray
+    """The most margin that each limit can have. It is finite for one that no simulated decision
+    came near, and that is so poorly emulated that its first margin would make it bind."""
 
     @classmethod
     def of(cls, emulator: Emulator, forecast_errors: ForecastErrors) -> Self:
@@ -63,7 +69,9 @@ class Residuals:
                 # Noise is alike everywhere, so all rows tell its size. A t is wider than its scale.
                 multiples[column] = np.sqrt(np.mean(ratios[0] ** 2) * (1 - 2 / freedoms[column]))
             usual[column] = np.exp(np.average(np.log(spread), weights=weights))
-        return cls(multiples, usual, freedoms)
+        room = _remoteness(emulator) / _REMOTE
+        room[(room <= 0) | (MARGIN * multiples * usual < room)] = np.inf
+        return cls(multiples, usual, freedoms, room)
 
     @property
     def usual(self) -> np.ndarray:
@@ -74,7 +82,7 @@ class Residuals:
         counts = np.where(self.freedoms > _FREEDOM, _NOISE_MARGIN, float(MARGIN))
         if optima is not None and len(optima):
             counts[emulator.excess(optima).max(axis=0) < -_FAR * self.usual] = _FAR / 2
-        return (counts * self.usual + LEAST_MARGIN) * emulator.is_limit
+        return np.minimum(counts * self.usual + LEAST_MARGIN, self.room) * emulator.is_limit
 
     def at(self, emulator: Emulator, points: np.ndarray) -> np.ndarray:
         """The width of each quantity's residual, with shape (points, quantities)."""
@@ -85,7 +93,7 @@ class Residuals:
         spread = np.minimum(spread, np.where(kinked, 1, _MOST_SPREAD) * self.usual_spreads)
         spread = np.maximum(spread, kinked * _HIDDEN * self.usual_spreads)
         variance = _OWN_SHARE * spread**2 + (1 - _OWN_SHARE) * self.usual_spreads**2
-        return self.multiples * np.sqrt(variance) + 1e-12
+        return np.minimum(self.multiples * np.sqrt(variance), self.room / MARGIN) + 1e-12
 
 
 def with_forecasts(
@@ -107,6 +115,25 @@ def with_forecasts(
 
 def chance_to_break(excess: np.ndarray, widths: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
     return stdtr(freedoms, excess / widths)
+
+
+def _remoteness(emulator: Emulator) -> np.ndarray:
+    """For a limit that no simulated decision came near, their distance from it; otherwise 0.
+
+    Other limits often imply such a one, as with the rating of a line whose flow is near zero. It is
+    broken only by points that are no decisions, and the errors there say nothing of decisions.
+    """
+    seen = emulator.seen
+    is_limit = np.array([quantity.kind == "limit" for quantity in seen.quantities])
+    excess = np.where(is_limit, np.nan_to_num(seen.excess, nan=np.inf), -np.inf)[seen.focus > 0.5]
+    worst = excess.max(axis=1, initial=-np.inf)
+    alike = excess[worst < _NEARLY]
+    if len(alike) < _REMOTE_ROWS:
+        return np.zeros(len(is_limit))
+    nearest = np.where(is_limit, alike.max(axis=0), 0)
+    remote = -nearest > _REMOTE * (nearest - np.where(is_limit, np.median(alike, axis=0), 0))
+    remote[excess[np.isfinite(worst) & (worst > 0)].argmax(axis=1)] = False
+    return -nearest * (remote & ~seen.plateau.any(axis=0))
 
 
 def _freedom(ratios: np.ndarray) -> float:

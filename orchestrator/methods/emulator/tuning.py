@@ -18,9 +18,10 @@ from orchestrator.report.numbers import shown
 from orchestrator.surrogates.pieces import LearnedLimits
 from orchestrator.tracking import MARGIN_TRIAL
 
-_CONVEX_TRIALS, _TRIALS = 4, 6  # each takes seconds, and the first ones are rarely beaten by much
+# Each trial takes seconds, and the usual designs are rarely beaten by much by Optuna's own.
+_LEAST_TRIALS, _OWN_TRIALS = 4, 2
 _LARGE_TRIALS = 2  # a few boxes gain little among many inputs, and each multiplies the work
-_PIECES = (1, 3, 8, 20)
+_PIECES, _BESIDE_EQUATIONS = (1, 3, 8, 20), (1, 8)
 _TOLERANCES = Reals(3e-5, 1e-3, log=True)
 _USUAL = {"tolerance": 1e-4, "price_weight": 0.7}  # good on every problem of the benchmarks
 _WORTH_A_DOUBLING = 2e-4  # of the cost, for twice the pieces
@@ -30,10 +31,8 @@ _RISK_ALLOWED = 1.5  # times the aim, since coarse planes overstate it
 
 def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, LearnedLimits]:
     """With its coarse planes."""
-    worth = _WORTH_A_DOUBLING * fitted.cost_scale
-    convex = fitted.clash.max(axis=0, initial=0).sum() <= worth * len(fitted.clash)
-    pieces: tuple[int, ...] = _PIECES[:1] if convex or not lab.task.instance_columns else _PIECES
-    pieces = pieces[:_LARGE_TRIALS] if is_large(lab.task) else pieces
+    pieces, trials = _to_try(lab, fitted)
+    first = [{"pieces": count, **_USUAL} for count in pieces]
     space: Space = {
         "pieces": Choice(pieces),
         "tolerance": _TOLERANCES,
@@ -58,9 +57,6 @@ def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, Le
             tuning.add(proposal, score, seconds, figures | limits.metrics())
         return [trial.score for trial in tuning.trials[-len(proposals) :]]
 
-    first = [{"pieces": count, **_USUAL} for count in pieces]
-    trials = _TRIALS if len(pieces) > 1 else _CONVEX_TRIALS
-    trials = _LARGE_TRIALS if is_large(lab.task) else trials
     search(space, evaluate, trials, derive_seed(lab.study.seed, "designs", attempt), first)
     excess, loss, number, design, limits = min(tried)
     rivals = sum(entry[0] == excess for entry in tried)
@@ -71,6 +67,19 @@ def best_design(lab: StudyLab, fitted: Fitted, attempt: int) -> tuple[Design, Le
         f"{risk}. The loss is the mean cost on the emulator, plus a price on the policy's size",
     )
     return design, limits
+
+
+def _to_try(lab: StudyLab, fitted: Fitted) -> tuple[tuple[int, ...], int]:
+    """The numbers of pieces that could be worth their size, and the number of trials."""
+    at_stake = fitted.clash.max(axis=0, initial=0).sum() * bool(lab.task.instance_columns)
+    worth = _WORTH_A_DOUBLING * fitted.cost_scale * len(fitted.clash)
+    pieces = tuple(n for n in _PIECES if n == 1 or at_stake > worth * np.log2(n))
+    if is_large(lab.task):
+        return pieces[:_LARGE_TRIALS], _LARGE_TRIALS
+    if lab.study.equations.count:  # the full policy is then only a teacher and a yardstick
+        pieces = tuple(n for n in pieces if n in _BESIDE_EQUATIONS)
+        return pieces, len(pieces)
+    return pieces, max(len(pieces) + _OWN_TRIALS, _LEAST_TRIALS)
 
 
 def _score(fitted: Fitted, found: Assessed) -> Score:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack
 from scipy.optimize import minimize
 
 _LEAST_NOISE = 1e-10  # of the kernel's diagonal; with less, a factorisation fails
@@ -189,15 +189,17 @@ class Process:
     def spread(self, points: np.ndarray) -> np.ndarray:
         """The deviation of a new measurement, up to a factor for each output."""
         across = self.kernel(self.centres, points)
-        known = solve_triangular(self._root, across, lower=True, check_finite=False)
+        known = lapack.dtfsm(1.0, self._root, across, uplo="L")
         left = self.kernel.diagonal(points) - (known**2).sum(axis=0)
         return np.sqrt(np.maximum(left, 0) + self.noises.min())
 
     @property
     def _root(self) -> np.ndarray:
+        """Cholesky's factor, in LAPACK's rectangular full packed form, which halves its size."""
         if "root" not in self._shared:
             gram = self.kernel(self.centres, self.centres) + np.diag(self.noises)
-            self._shared["root"] = cholesky(gram, lower=True, check_finite=False)
+            root = cholesky(gram, lower=True, check_finite=False)
+            self._shared["root"] = lapack.dtrttf(root, uplo="L")[0]
         return self._shared["root"]
 
     def __getstate__(self) -> dict[str, object]:
