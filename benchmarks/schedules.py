@@ -7,6 +7,7 @@ import contextlib
 import runpy
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,18 +106,24 @@ def scenarios(home):
         "minimise": "45 * slack_mw"
         + "".join(f" + {p} * gen_{n}_mw" for n, p in enumerate(prices, 1)),
     }
-    spent, met = [], []
+    spent, times, met = [], [], []
     for outages in (["none"], ["none", 0, 3, 5, 6, 14, 17, 26, 27, 35]):
         study = {
             "name": f"outages-{len(outages)}",
             "task": task | {"scenarios": {"outage": outages}},
         }
         settings = {"engine.kind": "inline", "certify.max_failure_rate": 0.05}
-        summary = orchestrator.run(study, overrides=settings, home=home)
-        print(f"{len(outages)}: {summary.simulations.learning} simulations. {summary.verdict}")
+        seconds, summary = timed(partial(orchestrator.run, study, overrides=settings, home=home))
+        counted = f"{summary.simulations.learning} simulations, and {seconds:.0f} s besides"
+        print(f"{len(outages)}: {counted}. {summary.verdict}")
+        times.append(seconds)
         spent.append(summary.simulations.learning)
         met.append(target(f"scenarios: {len(outages)} certified", summary.met, at_least=1))
-    return [*met, target("scenarios: ten against one", spent[1] / spent[0], at_most=3)]
+    met.append(target("scenarios: CPU of ten against one", times[1] / times[0], at_most=3))
+    return [
+        *met,
+        target("scenarios: simulations of ten against one", spent[1] / spent[0], at_most=3),
+    ]
 
 
 if __name__ == "__main__":

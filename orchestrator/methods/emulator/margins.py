@@ -64,7 +64,8 @@ def with_margins(
     far = (excess + residuals.margins(emulator, points)).max(axis=0) < 0
     shares[far & (costs == 0)] = _IDLE_SHARE
     risks = fitted.risk / fitted.task.call_plan.periods * shares
-    margins = _least_margins(risks, made.planes, excess, widths, residuals.freedoms, limits.margins)
+    planes = np.where(np.isfinite(made.planes), made.planes, excess)  # an implied limit has none
+    margins = _least_margins(risks, planes, excess, widths, residuals.freedoms, limits.margins)
     widest = _WIDEST_GUESSES * residuals.margins(emulator) + _WIDEST_SCALES
     margins = np.minimum(margins, np.minimum(widest, residuals.room))
     return replace(limits, margins=margins * emulator.is_limit)

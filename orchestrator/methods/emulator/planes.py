@@ -9,7 +9,7 @@ from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.effort import thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.margins import Assessed, assess, with_margins
-from orchestrator.methods.emulator.pruning import pruned
+from orchestrator.methods.emulator.pruning import in_use, without_implied
 from orchestrator.methods.emulator.splitting import boxes
 from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 
@@ -55,7 +55,9 @@ def coarse_planes(fitted: Fitted, design: Design) -> Assessed:
 
 def fine_planes(fitted: Fitted, design: Design, coarse: LearnedLimits) -> Assessed:
     """The coarse planes stay, so that decisions stay where they have been validated."""
-    return cut_planes(fitted, design, coarse.rescaled(fitted.emulator.quantities), FINE)
+    found = cut_planes(fitted, design, coarse.rescaled(fitted.emulator.quantities), FINE)
+    lean = without_implied(found.limits, found.binding == 0, fitted.solve.time_limit_s)
+    return replace(found, limits=lean)
 
 
 def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Effort) -> Assessed:
@@ -76,7 +78,7 @@ def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Ef
     if effort is FINE and varies:  # on instances of its own, so that the margins see any holes
         others = programs(task.instances(len(judged), rng))
         others += programs(stretched(task, len(judged), rng))
-        limits = pruned(fitted, limits, Decisions.in_each_piece(limits, others))
+        limits = in_use(limits, Decisions.in_each_piece(limits, others))
     for left in reversed(range(_MENDINGS + 1)):
         # Edges and corners are too rare among plain instances to show the planes' worst errors.
         edges = programs(stretched(task, len(judged), rng))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from orchestrator.methods.emulator.fitting import Decisions, Fitted
+from orchestrator.methods.emulator.fitting import Decisions
 from orchestrator.solver.milp import Milp
 from orchestrator.solver.session import Session
 from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
@@ -13,25 +13,32 @@ from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 _HIGHEST = 1e-7  # scales: a plane so near the highest of its quantity is taken for it
 
 
-def pruned(fitted: Fitted, limits: LearnedLimits, made: Decisions) -> LearnedLimits:
-    """With the planes that these decisions lie on, and those that hold another model back.
-
-    A limit that never binds here may bind under a user's own objective, so its planes go only if
-    the others imply them.
-    """
-    session, pieces = Session(fitted.solve.time_limit_s, 0.0), []
+def in_use(limits: LearnedLimits, made: Decisions) -> LearnedLimits:
+    """With the planes that these decisions lie on. A quantity that none lies on keeps all."""
+    pieces = []
     for number, piece in enumerate(limits.pieces):
         own, planes = made.take(made.pieces == number), piece.planes
         heights = own.optima.points @ planes.slopes.T + planes.offsets
         on_top = heights > own.planes[:, planes.owners] - _HIGHEST
         kept = (on_top & (own.optima.prices > 0)[:, planes.owners]).any(axis=0)
-        idle = ~np.isin(planes.owners, planes.owners[kept])
-        kept |= idle & ~limits.is_limit[planes.owners]
-        tight = planes.raised(limits.margins)
-        bounding = tight.take(kept & limits.is_limit[planes.owners])
-        doubtful = np.flatnonzero(idle & ~kept)
-        kept[doubtful] = _reachable(session, piece, bounding, tight.take(doubtful))
+        kept |= ~np.isin(planes.owners, planes.owners[kept])
         pieces.append(replace(piece, planes=planes.take(kept)))
+    return replace(limits, pieces=tuple(pieces))
+
+
+def without_implied(limits: LearnedLimits, idle: np.ndarray, time_limit_s: float) -> LearnedLimits:
+    """The same region, at these margins. ``idle`` marks the quantities whose planes may go.
+
+    A limit that never binds in the study may bind under a user's own objective, so it stays unless
+    the others imply it.
+    """
+    session, pieces = Session(time_limit_s, 0.0), []
+    for piece, tight in zip(limits.pieces, limits.tightened(), strict=True):
+        is_limit, planes = limits.is_limit[piece.planes.owners], tight.planes
+        kept = ~(is_limit & idle[planes.owners])
+        bounding = planes.take(kept & is_limit)
+        kept[~kept] = _reachable(session, piece, bounding, planes.take(~kept))
+        pieces.append(replace(piece, planes=piece.planes.take(kept)))
     return replace(limits, pieces=tuple(pieces))
 
 
