@@ -17,7 +17,7 @@ from orchestrator.plots import BLUE, INK, RED, new_figure
 from orchestrator.report.numbers import shown
 from orchestrator.report.sense import Sense
 
-_DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 1200, 3
+_DECISIONS_SHOWN, _POINTS_SHOWN, _INPUTS_SHOWN = 60, 500, 3
 _MANY_LEAVES = 40  # behind the cuts of a convex region, a tree needs a handful
 _ONE_DECISION = (
     "Nothing varies between instances, so there is no failure rate to certify. The decision is "

@@ -35,11 +35,16 @@ def written(names: Sequence[str], equation: np.ndarray, given: Collection[str]) 
 
     >>> written(["x", "y", "load"], np.array([-0.5, 1, -20, 3.25]), ["load"]).replace("\\xa0", " ")
     '−0.5 x + y ≤ 3.25 + 20 load'
+    >>> written(["x", "load"], np.array([-1, 2, 3]), ["load"]).replace("\\xa0", " ")
+    'x ≥ −3 + 2 load'
     """
+    pairs = zip(names, equation, strict=False)
+    sign = 1 if any(value > 0 for name, value in pairs if name not in given) else -1
+    equation = sign * equation
     terms = [(name, value) for name, value in zip(names, equation, strict=False) if value]
     left = _sum((name, value) for name, value in terms if name not in given)
     right = [("", equation[-1]), *((name, -value) for name, value in terms if name in given)]
-    return f"{left} ≤ {_sum(right)}"
+    return f"{left} {'≤' if sign > 0 else '≥'} {_sum(right)}"
 
 
 def _sum(terms: Iterable[tuple[str, float]]) -> str:

@@ -13,10 +13,16 @@ from orchestrator.report.equations import equations_section, size_advice, sizes_
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.report.nomogram import nomogram, telling_slice
 from orchestrator.report.numbers import percent, shown
-from orchestrator.report.safety import envelopes_section, risk_section, unknowns_section
+from orchestrator.report.safety import (
+    envelopes_section,
+    risk_section,
+    unknowns_advice,
+    unknowns_percent,
+    unknowns_section,
+)
 from orchestrator.report.sense import Sense
 
-_PANELS = 6
+_PANELS, _POINTS = 6, 300  # at most; each point of a drawing weighs on the page
 _ON_LIMIT = 1e-6  # scales, which is the solver's tolerance
 _WORTH_SAYING_PERCENT = 0.15
 
@@ -49,6 +55,8 @@ def limits_findings(
         "margins_cost_percent": margins,
         **sense.results,
     }
+    if (safety := evidence.safety) and safety.unknowns:
+        results["unknowns_cost_percent"] = unknowns_percent(safety)
     if checked is not None and len(_costs(checked)):
         results["mean_cost"] = float(_costs(checked).mean())
         results[f"mean_{sense.noun}"] = sense.sign * float(_costs(checked).mean())
@@ -106,6 +114,8 @@ def _binding(
         "counts the certification's decisions that broke it. For one instance, “orchestrator "
         "explain” tells the same."
     )
+    if evidence.task and evidence.task.call_plan.unknowns:
+        text += " The margins come on top of what each limit keeps for a bad outcome."
     return Section("Limits that bind", text, table=table)
 
 
@@ -127,9 +137,9 @@ def _nomogram(evidence: LimitsEvidence, made: pd.DataFrame | None) -> Section | 
     text = "What the policy accepts over two inputs, with its margins."
     if fixed := cut.fixed(task.instance_columns):
         text += (
-            f" The others are fixed at a typical decision: {fixed}. Simulated points are drawn if "
-            "their other inputs differ little from these, or move the limits little, so one near "
-            "an edge may lie on its wrong side."
+            f" The others are fixed at a typical decision: {fixed}. A simulated point is drawn if "
+            "its other inputs put the region's edge about where these do, so one "
+            "near an edge may lie on its wrong side."
         )
     if task.call_plan.calls_per_row > 1 or task.call_plan.unknowns:
         text += " A point outside may be accepted under the one case that it was simulated for."
@@ -156,12 +166,16 @@ def _forecasts(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> Sectio
         predicted = quantity.value(planes[:, j])
         simulated = checked[quantity.column].to_numpy(float, na_value=np.nan)
         broke = (quantity.excess(simulated) > 0) & (quantity.kind == "limit")
-        axes.scatter(predicted, simulated, s=9, c=np.where(broke, RED, BLUE), alpha=0.6, lw=0)
+        for own, colour in ((~broke, BLUE), (broke, RED)):
+            some = np.flatnonzero(own)[:: own.sum() // _POINTS + 1]
+            axes.plot(predicted[some], simulated[some], "o", ms=3, color=colour, alpha=0.6, mew=0)
         if quantity.kind == "limit":
             axes.axhline(quantity.bound, color=RED, lw=1)
         ends = np.nanquantile(np.where(np.isfinite(predicted), predicted, np.nan), [0, 1])
         axes.plot(ends, ends, color=GREY, lw=0.8)
         axes.set(xlabel="Predicted", ylabel="Simulated")
+        if np.ptp(ends) < _ON_LIMIT * quantity.scale:  # every decision lies on the limit
+            axes.set_xlim(ends[0] + np.ptp(axes.get_ylim()) * np.array([-0.5, 0.5]))
         axes.set_title(quantity.name if quantity.kind == "limit" else quantity.column, fontsize=10)
         axes.ticklabel_format(useOffset=False)
         axes.locator_params(nbins=4)
@@ -171,6 +185,8 @@ def _forecasts(evidence: LimitsEvidence, checked: pd.DataFrame | None) -> Sectio
         "The certification's decisions, for the quantities that matter most. On the grey line the "
         "planes are right; the red line is the limit. Decisions on a limit share one prediction."
     )
+    if evidence.task and evidence.task.call_plan.unknowns:
+        text += " The planes speak of a bad outcome, so most simulations lie on their safe side."
     return Section("Predicted against simulated", text, figure)
 
 
@@ -222,6 +238,8 @@ def _advice(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> li
         advice = []
     if not len(table):
         return [*advice, "No limit binds."] if np.isfinite(evidence.cost) else advice
+    if evidence.safety and evidence.safety.unknowns:  # no budget would narrow their margins
+        return [*advice, unknowns_advice(evidence.safety)]
     dearest = table["Limit"][0]
     advice.append(f"The margins cost about {percent(margins, 2)}; the dearest is on {dearest}.")
     if margins > _WORTH_SAYING_PERCENT or evidence.unsolved > 0.005:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from orchestrator.contract.problem import Constraint
+from orchestrator.data.features import output_of
 from orchestrator.learning.constraint import LearnedConstraint
 from orchestrator.plots import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure
 from orchestrator.report.numbers import shown
-from orchestrator.surrogates.pieces import ON_EDGE, Inputs, LearnedLimits
+from orchestrator.surrogates.pieces import ON_EDGE, Inputs, LearnedLimits, Planes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 _FRAME = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]])
 _COLOURS = (INK, ORANGE, PURPLE, GREEN, SKY, "#8c564b", "#6a3d9a")  # the points are blue and red
 _FILL = "#e2f3ed"
-_POINTS = 80  # the nearest that are drawn
-_SAME_SLICE = 0.05  # of a limit's change across the plot, by which other inputs may move it
-_NEAR_INPUTS = 0.15  # of each other input's range, where no planes tell how much it matters
+_POINTS, _CELLS = 150, 60  # the nearest that are drawn, and the places for them along an axis
+_SAME_SLICE = 0.02  # of an axis, by which a point's other inputs may move the region's edge
+_FAR = 3.0  # a scaled distance beyond which an edge is out of the plot
+_SHORTEST = 0.005  # scaled; a shorter edge cannot be seen, and gets no name
+_NEAR_INPUTS = 0.1  # of each other input's range, where no planes tell how much it matters
 _CANDIDATES = 7  # inputs, among which the pair for a report is sought
 _GRID = 120  # steps along each axis, for a classifier
-_NAMED = 14  # fixed inputs that a caption lists
+_NAMED, _ELEMENTS = 14, 4  # fixed inputs that a caption lists, and elements of one vector
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,18 @@ class Slice:
         return (self.inputs.centre[at] + self.inputs.radius[at] * points).T
 
     def fixed(self, first: Sequence[str] = ()) -> str:
-        """In words, with these inputs ahead of the others."""
+        """In words, with these inputs ahead of the others. A long vector has only its ends."""
         values = self.inputs.unscaled(self.point[None]).iloc[0]
         values = values.drop([self.inputs.names[axis] for axis in self.axes])
-        names = sorted(values.index, key=lambda name: name not in first)
-        said = [f"{name} = {shown(values[name])}" for name in names[:_NAMED]]
-        return ", ".join(said) + f", and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+        values, said = values[sorted(values.index, key=lambda name: name not in first)], []
+        for vector, own in values.groupby(output_of, sort=False):
+            if len(own) > _ELEMENTS:
+                said.append(f"{len(own)} of {vector} from {shown(own.min())} to {shown(own.max())}")
+            else:
+                said += [f"{name}={shown(value)}" for name, value in own.items()]
+        return "; ".join(said[:_NAMED]) + f"; and {len(said) - _NAMED:,} more" * (
+            len(said) > _NAMED
+        )
 
 
 @dataclass(frozen=True)
@@ -119,13 +128,17 @@ def telling_slice(limits: LearnedLimits, point: np.ndarray, wanted: Sequence[int
         tightest = np.argsort(-(planes.slopes @ point + planes.offsets))[:_CANDIDATES]
         slopes = np.abs(planes.slopes[tightest])
         weights += (slopes / (slopes.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    # Over two inputs that the limits hold at their bounds, the region is a mere point.
+    weights = np.where(
+        np.abs(point) < 1 - _SHORTEST, weights + weights.max() * (weights > 0), weights
+    )
     ranked = sorted(sorted(wanted, key=lambda axis: -weights[axis])[:_CANDIDATES])
 
     def merit(cut: Slice) -> float:
         polygons = _polygons(limits, cut)
         share = sum(polygon.area for polygon in polygons) / 4
         owners = {owner for polygon in polygons for owner in polygon.owners if owner >= 0}
-        return min(len(owners), 4) * float(np.sqrt(max(share * (1 - share), 0)))
+        return min(len(owners), 4) * float(np.sqrt(max(share * (1 - share), 0))) + 1e-3 * share
 
     return max((Slice(limits.inputs, point, pair) for pair in combinations(ranked, 2)), key=merit)
 
@@ -137,16 +150,21 @@ def nomogram(
     figure, axes = new_figure(width_in=7.2, height_in=5.6)
     scaled = cut.inputs.scaled(points)
     apart = np.abs(scaled - cut.onto(scaled[:, cut.axes]))
-    near = apart.max(axis=1) <= 2 * _NEAR_INPUTS
     axes.fill([], [], color=_FILL, label="The policy accepts")
     if isinstance(constraint, LearnedLimits):
         limits = replace(constraint, margins=margin * constraint.margins).by_equation()
         _draw_limits(axes, limits, cut)
-        near |= _alike(limits, cut, scaled)
+        near = _alike(limits, cut, scaled)
     else:
         _draw_classifier(axes, constraint, margin, cut)
-    rows = np.flatnonzero(near)[np.argsort((apart[near] ** 2).sum(axis=1))[:_POINTS]]
-    passed = points["verified"].to_numpy(dtype=bool)[rows]
+        near = apart.max(axis=1) <= 2 * _NEAR_INPUTS
+    near &= (np.abs(scaled[:, cut.axes]) <= 1 + ON_EDGE).all(axis=1)
+    rows = np.flatnonzero(near)[np.argsort((apart[near] ** 2).sum(axis=1))]
+    passed = points["verified"].to_numpy(dtype=bool)
+    # Of those that would cover each other, the nearest with each verdict stands for all.
+    cells = np.column_stack([(scaled[:, cut.axes] * _CELLS / 2).round(), passed])[rows]
+    rows = rows[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:_POINTS]]
+    passed = passed[rows]
     for own, verdict, colour, marker in (
         (passed, "accepted", BLUE, "o"),
         (~passed, "rejected", RED, "x"),
@@ -173,7 +191,9 @@ def _draw_limits(axes: Any, limits: LearnedLimits, cut: Slice) -> None:
         axes.fill(*cut.values(polygon.corners), color=_FILL, linewidth=0)
         for (start, end), owner in zip(polygon.edges, polygon.owners.tolist(), strict=True):
             lengths[owner] = lengths.get(owner, 0.0) + float(np.linalg.norm(end - start))
-    longest = sorted(set(lengths) - {-1}, key=lambda owner: -lengths[owner])
+    longest = sorted(
+        (n for n in lengths if n >= 0 and lengths[n] > _SHORTEST), key=lambda n: -lengths[n]
+    )
     colours = dict(zip(sorted(longest[: len(_COLOURS)]), _COLOURS, strict=False))
     for owner, colour in colours.items():
         number = f"Equation {owner + 1}: " * (limits.equations is not None)
@@ -200,14 +220,19 @@ def _draw_limits(axes: Any, limits: LearnedLimits, cut: Slice) -> None:
 
 
 def _alike(limits: LearnedLimits, cut: Slice, points: np.ndarray) -> np.ndarray:
-    """Which points lie as far from their tightest limit as they would on the slice."""
-
-    def tightest(at: np.ndarray) -> np.ndarray:
-        return (limits.excess(at) + limits.margins)[:, limits.is_limit].max(axis=1, initial=-1e9)
-
-    change = np.ptp(tightest(cut.onto(np.vstack([_FRAME, cut.point[None, cut.axes]]))))
-    moved = tightest(points) - tightest(cut.onto(points[:, cut.axes]))
-    return np.abs(moved) < _SAME_SLICE * change
+    """Which points lie as far from the region's edge in the plot as in their own slice."""
+    pieces = []
+    for piece in limits.tightened():
+        planes = piece.planes.take(limits.is_limit[piece.planes.owners])
+        steepness = np.linalg.norm(planes.slopes[:, cut.axes], axis=1) + 1e-12
+        slopes, offsets = planes.slopes / steepness[:, None], planes.offsets / steepness
+        pieces.append(replace(piece, planes=Planes(slopes, offsets, planes.owners)))
+    distances = replace(limits, pieces=tuple(pieces), margins=0 * limits.margins).excess
+    own, here = (
+        distances(at).max(axis=1, initial=-_FAR).clip(max=_FAR)
+        for at in (points, cut.onto(points[:, cut.axes]))
+    )
+    return np.abs(own - here) <= 2 * _SAME_SLICE
 
 
 def _draw_classifier(axes: Any, constraint: LearnedConstraint, margin: float, cut: Slice) -> None:

@@ -88,9 +88,9 @@ def in_one_form(values: Sequence[Any]) -> list[str]:
     least = min((abs(value) for value in known if abs(value) > _NOISE * largest), default=largest)
     form = ".2e"
     if _PLAIN[0] <= largest < _PLAIN[1]:
-        # Four digits of the largest, and more until the least has two.
+        # Four digits of the largest, five if the least then has two, and more until it has one.
         first, small = (math.floor(math.log10(size)) for size in (largest, least))
-        most = max(3 - first, min(1 - small, _MOST_DECIMALS), 0)
+        most = max(3 - first, min(1 - small, 4 - first), min(-small, _MOST_DECIMALS), 0)
         needed = (n for n in range(most) if all(round(v, n) == round(v, most) for v in known))
         form = f"z,.{next(needed, most)}f"
     return [

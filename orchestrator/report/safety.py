@@ -5,7 +5,7 @@ import pandas as pd
 
 from orchestrator.certifying.checks import verdicts
 from orchestrator.contract.findings import Section
-from orchestrator.plots import BLUE, GREEN, GREY, INK, new_figure
+from orchestrator.plots import BLUE, GREEN, GREY, INK, SKY, new_figure
 from orchestrator.report.evidence import LimitsEvidence, Safety
 from orchestrator.report.numbers import percent, shown
 from orchestrator.report.sense import Sense
@@ -58,6 +58,20 @@ def risk_section(
     return Section("The price of safety", text, figure, table)
 
 
+def unknowns_percent(safety: Safety) -> float:
+    """What knowing them all would gain."""
+    return max(_percent(safety, -safety.all_unknowns), 0.0)
+
+
+def unknowns_advice(safety: Safety) -> str:
+    """For the verdict."""
+    dearest = min(safety.unknowns, key=safety.unknowns.__getitem__)
+    cost = percent(unknowns_percent(safety), 2)
+    if len(safety.unknowns) == 1:
+        return f"Not knowing {dearest} costs about {cost}."
+    return f"The unknowns cost about {cost}; the dearest is {dearest}."
+
+
 def unknowns_section(evidence: LimitsEvidence, sense: Sense) -> Section | None:
     safety, task = evidence.safety, evidence.task
     if safety is None or task is None or not safety.unknowns:
@@ -69,7 +83,7 @@ def unknowns_section(evidence: LimitsEvidence, sense: Sense) -> Section | None:
         "a better forecast of it could gain."
     )
     if len(gains) > 1:
-        text += " Errors partly cancel, so the gains do not add up to that of knowing all."
+        text += " Errors may cancel, so the gains need not add up to that of knowing all."
         gains["All together"] = max(-safety.all_unknowns, 0)
     every = {item.vector or item.name for item in task.call_plan.inputs if item.role == "unknown"}
     if (left := len(every) - len(safety.unknowns)) > 0:
@@ -103,7 +117,7 @@ def envelopes_section(evidence: LimitsEvidence, made: pd.DataFrame | None) -> Se
     )
     top, bottom = grid[0, 0], grid[-1, 0]
     starts = np.array([item.envelope_from for item in items], dtype=float)
-    top.bar(places, median - starts, 0.7, starts, color=BLUE, label="Median limit")
+    top.bar(places, median - starts, 0.7, starts, color=SKY, label="Median limit")
     top.vlines(places, least, most, color=INK, lw=min(1, 60 / len(items)), label="Least to most")
     top.xaxis.grid(False)
     vectors = {item.vector or item.name for item in items}

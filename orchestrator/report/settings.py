@@ -6,16 +6,16 @@ from typing import Any
 import yaml
 
 from orchestrator.sections import Study
+from orchestrator.settings.files import dump_with_files
 
 _WIDTH = 100
 
 
 def written_settings(study: Study, unused: Collection[str]) -> tuple[str, str]:
     """Two YAML texts. The first also has what the task filled in for this study."""
-    left_out = {"description", *unused}
+    dumps = (dump_with_files(study, lambda path: path.name, as_given=own) for own in (True, False))
     given, every = (
-        study.model_dump(mode="json", by_alias=True, exclude=left_out, exclude_unset=only_given)
-        for only_given in (True, False)
+        {key: dump[key] for key in dump if key not in {"description", *unused}} for dump in dumps
     )
     return _yaml(given), _yaml(_beyond(every, given))
 
@@ -32,13 +32,15 @@ def _beyond(every: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any
 
 
 def _short(value: Any) -> Any:
-    """Without what is empty, and with whole numbers and ranges as people write them.
+    """Without what is empty, and with whole numbers, ranges and functions as people write them.
 
     >>> _short({"x": {"low": 0.0, "high": 1.5}, "draw": None, "files": []})
     {'x': [0, 1.5]}
     """
     if isinstance(value, dict):
         found = {k: short for k, v in value.items() if (short := _short(v)) not in (None, [], {})}
+        if list(found) in (["file", "name"], ["module", "name"]):
+            return "{}:{}".format(*found.values())
         plain = list(found) == ["low", "high"] and not any(type(v) is list for v in found.values())
         return list(found.values()) if plain else found
     if isinstance(value, list):

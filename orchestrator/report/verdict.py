@@ -55,9 +55,9 @@ def facts(summary: Summary) -> list[Fact]:
     if summary.cost_gap_percent is not None:
         found.append(Fact("Cost gap", percent(summary.cost_gap_percent), "against the reference"))
     if "margins_cost_percent" in summary.results:
-        found.append(
-            Fact("Margins cost", percent(summary.results["margins_cost_percent"], 2), "estimated")
-        )
+        own = "unknowns" if summary.results.get("unknowns_cost_percent") else "margins"
+        cost = percent(summary.results[f"{own}_cost_percent"], 2)
+        found.append(Fact(f"{own.capitalize()} cost", cost, "estimated"))
     elif summary.margin is not None:
         found.append(Fact("Margin ε", shown(summary.margin), "kept by the policy"))
     if total := summary.simulations.new + summary.simulations.cached:

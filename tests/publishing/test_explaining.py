@@ -176,7 +176,7 @@ def test_the_command_draws_a_nomogram_and_refuses_what_it_cannot_draw(stored, tm
     axes = ("nomogram", ".", "--x", "x", "--y", "y")
     assert command(*axes, "--fix", "room=5", "--points", "at.csv", "--out", "n.svg") == 0
     drawing = (tmp_path / "n.svg").read_text()
-    for text in ("at room = 5", "heat &lt;= 5", "nearby, accepted", "nearby, rejected"):
+    for text in ("at room=5", "heat &lt;= 5", "nearby, accepted", "nearby, rejected"):
         assert text in drawing
     for more, cause in (
         (("--out", "n.txt"), "must end in .svg"),

@@ -5,15 +5,17 @@ same instances are decided again. Nothing is simulated.
 """
 
 import math
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from orchestrator.data.seeds import derive_rng
+from orchestrator.deciding.pieces import solutions
 from orchestrator.methods.edges import enough
 from orchestrator.methods.emulator.acquisition import _TRACKED, Rounds, _stakes
-from orchestrator.methods.emulator.chance import Draws, joint_margins
+from orchestrator.methods.emulator.chance import Draws
 from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.margins import Assessed, with_margins
@@ -21,14 +23,13 @@ from orchestrator.methods.emulator.optima import best_optima
 from orchestrator.methods.emulator.training_set import TrainingSet
 from orchestrator.report.evidence import Safety
 from orchestrator.sections import Study
-from orchestrator.surrogates.pieces import LearnedLimits
 
 _INSTANCES = 40  # the same for every point, so that few of them tell a difference
 _FACTORS = (0.25, 0.5, 2.0, 4.0, 8.0)  # times the policy's own risk
 _MOST_RISK = 0.4  # beyond it a margin is no longer a tail
 _PRICE_WEIGHT = 0.7  # a usual one; only differences between margins are used
 _MOST_UNKNOWNS = 6  # that are priced singly, since each takes draws of its own
-_SHIFT = 100.0  # scales. Planes hold their design points, so a margin here may be below 0.
+_MOST_SHIFT = 3  # a limit's risk changes by at most this factor more, or less, than the joint one
 
 
 def safety(fitted: Fitted, found: Assessed, target: float) -> Safety | None:
@@ -43,43 +44,77 @@ def safety(fitted: Fitted, found: Assessed, target: float) -> Safety | None:
         return None
     programs, periods = [programs[row] for row in np.unique(made.rows)], task.call_plan.periods
 
+    costs = made.optima.costs.reshape(-1, periods).sum(axis=1)
+    # An instance has one margin for all its periods, in which the dearest count most.
+    weights = made.optima.prices.reshape(len(programs), periods, -1) + 1e-12
+
     def change(rises: np.ndarray) -> float:
         """Of the mean cost; NaN if an instance loses its decision, which is a failure too."""
-        other = Decisions.of(replace(limits, margins=limits.margins + rises), programs)
-        if len(other.rows) < len(made.rows):
-            return np.nan
-        return float((other.optima.costs - made.optima.costs).mean() * periods)
+        rises = np.broadcast_to(rises, made.optima.prices.shape).reshape(weights.shape)
+        changed = []
+        for program, own in zip(programs, np.average(rises, 1, weights), strict=True):
+            best = solutions(program, replace(limits, margins=limits.margins + own).tightened())
+            changed.append(best[0][0].cost if best else np.nan)
+        return float((changed - costs).mean())
 
     others = [factor * aim for factor in _FACTORS if factor * aim <= _MOST_RISK]
-    own, *margins = _margins(fitted, limits, made, [aim, *others])
-    risks = {aim: 0.0} | {r: change(m - own) for r, m in zip(others, margins, strict=True)}
     unknowns, together = {}, np.nan
     if fitted.space.outcomes:
-        groups = _groups(fitted, made)
-        nothing, everything = np.empty(0, dtype=int), np.arange(len(task.call_plan.unknowns))
-        (own,) = _margins(_knowing(fitted, nothing), limits, made, [aim])
+        draws = Draws.of(fitted, made, limits.margins)
+        rises = [_rises(draws, draws, limits.margins, aim, risk) for risk in others]
+        usual = Draws.of(_knowing(fitted, np.empty(0, dtype=int)), made, limits.margins)
 
         def worth(columns: np.ndarray) -> float:
-            return change(_margins(_knowing(fitted, columns), limits, made, [aim])[0] - own)
+            fewer = Draws.of(_knowing(fitted, columns), made, limits.margins)
+            return change(_rises(usual, fewer, limits.margins, aim, aim))
 
-        unknowns = {name: worth(columns) for name, columns in groups.items()}
-        together = worth(everything) if len(groups) > 1 else np.nan
-    scale = float(np.abs(made.optima.costs.reshape(-1, periods).sum(axis=1)).mean())
+        unknowns = {name: worth(columns) for name, columns in _groups(fitted, made).items()}
+        everything = np.arange(len(task.call_plan.unknowns))
+        together = worth(everything) if len(unknowns) > 1 else sum(unknowns.values())
+    else:
+        own, *margins = (
+            with_margins(replace(fitted, risk=risk), limits, made, _PRICE_WEIGHT).margins
+            for risk in (aim, *others)
+        )
+        rises = [other - own for other in margins]
+    risks = {aim: 0.0} | dict(zip(others, map(change, rises), strict=True))
+    scale = float(np.abs(costs).mean())
     return Safety(aim, target, dict(sorted(risks.items())), unknowns, together, scale)
 
 
-def _margins(
-    fitted: Fitted, limits: LearnedLimits, made: Decisions, risks: list[float]
-) -> list[np.ndarray]:
-    """For each risk, up to a constant. A limit that cannot fail keeps the policy's."""
-    if not fitted.space.outcomes:
-        each = (replace(fitted, risk=risk) for risk in risks)
-        return [with_margins(one, limits, made, _PRICE_WEIGHT).margins for one in each]
-    made = replace(made, planes=made.planes - _SHIFT)
-    draws = Draws.of(fitted, made, limits.margins + _SHIFT)
-    drawn = np.isin(np.arange(len(limits.margins)), draws.limits)
-    found = (joint_margins(fitted, limits, made, draws, _PRICE_WEIGHT, risk) for risk in risks)
-    return [np.where(drawn, margins - _SHIFT, limits.margins) for margins in found]
+def _rises(old: Draws, new: Draws, margins: np.ndarray, aim: float, risk: float) -> np.ndarray:
+    """Of margins that meet the aim on the old draws, so that they meet the risk on the new ones.
+
+    The shape is (decisions, quantities), since an unknown can matter more in one instance than in
+    another. A margin may fall below 0, as its planes already lie at a bad outcome.
+    """
+    both, before, after = np.intersect1d(old.limits, new.limits, return_indices=True)
+    count, level = old.beyond.shape[0] * old.beyond.shape[1], aim / old.periods
+    start = _quantiles(old.beyond[:, :, before])(int(level * count))
+    quantile, wanted = _quantiles(new.beyond[:, :, after]), old.failure_rate(margins) or aim
+
+    def at(rank: int) -> np.ndarray:
+        rises = np.zeros((len(start), len(margins)))
+        rises[:, both] = quantile(rank) - start
+        return rises
+
+    def rate(rank: int) -> float:
+        needed = new.needed - at(rank)[:, None, new.limits]
+        return replace(new, needed=needed).failure_rate(margins)
+
+    likely = level * count * risk / aim
+    ranks = range(int(likely / _MOST_SHIFT), min(int(likely * _MOST_SHIFT), count - 1) + 1)
+    return at(ranks[max(bisect_right(ranks, wanted * risk / aim, key=rate) - 1, 0)])
+
+
+def _quantiles(draws: np.ndarray) -> Callable[[int], np.ndarray]:
+    """Of shape (decisions, draws, limits): for each decision, what so many of all draws exceed.
+
+    One decision has too few draws for a tail, so all share a shape, at their own mean and spread.
+    """
+    mean, spread = draws.mean(axis=1, keepdims=True), draws.std(axis=1, keepdims=True) + 1e-12
+    ordered = np.sort(np.concatenate((draws - mean) / spread), axis=0)[::-1]
+    return lambda rank: (mean + spread * ordered[rank])[:, 0]
 
 
 def _groups(fitted: Fitted, made: Decisions) -> Mapping[str, np.ndarray]:
