@@ -105,7 +105,9 @@ def joint_margins(
     def at(level: float) -> np.ndarray:
         ranks = np.minimum(level * weights * len(ordered), len(ordered) - 1).astype(int)
         found = margins.copy()
-        found[own] = np.maximum(ordered[ranks, np.arange(len(own))] + gaps, LEAST_MARGIN)
+        # Planes may lie beyond the design point, and a margin below 0 then gives that room back.
+        needed = ordered[ranks, np.arange(len(own))] + gaps
+        found[own] = np.where(binds.any(axis=0), needed, np.maximum(needed, LEAST_MARGIN))
         return found
 
     low, high = risk / draws.periods / _MOST_SHARING, risk / draws.periods * _MOST_SHARING

@@ -10,6 +10,7 @@ from orchestrator.methods.emulator.effort import thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
 from orchestrator.methods.emulator.margins import Assessed, assess, with_margins
 from orchestrator.methods.emulator.pruning import in_use, without_implied
+from orchestrator.methods.emulator.residuals import LEAST_MARGIN
 from orchestrator.methods.emulator.splitting import boxes
 from orchestrator.surrogates.pieces import LearnedLimits, Piece, Planes
 
@@ -56,7 +57,12 @@ def coarse_planes(fitted: Fitted, design: Design) -> Assessed:
 def fine_planes(fitted: Fitted, design: Design, coarse: LearnedLimits) -> Assessed:
     """The coarse planes stay, so that decisions stay where they have been validated."""
     found = cut_planes(fitted, design, coarse.rescaled(fitted.emulator.quantities), FINE)
-    lean = without_implied(found.limits, found.binding == 0, fitted.solve.time_limit_s)
+    # Corrections and users multiply a margin, so the part below 0 moves into the planes.
+    limits = found.limits
+    margins = np.maximum(limits.margins, LEAST_MARGIN * limits.is_limit)
+    pieces = (replace(p, planes=p.planes.raised(limits.margins - margins)) for p in limits.pieces)
+    limits = replace(limits, pieces=tuple(pieces), margins=margins)
+    lean = without_implied(limits, found.binding == 0, fitted.solve.time_limit_s)
     return replace(found, limits=lean)
 
 
