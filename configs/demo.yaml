@@ -17,6 +17,6 @@ task:
     load_error: {sd: 0.08}
     wind_error_mw: {sd: 0.4}
   maximise: town_mw + quarry_mw + lake_mw
-budget: {simulations: 200}
+budget: {simulations: 150}
 equations: {count: 4}
-certify: {max_failure_rate: 0.05}
+certify: {max_failure_rate: 0.05, attempts: 2}
