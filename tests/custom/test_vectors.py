@@ -169,3 +169,8 @@ for changes in ({lines}, ["task.decisions.x={{low: 0, high: 1, size: 1000000000}
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30)),
     )
     assert "1,000,000,000 scenarios" in done.stdout and "size" in done.stdout
+
+
+def test_more_inputs_than_the_emulator_can_learn_are_refused_at_once(study):
+    with pytest.raises(InputError, match=r"gets 601 numbers.*at most 600"):
+        check(study(decisions={"x": {"low": 0, "high": 1, "size": 600}}, coefficients={}))

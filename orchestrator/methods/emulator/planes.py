@@ -25,6 +25,7 @@ _WAY = np.array([0.0, 0.3, 0.6, 1.0])  # from an optimum to a decision that went
 _MENDINGS, _WORTH_MENDING = 3, 1e-3  # further cuts, while the planes' errors cost such a share
 _USUAL_GUESSES = 3  # a margin beyond so many first guesses is owed to the planes
 _CLOSE = 2e-4  # of the cost: each such loss to another piece allows one more tolerance
+_LEAST_RISK_LEFT = 0.5  # of the aim; wider margins would leave still more instances unsolved
 _MOVED = 0.03  # of the decisions; if an idle limit's margin moves more, they are made again
 
 
@@ -87,10 +88,12 @@ def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Ef
         limits = in_use(limits, Decisions.in_each_piece(limits, others))
     for left in reversed(range(_MENDINGS + 1)):
         # Edges and corners are too rare among plain instances to show the planes' worst errors.
-        edges = programs(stretched(task, len(judged), rng))
+        # Where failures come by design those hardly count, and edges would only bias the rate.
+        edges = [] if fitted.space.outcomes else programs(stretched(task, len(judged), rng))
         every = Decisions.in_each_piece(limits, [*judged, *edges])
         plain = every.take(every.won & (every.rows < len(judged)))
-        widened = with_margins(fitted, limits, every.chosen(), design.price_weight)
+        aim = _less_unsolved(fitted, 1 - len(np.unique(plain.rows)) / len(judged))
+        widened = with_margins(aim, limits, every.chosen(), design.price_weight)
         found = assess(fitted, widened, limits, plain, len(judged))
         # One decision in a hole between the planes would set the margin of all the others.
         usual = _USUAL_GUESSES * fitted.residuals.margins(fitted.emulator)
@@ -105,6 +108,13 @@ def cut_planes(fitted: Fitted, design: Design, limits: LearnedLimits, effort: Ef
             break
         limits = _cut(fitted, widened if unforeseen else limits, every, tolerances)
     return found
+
+
+def _less_unsolved(fitted: Fitted, share: float) -> Fitted:
+    """An instance without a decision is a failure too, so it takes from the risk of outcomes."""
+    if not fitted.space.outcomes:
+        return fitted
+    return replace(fitted, risk=max(fitted.risk - share, _LEAST_RISK_LEFT * fitted.risk))
 
 
 def _tolerances(fitted: Fitted, design: Design) -> np.ndarray:
