@@ -4,20 +4,21 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import orchestrator
 from benchmarks._measure import target, timed
 from orchestrator import tracking
-from orchestrator.study import loop
+from orchestrator.study import loop, recording
+from orchestrator.study.provenance import Commit
 
 
 def main() -> int:
-    start, runs = tracking.start, []
-    promote, promotion_s = loop.promote, []
+    start, runs, beside_s = tracking.start, [], []
 
     @contextmanager
     def observed(*arguments: Any, **options: Any) -> Iterator[tracking.Run]:
@@ -25,15 +26,25 @@ def main() -> int:
             runs.append(run)
             yield run
 
-    def timed_promotion(*arguments: Any) -> None:
-        """With no champion to face, all of it is talk with MLflow."""
-        promotion_s.append(timed(lambda: promote(*arguments), clock=time.perf_counter)[0])
+    def counted(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            seconds, result = timed(
+                partial(function, *arguments, **options), clock=time.perf_counter
+            )
+            beside_s.append(seconds)
+            return result
+
+        return call
 
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     with (
         tempfile.TemporaryDirectory() as home,
         patch.object(tracking, "start", observed),
-        patch.object(loop, "promote", timed_promotion),
+        # With no champion to face, all of promotion is talk with MLflow.
+        patch.object(loop, "promote", counted(loop.promote)),
+        patch.object(recording, "stack_versions", counted(recording.stack_versions)),
+        patch.object(recording, "imported_versions", counted(recording.imported_versions)),
+        patch.object(Commit, "of", counted(Commit.of)),
     ):
         wall_s, summary = timed(
             lambda: orchestrator.run("n1-case39", home=home, overrides=sys.argv[1:]),
@@ -42,7 +53,7 @@ def main() -> int:
         if list(tracking.list_runs(home)["id"]) != [summary.run_id]:
             print("MISSED: the run did not reach MLflow")
             return 1
-    blocked_s = runs[0].blocked_s + sum(promotion_s)
+    blocked_s = runs[0].blocked_s + sum(beside_s)
     print(f"{blocked_s:.2f} s of {wall_s:.1f} s")
     return 0 if target("blocked on tracking, %", 100 * blocked_s / wall_s, at_most=5) else 1
 

@@ -189,10 +189,13 @@ def test_ctrl_c_stops_a_submitted_job_and_ends_its_run(cluster, toy):
 def test_jobs_are_listed_with_their_stage_and_stopped_by_their_id(
     cluster, toy, command, monkeypatch
 ):
-    monkeypatch.setenv("RAY_AUTH_TOKEN", Path(cluster.variables["RAY_AUTH_TOKEN_PATH"]).read_text())
+    # The home's token serves. Of one in a variable, Ray keeps the first that this process has seen.
+    monkeypatch.delenv("RAY_AUTH_TOKEN", raising=False)
     cluster.watch.reset().hold(after=1)
     home, fresh = ("--home", cluster.home), "--set=task.simulator.version=3"
-    job = command("submit", toy, fresh, "--no-wait", *home).out.strip()
+    submitted = command("submit", toy, fresh, "--no-wait", *home)
+    assert submitted.status == 0, submitted.err
+    job = submitted.out.strip()
     until((cluster.watch.folder / "held-head").exists)
     newest, *others = json.loads(command("jobs", "--json", *home).out)
     assert [newest[key] for key in ("id", "status", "stage")] == [job, "running", "label"]

@@ -9,6 +9,7 @@ from orchestrator.runtime.progress import Silent
 from orchestrator.sections import BudgetSettings
 from tests.service.toy import write_toy
 from tests.tracking.servers import client_of
+from tests.tracking.studies import sending_here
 
 
 class Notes(Silent):
@@ -37,21 +38,13 @@ def home(first, tmp_path):
 
 
 @pytest.fixture
-def challenge(home, toy, monkeypatch):
-    """Runs the study again. To save seconds, promotion's own look-up sends the run's journal."""
-    from orchestrator.study import loop
-
-    promote = loop.promote
-
-    def with_id(lab, _, *others):
-        promote(lab, tracking.list_runs(home)["id"][0], *others)
-
-    monkeypatch.setattr("orchestrator.tracking.session.spawn", lambda *_: None)
-    monkeypatch.setattr(loop, "promote", with_id)
+def challenge(home, toy):
+    """Runs the study again."""
 
     def challenge(*overrides):
         notes, overrides = Notes(), ["engine.kind=inline", *overrides]
-        orchestrator.run(toy, overrides=overrides, home=home, progress=notes)
+        with sending_here():
+            orchestrator.run(toy, overrides=overrides, home=home, progress=notes)
         return notes
 
     return challenge
@@ -124,10 +117,10 @@ def test_a_study_on_a_budget_simulates_for_promotion_only_if_it_asks(
 
     promote, stored = loop.promote, []
 
-    def watched(lab, *others):
+    def watched(lab, *others, **options):
         stored.append(set(home.glob("labels/*/*")))
         lab.study = lab.study.model_copy(update={"budget": BudgetSettings(simulations=budget)})
-        promote(lab, *others)
+        promote(lab, *others, **options)
 
     monkeypatch.setattr(loop, "promote", watched)
     if not asked:

@@ -2,15 +2,36 @@
 
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import psutil
 
 from orchestrator import tracking
+from orchestrator.tracking.journal import Journal
+from orchestrator.tracking.sender import follow
+from orchestrator.tracking.store import Store
 
 SOLUTIONS = pd.DataFrame({"load_mw": [1.5, 2.25], "status": ["optimal", "infeasible"]})
+
+
+class _Sender(threading.Thread):
+    def __init__(self, module, arguments, *_):
+        home, folder = map(Path, arguments)
+        super().__init__(target=follow, args=(Store.of(home), Journal(folder)), daemon=True)
+        self.start()
+
+    def poll(self):
+        return None if self.is_alive() else 0
+
+
+def sending_here():
+    """Journals are sent by a thread, which saves a process the seconds of importing MLflow."""
+    return patch.multiple("orchestrator.tracking.session", spawn=_Sender, stop=_Sender.join)
 
 
 def write_study(run, folder, name="north"):

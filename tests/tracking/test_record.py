@@ -3,7 +3,6 @@
 import json
 import shutil
 import subprocess
-import threading
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -22,11 +21,9 @@ from orchestrator.storage.registration import Registration
 from orchestrator.study.loop import check
 from orchestrator.study.recording import resolved_study
 from orchestrator.study.repeating import as_yaml, request
-from orchestrator.tracking.journal import Journal
-from orchestrator.tracking.sender import follow
-from orchestrator.tracking.store import Store
 from tests.cli.conftest import command
 from tests.tracking.servers import client_of, mlflow_server
+from tests.tracking.studies import sending_here
 
 __all__ = ["command"]
 
@@ -68,23 +65,11 @@ TANGENTS = {
 }
 
 
-class Sender(threading.Thread):
-    """In this process, which has imported MLflow already."""
-
-    def __init__(self, module, arguments, *_):
-        home, folder = map(Path, arguments)
-        super().__init__(target=follow, args=(Store.of(home), Journal(folder)), daemon=True)
-        self.start()
-
-    def poll(self):
-        return None if self.is_alive() else 0
-
-
 @contextmanager
 def quickly(folder):
     with (
         patch.dict("os.environ", CALLS=str(folder / "calls")),
-        patch.multiple("orchestrator.tracking.session", spawn=Sender, stop=Sender.join),
+        sending_here(),
         patch("orchestrator.report.study.write_report"),
     ):
         yield
