@@ -1,9 +1,15 @@
 """What ``check`` says of a study before it runs: its method, and the simulations that it takes."""
 
+import os
+from collections.abc import Mapping
+
 from orchestrator.certifying.certificate import instances_needed
+from orchestrator.contract.simulator import traits
 from orchestrator.contract.task import Task, capabilities
-from orchestrator.methods.choice import choose
-from orchestrator.sections import Study
+from orchestrator.methods.choice import METHODS, choose
+from orchestrator.methods.emulator.budget import Budget
+from orchestrator.runtime.resources import in_rays_terms, places
+from orchestrator.sections import EngineSettings, Study
 
 
 def outlook(study: Study, task: Task) -> list[str]:
@@ -11,10 +17,30 @@ def outlook(study: Study, task: Task) -> list[str]:
     method = f"Method: {choice.name}, because {choice.reason}."
     if task.simulator is None:
         return [method, "It has no simulator."]
-    said = [method, _simulations(study, task, choice.method.plan(study, task)), *task.outline()]
+    said = [method, _simulations(study, task, choice.method.plan(study, task))]
+    if choice.method is METHODS["emulator"]:
+        said.append(
+            _workers(study.engine, traits(task.simulator).resources, Budget.of(study, task))
+        )
+    said += task.outline()
     if task.held_out and study.certify.instances:
         said.append(task.held_out.shortage(instances_needed(study.certify)))
     return [line for line in said if line]
+
+
+def _workers(engine: EngineSettings, needs: Mapping[str, float], budget: Budget) -> str:
+    """The size of a cluster is not known before a run has joined it."""
+    licences = engine.max_concurrent_simulations
+    if engine.kind == "inline":
+        return ""
+    if engine.address:
+        if licences:
+            return budget.shortage(licences)
+        return f"While it learns, its budget.simulations keep about {budget.fills:,} workers busy."
+    offers = {"cores": engine.workers or os.cpu_count() or 1, **engine.resources}
+    known = {name: amount for name, amount in {"cores": 1, **needs}.items() if name in offers}
+    at_once = places(known, [in_rays_terms(offers)])
+    return budget.shortage(min(at_once, licences or at_once))
 
 
 def _simulations(study: Study, task: Task, learning: int | None) -> str:

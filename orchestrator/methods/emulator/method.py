@@ -33,6 +33,7 @@ from orchestrator.sections import Study
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
 _CAUTION = 5  # each further attempt aims for a risk that is so many times smaller
 _CAUTION_WITH_OUTCOMES = 1.6  # where failures come by design, and every fewer one costs more
+_MOST_INPUTS = 600  # a regression keeps 2,400 rows, and needs about four for each input
 _RELEARNT = 400  # most labels of a missed attempt that the next one learns from
 
 
@@ -41,6 +42,11 @@ def plan(study: Study, task: Task) -> int:
         raise InputError(
             f"{study.name}: budget.simulations: the task {study.task.kind!r} measures nothing to "
             "learn from. To cap its simulations, set engine.max_simulations."
+        )
+    if (inputs := len(task.ranges.names) + len(task.call_plan.unknowns)) > _MOST_INPUTS:
+        raise InputError(
+            f"{study.name}: the simulator gets {inputs:,} numbers, and the emulator can learn from "
+            f"at most {_MOST_INPUTS}. Group inputs that move together, or split the network."
         )
     return Budget.of(study, task).total
 
@@ -71,6 +77,7 @@ def candidates(lab: StudyLab) -> Candidates:
         size, teacher = found.limits.metrics(), EmulatorTeacher(fitted, found.limits)
         missed = yield Candidate(learnt, 1.0, size, limits=evidence, teacher=teacher)
 
+        lab.planned = lab.counts.rows + checks
         if len(labels := _lessons(missed.checked)):
             known = known.told(labels, "decision", fitted.emulator, task)
         elif not evidence.accepted:
@@ -98,8 +105,8 @@ def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFr
         stage.note = f"{known.spent:,} simulations in {len(trace.history)} rounds"
         if len(inherited):
             stage.note += f", {len(inherited):,} of them from an earlier run"
-        if not study.budget.round and lab.counts.new and lab.workers > budget.round(known.spent):
-            lab.progress.warn(f"to keep all {lab.workers} workers busy, set budget.round to that")
+        if lab.counts.new and (shortage := budget.shortage(lab.workers)):
+            lab.progress.warn(shortage)
     return known
 
 
