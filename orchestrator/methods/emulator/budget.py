@@ -71,7 +71,7 @@ class Budget:
 
     def lag(self, spent: int) -> int:
         """Points that stay with the workers during a fit, so that none waits for a slow call."""
-        points = np.interp(self.scale, list(_LAGS), list(_LAGS.values()))
+        points = float(np.interp(self.scale, list(_LAGS), list(_LAGS.values())))
         points = min(points, max((self.scale - self.good) / _SURPLUS_PART, _LEAN_LAG))
         return min(_BLOCK * int(points // _BLOCK), spent // 2)
 
