@@ -104,10 +104,16 @@ def to_blame(solution: Solution, period: int) -> np.ndarray:
 
 
 def as_table(lines: Sequence[Line]) -> pd.DataFrame:
-    """By row, which now counts from 1, and in each the limits that bind first."""
+    """By row, which now counts from 1, and in each the limits that bind first.
+
+    Rules that serve one limit share a line: that of the tightest, with the sum of their prices.
+    """
     table = pd.DataFrame(map(vars, lines), columns=list(vars(Line(0, ""))))
     types = dict.fromkeys(table, "float64") | {"row": "int64", "limit": "str", "state": "str"}
-    table = table.astype(types | {"equation": "Int64"})
+    table, keys = table.astype(types | {"equation": "Int64"}), ["row", "limit", "equation"]
+    prices = table.groupby(keys, dropna=False)["price"].transform("sum")
+    table["price"] = prices.where(table["price"].notna())
+    table = table.sort_values("headroom", kind="stable").drop_duplicates(keys).sort_index()
     table = table.sort_values(["row", "state"], kind="stable", ignore_index=True)
     return table.assign(row=table["row"] + 1)
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from orchestrator.certifying.certificate import Certificate, failure_rate_bound
+from orchestrator.report.sense import Sense
 
 _ROUNDING = 1e-9  # as a share of the cost
 _LOWER_TAIL = 0.001  # the upper bound at this confidence, for one failure fewer, is a lower bound
@@ -60,10 +61,12 @@ def has_weaker_target(ours: Certificate | None, theirs: Certificate | None) -> b
     return ours.max_failure_rate > theirs.max_failure_rate or ours.confidence < theirs.confidence
 
 
-def compare(ours: Performance, theirs: Performance, rival: str, simulated: bool) -> Comparison:
+def compare(
+    ours: Performance, theirs: Performance, rival: str, simulated: bool, maximises: bool = False
+) -> Comparison:
     """Every instance counts. A failure costs as much as the costliest decision of either."""
     comparison = _by_failures(ours, theirs, rival, simulated)
-    comparison = comparison or _by_cost(ours, theirs, rival, simulated)
+    comparison = comparison or _by_cost(ours, theirs, rival, simulated, Sense(maximises))
     if simulated:
         return comparison
     return Comparison(comparison.promoted, f"{comparison.reason} (compared without the simulator)")
@@ -103,20 +106,22 @@ def _more_often(ours: int, theirs: int, share: float) -> bool:
     return ours > 0 and bool(bdtr(theirs, ours + theirs, 1 - share) < _CHANCE)
 
 
-def _by_cost(ours: Performance, theirs: Performance, rival: str, simulated: bool) -> Comparison:
+def _by_cost(
+    ours: Performance, theirs: Performance, rival: str, simulated: bool, sense: Sense
+) -> Comparison:
     highest = float(np.nanmax([ours.costs, theirs.costs]))
     cost, held = (performance.mean_cost(highest, simulated) for performance in (ours, theirs))
     reason = (
-        f"its mean {'' if simulated else 'predicted '}cost is {cost:,.7g} against {held:,.7g} "
-        f"for {rival}, on the same {ours.instances}"
+        f"its mean {'' if simulated else 'predicted '}{sense.noun} is {sense.sign * cost:,.7g} "
+        f"against {sense.sign * held:,.7g} for {rival}, on the same {ours.instances}"
     )
     if ours.failed.any() or theirs.failed.any():
         reason += (
             f", with their {ours.failed.sum():,} and {theirs.failed.sum():,} failures "
-            f"counted at {highest:,.7g}"
+            f"counted at {sense.sign * highest:,.7g}"
         )
     if cost == held == np.inf:  # the means tell nothing, so fewer such instances win
         own, other = (int((~(one.costs < np.inf)).sum()) for one in (ours, theirs))
-        reason += f", and {own:,} against {other:,} of those failed or cost infinitely much"
+        reason += f", and {own:,} against {other:,} of those failed or were infinitely bad"
         return Comparison(own <= other, reason)
     return Comparison(cost <= held or cost <= held + _ROUNDING * abs(held), reason)

@@ -16,6 +16,7 @@ EQUATIONS_FILE = "equations.csv"
 
 _OURS = ("equation", "limit", "rhs")
 _ON_EQUATION = 1e-6  # of its left-hand side's range, which is the solver's tolerance
+_SHORT_SIDE = 50  # characters; after a longer left-hand side, the right one starts a line
 _DEAR_PERCENT = 2.0  # a loss against the full policy that the verdict calls dear
 
 
@@ -44,7 +45,8 @@ def written(names: Sequence[str], equation: np.ndarray, given: Collection[str]) 
     terms = [(name, value) for name, value in zip(names, equation, strict=False) if value]
     left = _sum((name, value) for name, value in terms if name not in given)
     right = [("", equation[-1]), *((name, -value) for name, value in terms if name in given)]
-    return f"{left} {'≤' if sign > 0 else '≥'} {_sum(right)}"
+    gap = "\n" if len(left) > _SHORT_SIDE else " "
+    return f"{left}{gap}{'≤' if sign > 0 else '≥'}\xa0{_sum(right)}"
 
 
 def _sum(terms: Iterable[tuple[str, float]]) -> str:
@@ -97,11 +99,11 @@ def _ranges(evidence: LimitsEvidence, made: pd.DataFrame | None) -> pd.DataFrame
     for name in (name for name in task.instance_columns if name in vectors):
         low, high = own.get(name) or (made[name].min(), made[name].max())
         rows.setdefault((vectors[name] or name, low, high), []).append(name)
-    found = [
-        (f"{key} ({len(names)} elements)" if len(names) > 1 else names[0], shown(a, 6), shown(b, 6))
-        for (key, a, b), names in rows.items()
-    ]
-    return pd.DataFrame(found, columns=["Instance", "From", "To"]) if found else None
+    found = []
+    for (vector, low, high), names in rows.items():
+        name = f"{vector} ({len(names)} elements)" if len(names) > 1 else names[0]
+        found.append((name, f"{shown(low, 6)} to {shown(high, 6)}"))
+    return pd.DataFrame(found, columns=["Instance", "Range"]) if found else None
 
 
 def _loss_percent(evidence: LimitsEvidence, cost: float) -> float:

@@ -18,7 +18,7 @@ _DPI = 150
 _NARROW_IN = 3.8  # so that a phone of 390 pixels shows it nearly at full size
 _PANEL_IN = (2.3, 3.4)  # the least and the most height of a panel that stood beside others
 _LEGEND_ROW_IN = 0.2
-_LETTERS, _TITLE_LETTERS = 44, 95  # that fit across a phone, and across a figure
+_LETTERS, _TITLE_LETTERS = 44, 85  # that fit across a phone, and across a figure
 _KINDS = ("svg", "png", "pdf")
 # Text stays text, which is quicker to write and can be searched. The salt keeps ids repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "report"}

@@ -134,7 +134,10 @@ def _nomogram(evidence: LimitsEvidence, made: pd.DataFrame | None) -> Section | 
     simulated = [made.dropna(subset=OUTCOME)[[*inputs.names, "verified"]]]
     if (labels := evidence.labels) is not None:
         simulated.append(labels[list(inputs.names)].assign(verified=task.target.accepted(labels)))
-    text = "What the policy accepts over two inputs, with its margins."
+    text = (
+        "What the policy accepts over two inputs, with its margins. It was learnt and checked near "
+        "its decisions, so far from them it may accept what the simulator does not."
+    )
     if fixed := cut.fixed(task.instance_columns):
         text += (
             f" The others are fixed at a typical decision: {fixed}. A simulated point is drawn if "

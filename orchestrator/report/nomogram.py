@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
 _FRAME = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]])
 _COLOURS = (INK, ORANGE, PURPLE, GREEN, SKY, "#8c564b", "#6a3d9a")  # the points are blue and red
+_EMPTY = "With the others fixed, these two have no room"
 _FILL = "#e2f3ed"
 _POINTS, _CELLS = 150, 60  # the nearest that are drawn, and the places for them along an axis
 _SAME_SLICE = 0.02  # of an axis, by which a point's other inputs may move the region's edge
 _FAR = 3.0  # a scaled distance beyond which an edge is out of the plot
 _SHORTEST = 0.005  # scaled; a shorter edge cannot be seen, and gets no name
+_SLIVER = 0.2  # of an axis; a narrower region gets as much again on each side, and no more
 _NEAR_INPUTS = 0.1  # of each other input's range, where no planes tell how much it matters
 _CANDIDATES = 7  # inputs, among which the pair for a report is sought
 _GRID = 120  # steps along each axis, for a classifier
@@ -148,11 +150,13 @@ def nomogram(
 ) -> "Figure":
     """``points`` have the inputs and ``verified``. ``decision`` marks the slice's point as one."""
     figure, axes = new_figure(width_in=7.2, height_in=5.6)
+    if isinstance(constraint, LearnedLimits):
+        limits = replace(constraint, margins=margin * constraint.margins).by_equation()
+        limits, cut = _zoomed(limits, cut)
     scaled = cut.inputs.scaled(points)
     apart = np.abs(scaled - cut.onto(scaled[:, cut.axes]))
     axes.fill([], [], color=_FILL, label="The policy accepts")
     if isinstance(constraint, LearnedLimits):
-        limits = replace(constraint, margins=margin * constraint.margins).by_equation()
         _draw_limits(axes, limits, cut)
         near = _alike(limits, cut, scaled)
     else:
@@ -185,6 +189,27 @@ def nomogram(
     return figure
 
 
+def _zoomed(limits: LearnedLimits, cut: Slice) -> tuple[LearnedLimits, Slice]:
+    """The same, with the range of an axis narrowed where the region is a sliver of it."""
+    corners = [polygon.corners for polygon in _polygons(limits, cut)]
+    seen = np.vstack([*corners, cut.point[None, cut.axes]])
+    sizes, at = np.ptp(seen, axis=0), list(cut.axes)
+    room = np.where((sizes < 2 * _SLIVER) & (sizes > _SHORTEST), sizes, np.inf)
+    low, high = np.maximum(seen.min(axis=0) - room, -1), np.minimum(seen.max(axis=0) + room, 1)
+    shift, gain = np.zeros(len(cut.point)), np.ones(len(cut.point))
+    shift[at], gain[at] = (low + high) / 2, (high - low) / 2
+    ends = np.array([cut.inputs.low, cut.inputs.high])
+    ends[:, at] = cut.values(np.array([low, high])).T
+    inputs, pieces = Inputs(cut.inputs.names, *ends), []
+    for piece in limits.pieces:
+        slopes, offsets = piece.planes.slopes, piece.planes.offsets
+        planes = Planes(slopes * gain, offsets + slopes @ shift, piece.planes.owners)
+        box = {"low": (piece.low - shift) / gain, "high": (piece.high - shift) / gain}
+        pieces.append(replace(piece, planes=planes, **box))
+    limits = replace(limits, inputs=inputs, pieces=tuple(pieces))
+    return limits, Slice(inputs, (cut.point - shift) / gain, cut.axes)
+
+
 def _draw_limits(axes: Any, limits: LearnedLimits, cut: Slice) -> None:
     polygons, lengths = _polygons(limits, cut), dict[int, float]()
     for polygon in polygons:
@@ -204,8 +229,8 @@ def _draw_limits(axes: Any, limits: LearnedLimits, cut: Slice) -> None:
         for edge, owner in zip(polygon.edges, polygon.owners.tolist(), strict=True):
             if owner >= 0:
                 axes.plot(*cut.values(edge), color=colours.get(owner, GREY), linewidth=2)
-    if not polygons:
-        axes.set_title("The policy accepts no point of this slice", fontsize=10)
+    if sum(polygon.area for polygon in polygons) < _SHORTEST**2:
+        axes.set_title(_EMPTY, fontsize=10)
     for frame, rows, owners in _sliced(limits, cut) if limits.equations is not None else ():
         for row, owner in zip(rows, owners.tolist(), strict=True):
             part = frame.below(row, owner)
@@ -243,5 +268,7 @@ def _draw_classifier(axes: Any, constraint: LearnedConstraint, margin: float, cu
     accepted = np.array([tight.predict(cut.inputs.unscaled(line)) for line in lines], dtype=float)
     x, y = cut.values(np.column_stack([steps, steps]))
     axes.contourf(x, y, accepted, levels=[0.5, 2], colors=[_FILL])
-    if 0 < accepted.mean() < 1:
+    if accepted.sum() <= 1:
+        axes.set_title(_EMPTY, fontsize=10)
+    elif not accepted.all():
         axes.contour(x, y, accepted, levels=[0.5], colors=[INK], linewidths=1.2)

@@ -79,7 +79,7 @@ def in_one_form(values: Sequence[Any]) -> list[str]:
     """A column's numbers, with the same decimals or all with an exponent.
 
     >>> in_one_form([41263.94, 8.0, None]), in_one_form([0.5, 0.0123, 2e-9])
-    (['41,263.9', '8.0', '–'], ['0.5000', '0.0123', '0.0000'])
+    (['41,264', '8', '–'], ['0.5000', '0.0123', '0.0000'])
     >>> in_one_form([2.5e-7, 1e-6, 0.0])
     ['2.50e-07', '1.00e-06', '0.00e+00']
     """

@@ -60,12 +60,14 @@ def write_report(evidence: Evidence, folder: Path) -> None:
 
 def _sections(evidence: Evidence) -> Iterator[Section]:
     summary, sense = evidence.summary, Sense.of(evidence.summary.results)
+    # What a reader may have to sign comes ahead of how it was found.
+    yield from (section for section in evidence.sections if section.files)
     if evidence.trials:
         yield margins.trade_off(evidence.trials, evidence.study.certify.max_failure_rate, sense)
         yield margins.errors(evidence.trials)
     if any(evidence.refinement):
         yield _refinement(evidence.refinement, sense)
-    yield from evidence.sections
+    yield from (section for section in evidence.sections if not section.files)
     if summary.surrogate and not evidence.study.budget.simulations:
         text = "Measured on rows that were kept out of training and tuning."
         yield Section("The surrogate", text, table=pd.DataFrame([dict(summary.surrogate)]))

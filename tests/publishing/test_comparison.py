@@ -60,3 +60,9 @@ def test_an_infinite_cost_loses_and_gives_no_nan(simulated):
         won, lost = comparison(better, worse, simulated), comparison(worse, better, simulated)
         assert won.promoted and not lost.promoted
         assert "nan" not in won.reason + lost.reason
+
+
+def test_a_gain_is_compared_with_its_own_sign():
+    ours, theirs = (Performance(np.array(costs), None) for costs in ([-7.0, -9], [-6.0, -8]))
+    found = compare(ours, theirs, "version 1", True, maximises=True)
+    assert found.promoted and "mean objective is 8 against 7 for version 1" in found.reason

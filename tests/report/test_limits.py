@@ -13,7 +13,7 @@ from scipy.stats import norm
 import orchestrator
 from orchestrator.report import study
 from orchestrator.report.nomogram import Slice, nomogram
-from tests.publishing.by_hand import CORNER, INPUTS, MARGIN, STEP
+from tests.publishing.by_hand import CORNER, INPUTS, MARGIN, STEP, TANGENT
 from tests.report.test_report import Parsed
 
 # Export at the second home lowers the first voltage, so that is worst without it.
@@ -83,7 +83,7 @@ def test_the_report_prints_the_files_digits_with_the_instance_on_the_right(run):
         assert f"Protects {row['limit']}. Binds in 100 %" in heading
         right = line.replace("\xa0", " ").partition(" ≤ ")[2]
         assert right == f"{row['rhs']} + {row['load'][1:]} load".replace("+ 1 ", "+ ")
-    assert run[2]["The equations"].table.to_numpy().tolist() == [["load", "0.2", "0.8"]]
+    assert run[2]["The equations"].table.to_numpy().tolist() == [["load", "0.2 to 0.8"]]
 
 
 def test_exported_rows_carry_their_limits_names(run, tmp_path):
@@ -135,3 +135,12 @@ def test_a_nomogram_shades_what_the_planes_accept_and_draws_the_points_on_its_sl
     drawn = {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
     assert drawn["Simulated nearby, accepted"] == [[1, 1]]
     assert drawn["Simulated nearby, rejected"] == [[9, 9]]
+
+
+def test_a_nomogram_comes_closer_to_a_region_that_is_a_sliver():
+    """With this margin, y ≤ 1 − 0.75 x is all that is left."""
+    none = pd.DataFrame(columns=[*INPUTS.names, "verified"], dtype=float)
+    cut = Slice(INPUTS, np.array([-1.0, -1, 0]), (0, 1))
+    (axes,) = nomogram(TANGENT, 5.2 / MARGIN, cut, none, False).axes
+    assert axes.patches[1].get_xy().max(axis=0) == pytest.approx([4 / 3, 1], rel=1e-4)
+    assert (*axes.get_xlim(), *axes.get_ylim()) == pytest.approx((0, 8 / 3, 0, 2), abs=1e-4)

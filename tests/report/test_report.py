@@ -144,7 +144,8 @@ def test_users_text_stays_text(tmp_path):
     page = report(tmp_path / "out", replace(found, study=study, sections=sections))
     assert "script" not in page.tags
     assert page.pieces.count(MARKUP) == 11
-    assert yaml.safe_load(page.pieces[page.pieces.index("Settings", -6) + 1])["name"] == MARKUP
+    settings = next(piece for piece in page.pieces if piece.startswith("name:"))
+    assert yaml.safe_load(settings)["name"] == MARKUP
     assert [path.parent for path in tmp_path.rglob("*.png")] == [tmp_path / "out" / "plots"] * 2
 
 
