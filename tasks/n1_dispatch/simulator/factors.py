@@ -1,4 +1,4 @@
-"""The load and outage factors of a dispatch problem, of which at most a block is in memory."""
+"""The load and outage factors of a dispatch problem, worked out a block at a time."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from ...network import DcFactors
 
 _BLOCK_ENTRIES = 2**21  # 16 MB
+_KEPT_BLOCKS = 16  # of outage factors; working a block out takes ten times as long as a label's use
 
 
 class LoadFactors:
@@ -51,19 +52,26 @@ class LoadFactors:
 class OutageFactors:
     """Outages by kept branches: the share of the lost branch's flow that each one takes on.
 
-    Only the latest block is in memory. On a grid of up to about 1,400 branches that is all of them.
+    Up to about 5,800 branches all blocks stay in memory, and on a larger grid only the latest.
     """
 
     def __init__(self, flow: DcFactors, outages: np.ndarray, kept: np.ndarray) -> None:
         self._flow, self._outages, self._kept = flow, outages, kept
         self._size = max(1, _BLOCK_ENTRIES // max(1, len(flow.network.branches)))
-        self._latest = (0, self._rows(0, self._size))
+        self._blocks: dict[int, np.ndarray] = {}  # by their first outage
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_blocks": {}}
 
     def __getitem__(self, outage: int) -> np.ndarray:
-        first, rows = self._latest
-        if first <= outage < first + len(rows):
-            return rows[outage - first]
+        first = outage - outage % self._size
+        if self.all_kept or first in self._blocks:
+            return self._block(first)[outage - first]
         return self._rows(outage, 1)[0]
+
+    @property
+    def all_kept(self) -> bool:
+        return len(self._outages) <= _KEPT_BLOCKS * self._size
 
     def of(self, outages: Sequence[int]) -> "OutageFactors":
         """For some of the outages alone."""
@@ -72,9 +80,13 @@ class OutageFactors:
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Each block's outages and their factors. There is one even without outages."""
         for first in range(0, max(1, len(self._outages)), self._size):
-            if (latest := self._latest)[0] != first:
-                latest = self._latest = (first, self._rows(first, self._size))
-            yield slice(first, first + self._size), latest[1]
+            yield slice(first, first + self._size), self._block(first)
+
+    def _block(self, first: int) -> np.ndarray:
+        if (rows := self._blocks.get(first)) is None:
+            rows = self._rows(first, self._size)
+            self._blocks = (self._blocks if self.all_kept else {}) | {first: rows}
+        return rows
 
     def _rows(self, first: int, count: int) -> np.ndarray:
         factors = self._flow.outage_factors(self._outages[first : first + count])

@@ -15,6 +15,8 @@ from .system import System
 
 _VERSION = 1
 _ROUNDING_MW = 0.005  # of a figure written with two decimals
+_ROWS_AT_A_TIME = 20  # the worst branches, which join a redispatch's program
+_ROWS_FOR_THE_FACTORS = 64  # labels that pay for working out the outage factors in every call
 
 
 class N1Simulator:
@@ -32,6 +34,7 @@ class N1Simulator:
         )
         self._moves = (system.min_mw, system.max_mw, float(system.redispatch_mw))
         self._imbalance_mw = _ROUNDING_MW * len(system.columns) + tolerance_mw
+        self.rows_per_call = 1 if system.factors.all_kept else _ROWS_FOR_THE_FACTORS
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -104,16 +107,18 @@ class N1Simulator:
         system = self.system
         flows = system.after(outage, system.flows(outputs, loads))
         limits = system.limits_after(outage) + tolerance_mw
-        program = LinearProgram(
-            np.zeros(len(outputs)),
-            np.vstack([np.ones(len(outputs)), system.after(outage, system.by_generator)]),
-            rows=(np.r_[0, -limits - flows], np.r_[0, limits - flows]),
-            bounds=(
-                np.clip(system.min_mw - outputs, -system.redispatch_mw, 0),
-                np.clip(system.max_mw - outputs, 0, system.redispatch_mw),
-            ),
-        )
-        return program.solve() is not None
+        low = np.clip(system.min_mw - outputs, -system.redispatch_mw, 0)
+        high = np.clip(system.max_mw - outputs, 0, system.redispatch_mw)
+        slopes, zero = system.after(outage, system.by_generator), np.zeros(1)
+        program = LinearProgram(0 * low, np.ones((1, len(low))), (zero, zero), (low, high))
+        change, waiting = 0 * low, np.ones(len(flows), dtype=bool)
+        while (excess := (np.abs(flows + slopes @ change) - limits)[waiting]).max(initial=0) > 0:
+            rows = np.flatnonzero(waiting)[np.argsort(-excess)[:_ROWS_AT_A_TIME]]
+            program.add_rows(slopes[rows], (-limits - flows)[rows], (limits - flows)[rows])
+            if (solved := program.solve()) is None:
+                return False
+            change, waiting[rows] = solved, False
+        return True
 
     def _judge(
         self, outputs: np.ndarray, loads: np.ndarray, tolerance_mw: float, every_outage: bool

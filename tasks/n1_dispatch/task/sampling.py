@@ -17,6 +17,7 @@ from ..settings import N1Settings
 from ..simulator import N1Simulator, System
 
 _TRIES = 200  # uniform draws for each point wanted, before giving up
+_HOPELESS = 20  # batches of them without one point, after which there would never be enough
 _PILOT = 300  # points that decide whether uniform sampling will do
 _USEFUL_SHARE = 0.15  # of each class
 _ANCHORS = 1500  # most loads for which rays solve their two small LPs
@@ -105,14 +106,15 @@ def uniform_points(
     """
     span = system.max_mw - system.min_mw
     size, kept = min(max(count, 100), 50_000), []
-    for _ in range(_TRIES * -(-count // size)):
+    for tries in range(1, _TRIES * -(-count // size) + 1):
         loads = draw_loads(system, settings, size, rng)
         outputs = system.min_mw + span * rng.random((size, len(span)))
         outputs += np.outer(system.demand(loads) - outputs.sum(axis=1), span / span.sum())
         inside = ((outputs >= system.min_mw) & (outputs <= system.max_mw)).all(axis=1)
         inside &= (np.abs(system.flows(outputs, loads)) <= system.limit_mw).all(axis=1)
         kept.append(np.hstack([outputs, loads])[inside])
-        if sum(map(len, kept)) >= count:
+        found = sum(map(len, kept))
+        if found >= count or (tries == _HOPELESS and not found):
             break
     return np.vstack(kept)[:count]
 
