@@ -203,6 +203,15 @@ class Task:
         """For a user: why some landmarks have no acceptable decision, and what to change."""
         return ""
 
+    # For equations, where no emulator has named the limits
+
+    def protected(self, limit: Quantity, point: np.ndarray, slopes: np.ndarray) -> Quantity:
+        """A learnt limit with the name and the case that it has at a decision near it.
+
+        The point and the slopes of its excess have the shape (inputs,), and the user's units.
+        """
+        return limit
+
     # Publishing
 
     def findings(self, lab: Lab, trained: Any, margin: float) -> Findings:

@@ -66,6 +66,13 @@ class Cuts:
         terms = np.hstack([points, self.hinges.values(points)]) if len(self.hinges) else points
         return terms @ self.normals.T
 
+    def slopes(self, points: np.ndarray, rules: np.ndarray) -> np.ndarray:
+        """Row i is the gradient of the left-hand side of ``rules[i]`` at point i."""
+        slopes, on_hinges = np.hsplit(self.normals[rules], [points.shape[1]])
+        bent = on_hinges * self.hinges.signs * (self.hinges.values(points) > 0)
+        np.add.at(slopes.T, self.hinges.at, bent.T)
+        return slopes
+
     def join(self, other: "Cuts") -> "Cuts":
         """Both have the same hinges."""
         normals = np.vstack([self.normals, other.normals])

@@ -34,11 +34,14 @@ class Quantity:
     kind: Literal["limit", "cost", "verdict"] = "limit"
     scale: float = 1.0
     scenario: int = 0
+    case: str = ""
+    """Where the column is the worst of many cases, the one that counts: "after the loss of 2-3"."""
 
     @property
     def name(self) -> str:
         if self.kind == "limit":
-            return f"{self.column} {'<=' if self.sign > 0 else '>='} {self.bound:.10g}"
+            relation = "<=" if self.sign > 0 else ">="
+            return f"{self.column} {relation} {self.bound:.10g} {self.case}".rstrip()
         return f"{'-' * (self.sign < 0)}{self.column}"
 
     def excess(self, values: np.ndarray) -> np.ndarray:

@@ -66,6 +66,10 @@ class Lvdc(Task):
         unit = rng.random((count, len(self.instance_columns)))
         return pd.DataFrame(self._scaled(unit), columns=self.designs.names)
 
+    @property
+    def instance_ranges(self) -> dict[str, tuple[float, float]]:
+        return dict(self.settings.varied)
+
     def decider(
         self, constraint: LearnedConstraint | None, margin: float, solve: SolveSettings
     ) -> Decider:

@@ -1,5 +1,6 @@
 """How the loads of a dispatch study vary between its instances."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -29,3 +30,10 @@ class LoadSettings(Settings):
         """A row of factors on the nominal loads for each draw."""
         u = correlated_kumaraswamy(count, loads, rng, self.correlation, self.a, self.b)
         return self.low + (self.high - self.low) * u
+
+    def ranges_mw(
+        self, names: Sequence[str], nominal: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        """The least and the most that each load can be drawn as. A nominal one may be negative."""
+        ends = np.sort(np.outer(nominal, [self.low, self.high]), axis=1) + 0.0
+        return {name: (low, high) for name, (low, high) in zip(names, ends.tolist(), strict=True)}

@@ -308,3 +308,8 @@ def _numbered(names: list[str], keys: Sequence[object], separator: str) -> np.nd
         seen[key] += 1
         unique.append(name if total[key] == 1 else f"{name}{separator}{seen[key]}")
     return np.array(unique, dtype=object)
+
+
+def case_name(lost: str | None) -> str:
+    """What follows a limit's name, for the intact grid or for the loss of this branch."""
+    return "in the intact grid" if lost is None else f"after the loss of {lost}"

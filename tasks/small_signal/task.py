@@ -76,6 +76,11 @@ class SmallSignal(Task):
         draws = rng.uniform(prices.low, prices.high, (count, len(columns)))
         return pd.DataFrame(draws, columns=columns)
 
+    @property
+    def instance_ranges(self) -> dict[str, tuple[float, float]]:
+        prices = self.settings.prices
+        return dict.fromkeys(self.system.prices, (prices.low, prices.high))
+
     def problem(self) -> Problem:
         return dispatch_problem(self.system)
 

@@ -27,6 +27,10 @@ _IDLE_SPREAD = 0.15  # counted for an input that the decisions hardly vary, as o
 _FELT = 4  # limits at each decision, the nearest; they count as planes until it has moved
 _BEND = 0.5  # so a move of √(width / this) needs new planes; limits bend about a tenth as much
 _THINNING = 0.5  # of the steps, by which the equations are down to their terms
+# The barrier keeps a decision μ / price from a limit. That hides one as cheap as a voltage's, which
+# only saves some losses, and draws a facet away from its place.
+_FOR_FACETS = 2e-3  # times the schedules' barriers
+_STILL = 1e-6  # of a scaled input, which the solver's tolerance explains
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,15 @@ class Descent:
         optima: np.ndarray,
         most: int,
         rng: np.random.Generator,
+        faceted: bool = False,
     ) -> None:
-        """``optima`` are scaled decisions of the full policy, and ``most`` counts equations."""
+        """``optima`` are scaled decisions of the full policy, and ``most`` counts equations.
+
+        A ``faceted`` teacher is a policy's own planes or rules, which no tangent cuts into. Its
+        equations gain no terms, and keep those on inputs that no optimum moves.
+        """
+        self.faceted, self._sharpness = faceted, _FOR_FACETS if faceted else 1.0
+        self._moves = (np.ptp(optima, axis=0) > _STILL) | (not faceted)
         self.teacher, limits = teacher, teacher.limits
         self.by_design = bool(task.call_plan.unknowns)
         self.make = Programs(task.problem(), limits.inputs, limits.quantities, solve)
@@ -104,7 +115,7 @@ class Descent:
 
     def decisions(self, equations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points, and how far each lies beyond each limit."""
-        self._barrier.solve(equations, ROUGH.barrier[1], 40)
+        self._barrier.solve(equations, ROUGH.barrier[1] * self._sharpness, 40)
         return self._points, distances(self.teacher, self.steepness, self._points)
 
     def loss(self, equations: np.ndarray) -> float:
@@ -132,7 +143,7 @@ class Descent:
         lengths = np.linalg.norm(rows[:, :-1] / self.spread, axis=1, keepdims=True) + 1e-12
         rows, (mean, square) = rows / lengths, np.zeros((2, *rows.shape))
         live, most = rows != 0, int((rows[:, :-1] != 0).sum(axis=1).max())
-        live[:, :-1] |= most > terms or terms >= len(self.centre)
+        live[:, :-1] |= not self.faceted and (most > terms or terms >= len(self.centre))
         live[:, -1] = True
         nearest = _NearestLimits(self.teacher, self.steepness, self._points.shape)
         for step in range(steps):
@@ -142,9 +153,11 @@ class Descent:
             small = np.argsort(np.argsort(-np.abs(rows[:, :-1]), axis=1), axis=1) >= allowed
             live[:, :-1] &= ~small
             rows = rows * live
-            self._barrier.solve(rows @ back, barrier, _NEWTON_STEPS if step else 40)
+            self._barrier.solve(
+                rows @ back, barrier * self._sharpness, _NEWTON_STEPS if step else 40
+            )
             gradient = self._gradient(len(rows), penalty, width, nearest) @ back.T * live
-            gradient[:, :-1] *= not sides_only
+            gradient[:, :-1] *= self._moves & (not sides_only)
             mean += _MOMENTUM * (gradient - mean)
             square += _MEMORY * (gradient**2 - square)
             size = np.sqrt(square / (1 - (1 - _MEMORY) ** (step + 1)))

@@ -12,12 +12,20 @@ from orchestrator.contract.task import Task, capabilities
 from orchestrator.deciding.batches import decide
 from orchestrator.deciding.pieces import solutions
 from orchestrator.deciding.program import Program
+from orchestrator.deciding.programs import Programs
 from orchestrator.errors import InputError
 from orchestrator.lab.lab import StudyLab
 from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.equations import finishing
-from orchestrator.methods.equations.descent import POLISH, ROUGH, THOROUGH, Descent, distances
-from orchestrator.methods.equations.teachers import teacher_of
+from orchestrator.methods.equations.descent import (
+    POLISH,
+    ROUGH,
+    THOROUGH,
+    Descent,
+    Schedule,
+    distances,
+)
+from orchestrator.methods.equations.teachers import named, teacher_of
 from orchestrator.methods.interface import Candidate, Candidates, Teacher
 from orchestrator.report.evidence import LimitsEvidence, Size
 from orchestrator.sections import Study
@@ -37,6 +45,7 @@ _WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be cer
 _LARGEST_TRIED = 128  # equations, in the search for a size that works
 _STIR = 0.01  # of a split equation's coefficients, so that its twins can part
 _IDLE = 0.05  # a distance, in scaled inputs
+_IN_PLANE = 1e-4  # likewise: so little beyond a limit is left to the tightening
 
 
 def plan(study: Study, task: Task) -> None:
@@ -55,9 +64,7 @@ def candidates(lab: StudyLab, full: Candidates) -> Candidates:
     aim = rate_to_aim_for(lab.study.certify, _CHANCE)
     found: _Fitted | None = None
     while True:
-        teacher = candidate.teacher or teacher_of(
-            lab.task, candidate.constraint, candidate.margin, aim
-        )
+        teacher = candidate.teacher or teacher_of(lab.task, candidate, aim)
         lab.checkpoints.depend_on(lab.study.equations, lab.study.certify)
         with lab.stage("equations") as stage:
             found = lab.keep(f"equations {attempt}", partial(_fit, lab, candidate, teacher, found))
@@ -109,20 +116,26 @@ def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher, before: _Fitted 
             f"{study.name}: equations: the full policy has no decision, so no size works"
         )
     optima = inputs.scaled(full[decided(full)])
-    descent = Descent(task, study.solve, teacher, optima, count + _SPARE, rng)
+    descent = Descent(
+        task, study.solve, teacher, optima, count + _SPARE, rng, not candidate.teacher
+    )
     judged = descent.make(task.instances(enough(task, _JUDGED), rng))
     bench = _Bench(descent, judged, descent.make(instances[decided(full)]), rng)
 
     if before:
         equations = descent.run(before.equations, POLISH, terms)
     else:
-        equations = descent.run(_of_size(bench, count, terms), THOROUGH, terms)
+        equations = _of_size(bench, count, terms, THOROUGH)
     found = _finished(bench, equations, terms, task)
     # Instances that the full policy leaves without a decision are no fault of the size.
     allowed = _WORKABLE * teacher.aim + 2 * (1 - decided(full).mean())
     if found.risk > allowed or not found.solved.any():
         raise InputError(_too_small(bench, study, terms, allowed))
-    limits = finishing.as_policy(descent, found)
+    limits, compared = finishing.as_policy(descent, found), bench.compared
+    if descent.faceted:
+        limits = named(task, teacher, limits, found.points)
+        make = Programs(task.problem(), inputs, limits.quantities, study.solve)
+        compared = make(instances[decided(full)])
     sizes = _sizes(bench, found, count, terms, allowed)
     full_cost = float(full["cost"][decided(full)].mean()) * task.call_plan.periods
     return _Fitted(
@@ -130,17 +143,32 @@ def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher, before: _Fitted 
         limits,
         sizes,
         full_cost,
-        *_prices(limits, bench.compared),
+        *_prices(limits, compared),
         1 - found.solved.mean(),
     )
 
 
-def _of_size(bench: _Bench, count: int, terms: int) -> np.ndarray:
-    """Cutting planes at the worst decisions, of which the best ``count`` stay."""
+def _of_size(bench: _Bench, count: int, terms: int, schedule: Schedule) -> np.ndarray:
+    """The best ``count`` of the cutting planes, after a descent."""
+    descent, most = bench.descent, count + min(count, _SPARE)
+    equations = _cutting_planes(bench, most)
+    if descent.faceted and len(equations) <= count:  # these are all the facets that matter
+        if np.count_nonzero(equations[:, :-1], axis=1).max(initial=0) <= terms:
+            return equations
+        count = len(equations)
+    equations = _resized(bench, descent.run(equations, ROUGH, len(descent.centre)), count, terms)
+    return descent.run(equations, schedule, terms)
+
+
+def _cutting_planes(bench: _Bench, most: int) -> np.ndarray:
+    """Tangents at the worst decisions, until none breaks a limit."""
     descent, teacher = bench.descent, bench.descent.teacher
     equations = np.empty((0, len(descent.centre) + 1))
-    for _ in range(count + min(count, _SPARE)):
+    for _ in range(most):
         points, beyond = descent.decisions(equations)
+        if descent.faceted and beyond.max() <= 0:  # the barrier hides what the vertices would break
+            points = finishing.tried(teacher, equations, bench.judged, exact=False).points
+            beyond = distances(teacher, descent.steepness, points) - _IN_PLANE
         if not beyond.size or beyond.max() <= 0:
             break
         limit = int(np.maximum(beyond, 0).sum(axis=0).argmax())
@@ -152,7 +180,7 @@ def _of_size(bench: _Bench, count: int, terms: int) -> np.ndarray:
         slope = teacher.slopes(point, np.array([limit]))[0]
         row = np.append(slope, teacher.excess(point)[0, limit] - slope @ point[0])
         equations = np.vstack([equations, row / (np.linalg.norm(slope) + 1e-12)])
-    return _resized(bench, descent.run(equations, ROUGH, len(descent.centre)), count, terms)
+    return equations
 
 
 def _resized(bench: _Bench, equations: np.ndarray, count: int, terms: int) -> np.ndarray:
@@ -243,7 +271,7 @@ def _too_small(bench: _Bench, study: Study, terms: int, allowed: float) -> str:
     )
 
     def works(size: int, width: int) -> bool:
-        equations = bench.descent.run(_of_size(bench, size, width), POLISH, width)
+        equations = _of_size(bench, size, width, POLISH)
         return finishing.tightened(bench.descent, equations, bench.compared).risk <= allowed
 
     size, width = count, terms
@@ -286,6 +314,8 @@ def _evidence(lab: StudyLab, full: Candidate, found: _Fitted) -> LimitsEvidence:
     cost = next(size.cost for size in found.sizes if size.chosen) / lab.task.call_plan.periods
     own = {"limits": found.limits, "prices": found.prices, "binding": found.binding, "cost": cost}
     own |= {"unsolved": found.unsolved, "sizes": found.sizes, "full_cost": found.full_cost}
+    if not full.teacher:  # the limits have been named anew
+        own |= {"errors": 0 * found.prices, "kinked": ()}
     if full.limits:
         return replace(full.limits, **own)  # type: ignore[arg-type]
     rows = full.learnt.train
@@ -294,5 +324,4 @@ def _evidence(lab: StudyLab, full: Candidate, found: _Fitted) -> LimitsEvidence:
         "budget": len(rows),
         "accepted": int(lab.task.target.accepted(rows).sum()),
     }
-    unknown = {"errors": 0 * found.prices, "kinked": (), "planes_percent": np.nan, "rounds": ()}
-    return LimitsEvidence(periods=1, **own, **spent, **unknown)  # type: ignore[arg-type]
+    return LimitsEvidence(periods=1, planes_percent=np.nan, rounds=(), **own, **spent)  # type: ignore[arg-type]

@@ -27,7 +27,8 @@ from orchestrator.task import (
 )
 
 from ...network import Network, load_network, store_network, stored_network
-from ...network.model import NO_CURVE
+from ...network.ac import INTACT
+from ...network.model import NO_CURVE, case_name
 from ..model import WholeDispatch, dispatch_problem
 from ..optimum import optimal_inputs
 from ..paper import compare_with_optima
@@ -132,6 +133,13 @@ class AcDispatch(Task):
 
     def obstacles(self, solve: SolveSettings) -> str:
         return obstacles(self, solve)
+
+    def protected(self, limit: Quantity, point: np.ndarray, slopes: np.ndarray) -> Quantity:
+        if limit not in self.quantities or not len(self.system.outages):
+            return limit
+        worst = self.simulator.worst_outages((point - self.ranges.centre) / self.ranges.radius)
+        lost, names = worst[self.quantities.index(limit)], self.system.network.branches.name
+        return replace(limit, case=case_name(None if lost == INTACT else names[lost]))
 
     def problem(self) -> Problem:
         return dispatch_problem(self.simulator, self.settings.cost_segments)

@@ -12,9 +12,9 @@ from ..simulator import System
 def economic_dispatch(
     system: System, costs: list[np.ndarray], factors: LoadSettings, intact_limits: bool = True
 ) -> Problem:
-    ends = np.outer([factors.low, factors.high], system.nominal_mw)
-    low, high = np.r_[system.min_mw, ends.min(axis=0)], np.r_[system.max_mw, ends.max(axis=0)]
-    bounds = dict(zip(system.columns, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+    ends = zip(system.min_mw.tolist(), system.max_mw.tolist(), strict=True)
+    bounds = dict(zip(system.generators, ends, strict=True))
+    bounds |= factors.ranges_mw(system.loads, system.nominal_mw)
 
     model = pyo.ConcreteModel()
     model.mw = pyo.Var(system.columns, bounds=bounds)

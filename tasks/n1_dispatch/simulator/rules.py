@@ -10,7 +10,7 @@ of its range. The weights are the prices of the program that minimises the worst
 makes it the rule that this dispatch breaks by most.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,9 @@ from .system import System
 
 _ROWS_AT_A_TIME = 10
 _RULES_AT_A_TIME = 5
+_NEAR_SHARES = (0.999, 0.99, 0.95, 0.8)  # of the limits, at which the rules near a point break
+_RULES_COMPARED = 20
+_MORE_ALIKE = 0.01  # in the cosine, by which a rule must beat a nearer one
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Rule:
     limit_mw: float
     branches: tuple[int, ...]
     """Those whose limits it combines."""
+    lost: int | None = None
+    """The branch whose outage it speaks of."""
 
 
 def outage_rule(
@@ -49,7 +54,8 @@ def outage_rule(
         return None
     gains = _net_of_balance(weights @ slopes, low, high)
     limit_mw = float(np.abs(weights[used]) @ limits[used])
-    return Rule(system.weights_before(case, weights), gains, limit_mw, tuple(used.tolist()))
+    before, lost = system.weights_before(case, weights), int(system.outages[case])
+    return Rule(before, gains, limit_mw, tuple(used.tolist()), lost)
 
 
 def hinges(system: System) -> Hinges:
@@ -61,27 +67,63 @@ def hinges(system: System) -> Hinges:
 
 
 def broken_rules(simulator: N1Simulator, point: np.ndarray) -> Cuts:
-    """The rules of the point's worst overloads, intact and after outages, in MW."""
-    system, bent = simulator.system, hinges(simulator.system)
-    outputs, loads = np.split(point, [len(system.generators)])
-    flows, rules = system.flows(outputs, loads), list[Rule | None]()
-    excess = np.abs(flows) - system.limit_mw - simulator.tolerance_mw
-    for branch in np.argsort(-excess)[: min(_RULES_AT_A_TIME, (excess > 0).sum())].tolist():
-        weights = np.sign(flows) * (np.arange(len(flows)) == branch)
-        rules.append(Rule(weights, np.zeros(len(outputs)), system.limit_mw[branch], (branch,)))
-    if not rules:
-        failed = simulator.failures(outputs[None], loads[None], simulator.tolerance_mw)[0, 1:]
-        worst: dict[int, tuple[float, int]] = {}  # for each branch, the outage that loads it most
-        for case in np.flatnonzero(failed).tolist():
-            excess = np.abs(system.after(case, flows)) - system.limits_after(case)
-            branch = int(excess.argmax())
-            worst[branch] = max(worst.get(branch, (-np.inf, case)), (excess[branch], case))
-        for _, case in sorted(worst.values(), reverse=True)[:_RULES_AT_A_TIME]:
-            rules.append(outage_rule(system, case, outputs, flows, system.limits_after(case)))
+    """The rules of the point's worst overloads, intact or else after outages, in MW."""
+    bent, most = hinges(simulator.system), _RULES_AT_A_TIME
+    rules = _intact_rules(simulator, point, most) or _outage_rules(simulator, point, most)
     cuts = Cuts.none(len(point), bent)
-    for cut in (_as_cut(system, rule, bent) for rule in rules if rule):
+    for cut in (_as_cut(simulator.system, rule, bent) for rule in rules):
         cuts = cuts.join(cut) if cut.slack(point[None])[0] < 0 else cuts
     return cuts
+
+
+def rule_along(
+    simulator: N1Simulator, point: np.ndarray, slopes: np.ndarray
+) -> tuple[Rule, float] | None:
+    """Of the rules near a secure point, the one whose slopes by the outputs are most like these.
+
+    With it comes the MW by which its overload rises for each unit of ``slopes @ point``.
+    """
+    system, count = simulator.system, len(simulator.system.generators)
+    own = slopes[:count] - slopes[:count].mean()  # the balance fixes the sum of the outputs
+    found, best = None, 0.0
+    for share in _NEAR_SHARES:
+        near = replace(
+            system, limit_mw=share * system.limit_mw, redispatch_mw=share * system.redispatch_mw
+        )
+        job = N1Simulator(near, simulator.tolerance_mw), point, _RULES_COMPARED
+        for rule in _intact_rules(*job) + _outage_rules(*job):
+            theirs = _as_cut(near, rule, hinges(near)).slopes(point[None], np.array([0]))[0, :count]
+            theirs -= theirs.mean()
+            cosine = own @ theirs / (np.linalg.norm(own) * np.linalg.norm(theirs) + 1e-300)
+            if cosine > best + _MORE_ALIKE:
+                found, best = (rule, float(own @ theirs / (own @ own))), cosine
+    return found
+
+
+def _intact_rules(simulator: N1Simulator, point: np.ndarray, most: int) -> list[Rule]:
+    system, rules = simulator.system, []
+    outputs, loads = np.split(point, [len(system.generators)])
+    flows = system.flows(outputs, loads)
+    excess = np.abs(flows) - system.limit_mw - simulator.tolerance_mw
+    for branch in np.argsort(-excess)[: min(most, (excess > 0).sum())].tolist():
+        weights = np.sign(flows) * (np.arange(len(flows)) == branch)
+        rules.append(Rule(weights, np.zeros(len(outputs)), system.limit_mw[branch], (branch,)))
+    return rules
+
+
+def _outage_rules(simulator: N1Simulator, point: np.ndarray, most: int) -> list[Rule]:
+    system = simulator.system
+    outputs, loads = np.split(point, [len(system.generators)])
+    flows = system.flows(outputs, loads)
+    failed = simulator.failures(outputs[None], loads[None], simulator.tolerance_mw)[0, 1:]
+    worst: dict[int, tuple[float, int]] = {}  # for each branch, the outage that loads it most
+    for case in np.flatnonzero(failed).tolist():
+        excess = np.abs(system.after(case, flows)) - system.limits_after(case)
+        branch = int(excess.argmax())
+        worst[branch] = max(worst.get(branch, (-np.inf, case)), (excess[branch], case))
+    cases = [case for _, case in sorted(worst.values(), reverse=True)[:most]]
+    rules = (outage_rule(system, case, outputs, flows, system.limits_after(case)) for case in cases)
+    return [rule for rule in rules if rule]
 
 
 def _as_cut(system: System, rule: Rule, bent: Hinges) -> Cuts:

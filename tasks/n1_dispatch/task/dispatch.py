@@ -20,6 +20,7 @@ from orchestrator.task import (
     Findings,
     Lab,
     Problem,
+    Quantity,
     Target,
     Task,
     TaskSettings,
@@ -27,10 +28,11 @@ from orchestrator.task import (
 )
 
 from ...network import Network, cost_lines, load_network, store_network, stored_network
+from ...network.model import case_name
 from ..model import ExactDispatch, blame, economic_dispatch, require_a_secure_dispatch
 from ..paper import compare_formulations
 from ..settings import N1Settings
-from ..simulator import N1Simulator, broken_rules, build_system, hinges
+from ..simulator import N1Simulator, broken_rules, build_system, hinges, rule_along
 from .defaults import defaults
 from .sampling import draw_loads, training_rows
 
@@ -106,9 +108,23 @@ class N1Dispatch(Task):
     def broken_rules(self, point: np.ndarray) -> Cuts:
         return broken_rules(self.simulator, point)
 
+    def protected(self, limit: Quantity, point: np.ndarray, slopes: np.ndarray) -> Quantity:
+        """The overload that the best redispatch leaves, or an island's imbalance."""
+        if (found := rule_along(self.simulator, point, slopes)) is None:
+            return limit
+        (rule, scale_mw), names = found, self.system.branches
+        limited = [names[branch] for branch in rule.branches if branch != rule.lost]
+        column = f"overload_mw[{' or '.join(limited)}]" if limited else "imbalance_mw"
+        lost = None if rule.lost is None else names[rule.lost]
+        return Quantity(column, 1, 0.0, scale=scale_mw, case=case_name(lost))
+
     def instances(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         loads = draw_loads(self.system, self.settings.loads, count, rng)
         return pd.DataFrame(loads, columns=list(self.system.loads))
+
+    @property
+    def instance_ranges(self) -> dict[str, tuple[float, float]]:
+        return self.settings.loads.ranges_mw(self.system.loads, self.system.nominal_mw)
 
     def reference(self, instances: pd.DataFrame) -> np.ndarray:
         exact = ExactDispatch(self.simulator, self._costs())

@@ -26,7 +26,7 @@ def small(folder, text=SMALL, **settings):
 
 
 @pytest.fixture(scope="module")
-def summary(tmp_path_factory):
+def run(tmp_path_factory):
     study = {
         "name": "nine",
         "task": {"kind": "ac_dispatch", "network": "case9", "outages": OUTAGES},
@@ -35,8 +35,12 @@ def summary(tmp_path_factory):
         "promote": {"enabled": False},
         "engine": {"kind": "inline"},
     }
-    overrides = {"task.reference_instances": 2}
-    return orchestrator.run(study, overrides=overrides, home=tmp_path_factory.mktemp("ac"))
+    return partial(orchestrator.run, study, home=tmp_path_factory.mktemp("ac"))
+
+
+@pytest.fixture(scope="module")
+def summary(run):
+    return run(overrides={"task.reference_instances": 2})
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +92,31 @@ def test_a_decision_does_not_depend_on_earlier_calls_threads_or_pickling(summary
     with ThreadPoolExecutor(3) as threads:
         pd.testing.assert_frame_equal(pd.concat(threads.map(policy.decide, singly)), expected)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(policy)).decide(rows), expected)
+
+
+def test_a_few_equations_are_certified_and_named_after_limit_and_outage(
+    run, nominal, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("orchestrator.methods.equations.method._OTHER_SIZES", ())
+    monkeypatch.setattr("orchestrator.methods.equations.descent._POINTS", 48)
+    overrides = {"task.reference_instances": 2, "equations": {"count": 4, "terms": 7}}
+    assert run(overrides=overrides, out=tmp_path / "few").met
+    table, policy = (
+        pd.read_csv(tmp_path / "few/equations.csv"),
+        orchestrator.load_policy(tmp_path / "few"),
+    )
+    assert len(table) <= 4 and (table.iloc[:, 2:-1] != 0).sum(axis=1).max() <= 7
+    decision = policy.decide(policy.task.landmarks().tail(1), verify=True)
+    assert decision["cost"].item() == pytest.approx(nominal[1]["cost"], rel=5e-3)
+    named = table["limit"].str.extract(
+        r"(\S+) <= \S+ (?:in the intact grid|after the loss of (\S+))"
+    )
+    assert {"max_voltage_pu[6]", "max_voltage_pu[8]"} <= set(named[0])
+    for column, lost in named.dropna(subset=0).fillna("").to_numpy():
+        alone = policy.task.changed(outages=(lost,) if lost else "none").simulator.simulate(
+            decision
+        )
+        assert alone[column].item() == pytest.approx(decision[column].item(), abs=1e-4)
 
 
 def test_tangents_are_the_finite_differences_of_the_worst_case(tmp_path):

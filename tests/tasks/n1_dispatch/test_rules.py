@@ -1,6 +1,7 @@
 """Rules that the simulator proves, and the sparse factors of a large grid."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from orchestrator_tasks.n1_dispatch.model import exact
@@ -49,6 +50,32 @@ def test_a_grid_too_large_for_dense_factors_gives_the_same_answers(task, optimum
     assert large.system.by_load.matrix is None and 0 < rows["secure"].mean() < 1
     assert large.simulator.simulate(rows)["secure"].tolist() == rows["secure"].tolist()
     assert large.reference(optimum[0]) == pytest.approx([optimum[1]], rel=1e-8)
+
+
+def test_a_few_equations_are_the_rules_of_an_island_and_name_its_outage(tmp_path, monkeypatch):
+    monkeypatch.setattr("orchestrator.methods.equations.method._OTHER_SIZES", ())
+    study = {
+        "name": "few",
+        "task": bundled().settings.model_dump(exclude={"rules"}),
+        "data": {"samples": 100},
+        "refine": {"instances": 300},
+        "equations": {"count": 6},
+        "certify": {"instances": 125, "max_failure_rate": 0.05},
+        "promote": {"enabled": False},
+        "engine": {"kind": "inline"},
+    }
+    summary = orchestrator.run(study, home=tmp_path, out=tmp_path / "few")
+    assert summary.met and summary.cost_gap_percent < 0.05
+    table = pd.read_csv(tmp_path / "few/equations.csv", index_col="limit").drop(columns="equation")
+    # Line 16-19 alone ties in two units and a load, and each unit can fall by 100 MW.
+    island = table.loc[["imbalance_mw <= 0 after the loss of 16-19"]].sort_values("rhs").iloc[-1]
+    expected = {"gen_33_mw": 1, "gen_34_mw": 1, "load_20_mw": -1, "rhs": 200}
+    assert island[island != 0].to_dict() == pytest.approx(expected, rel=0.01)
+
+    policy = orchestrator.load_policy(summary.output)
+    loads = pd.DataFrame(np.outer([0.75, 0.74], policy.task.system.nominal_mw))
+    decisions = policy.decide(loads.set_axis(policy.task.system.loads, axis=1))
+    assert decisions["status"].tolist() == ["optimal", "uncertified"]
 
 
 def test_a_study_that_names_no_learner_reaches_the_optimum_here_and_in_a_model_of_ones_own(

@@ -46,6 +46,12 @@ def test_the_published_decisions_are_the_policys_own_in_order(summary, decisions
     np.testing.assert_array_equal(published[columns], again[columns])
 
 
+def test_the_certificate_covers_the_range_of_prices_and_no_more(summary):
+    policy = orchestrator.load_policy(summary.output)
+    prices = pd.DataFrame({name: [5, 20, 4.99, 20.01] for name in policy.task.instance_columns})
+    assert policy.in_range(prices).tolist() == [True, True, False, False]
+
+
 def test_each_methods_results_follow_from_the_simulator(task, summary, decisions):
     labels = task.simulator.simulate(decisions)
     assert list(decisions["verified"]) == list(labels["secure"])
