@@ -4,7 +4,11 @@ import csv
 from pathlib import Path
 
 import numpy as np
-from dss import DSS
+
+try:
+    from dss import DSS
+except ModuleNotFoundError:
+    raise ModuleNotFoundError("OpenDSS is missing. Run: pip install dss-python") from None
 
 FOLDER = Path(__file__).parent
 HOMES = list(csv.DictReader((FOLDER / "homes.csv").read_text(encoding="utf-8").splitlines()))

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
-from dss import DSS
+try:
+    from dss import DSS
+except ModuleNotFoundError:
+    raise ModuleNotFoundError("OpenDSS is missing. Run: pip install dss-python") from None
 
 FEEDER = Path(__file__).with_name("valley.dss")
 WIND_FARM_MW = 4
