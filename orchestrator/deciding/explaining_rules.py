@@ -6,13 +6,14 @@ is no part of that program: it binds if the decision costs more than the program
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from orchestrator.contract.problem import Problem, decided
+from orchestrator.contract.problem import decided
+from orchestrator.contract.task import Task
 from orchestrator.deciding.explaining import (
     BINDS,
     OWN_CONSTRAINTS,
@@ -48,13 +49,14 @@ class _Rules:
     margins: np.ndarray
     boxes: tuple[np.ndarray, np.ndarray] | None
     """The accepted leaves, if the classifier is a single tree."""
+    task: Task
+    named: dict[int, Quantity] = field(default_factory=dict)
+    """What the task says that a rule protects, where it was first met."""
 
     @classmethod
-    def of(
-        cls, constraint: LearnedConstraint, inputs: Inputs, margin: float, problem: Problem
-    ) -> Self:
+    def of(cls, constraint: LearnedConstraint, inputs: Inputs, margin: float, task: Task) -> Self:
         cuts, features, ranges = constraint.cuts, constraint.features, constraint.ranges
-        free = np.flatnonzero([name not in problem.given for name in inputs.names])
+        free = np.flatnonzero([name not in task.instance_columns for name in inputs.names])
         # A rule reads in the unit of the decision that has its largest coefficient.
         leads = np.abs(cuts.normals[:, free]).max(axis=1, initial=0)
         quantities = [
@@ -72,7 +74,7 @@ class _Rules:
         reach = np.abs(features.matrix) @ inputs.radius
         ends = middle - reach, middle + reach
         boxes = accepted_boxes(constraint.surrogate, True, *ends, margin, ranges)
-        return cls(constraint, inputs, limits, quantities, margins, boxes)
+        return cls(constraint, inputs, limits, quantities, margins, boxes, task)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         return self.inputs.centre + self.inputs.radius * point
@@ -81,11 +83,8 @@ class _Rules:
         return self.constraint.cuts.sides(self.values(point)[None])[0] - self.limits
 
     def planes(self, point: np.ndarray, rules: np.ndarray) -> Planes:
-        cuts, values = self.constraint.cuts, self.values(point)[None]
-        slopes, on_hinges = np.hsplit(cuts.normals[rules], [len(point)])
-        bent = on_hinges * cuts.hinges.signs * (cuts.hinges.values(values) > 0)
-        np.add.at(slopes.T, cuts.hinges.at, bent.T)
-        slopes = slopes * self.inputs.radius
+        values = np.tile(self.values(point), (len(rules), 1))
+        slopes = self.constraint.cuts.slopes(values, rules) * self.inputs.radius
         return Planes(slopes, self.excess(point)[rules] - slopes @ point, rules)
 
     def leaf(self, point: np.ndarray) -> Planes:
@@ -102,16 +101,21 @@ class _Rules:
         return Planes(slopes, own[sides] - slopes @ point, len(self.limits) + sides)
 
     def line(self, row: int, j: int, point: np.ndarray, excess: float, price: float | None) -> Line:
-        """``excess`` holds the margin. The bound of a leaf's side follows from it."""
-        quantity, margin, features = self.quantities[j], self.margins[j], self.constraint.features
-        name = quantity.column
-        if j >= len(self.limits):
-            at = (j - len(self.limits)) % len(features.names)
-            here = features.matrix[at] @ self.values(point) + features.offset[at]
-            bound = here - quantity.sign * quantity.scale * (excess - margin)
-            quantity = replace(quantity, bound=float(bound))
-            name = f"{replace(quantity, bound=float(f'{bound:.4g}')).name} (a split of the tree)"
-        return replace(line(row, quantity, excess - margin, margin, price), limit=name)
+        """``excess`` holds the margin."""
+        quantity, margin, values = self.quantities[j], self.margins[j], self.values(point)
+        if j < len(self.limits):
+            if j not in self.named:
+                slopes = self.constraint.cuts.slopes(values[None], np.array([j]))[0]
+                self.named[j] = self.task.protected(quantity, values, slopes)
+            name = quantity.column if self.named[j] == quantity else self.named[j].name
+            return replace(line(row, self.named[j], excess - margin, margin, price), limit=name)
+        features = self.constraint.features
+        at = (j - len(self.limits)) % len(features.names)
+        here = features.matrix[at] @ values + features.offset[at]
+        bound = float(here - quantity.sign * quantity.scale * (excess - margin))
+        name = f"{replace(quantity, bound=float(f'{bound:.4g}')).name} (a split of the tree)"
+        found = line(row, replace(quantity, bound=bound), excess - margin, margin, price)
+        return replace(found, limit=name)
 
     def solve(self, program: Program, planes: Planes, elastic: bool) -> Solution | None:
         endless = np.full(program.instance.shape, np.inf)
@@ -129,7 +133,7 @@ class _Rules:
 
 
 def explain_rules(
-    problem: Problem,
+    task: Task,
     constraint: LearnedConstraint,
     inputs: Inputs,
     margin: float,
@@ -137,8 +141,8 @@ def explain_rules(
     decisions: pd.DataFrame,
 ) -> Iterator[Line]:
     """``inputs`` are the features' columns, and ``decisions`` the policy's own."""
-    rules = _Rules.of(constraint, inputs, margin, problem)
-    programs = Programs(problem, inputs, rules.quantities, solve)(decisions)
+    rules = _Rules.of(constraint, inputs, margin, task)
+    programs = Programs(task.problem(), inputs, rules.quantities, solve)(decisions)
     made, points, costs = decided(decisions), inputs.scaled(decisions), decisions["cost"].tolist()
     for row, (program, point) in enumerate(zip(programs, points, strict=True)):
         if made[row]:

@@ -24,7 +24,7 @@ def explanation(
     if isinstance(constraint, LearnedLimits):
         lines = explain_limits(task.problem(), constraint, margin, solve, decisions)
     else:
-        lines = explain_rules(task.problem(), constraint, limits.inputs, margin, solve, decisions)
+        lines = explain_rules(task, constraint, limits.inputs, margin, solve, decisions)
     table = as_table([*_beyond(decisions, limits.certified), *lines])
     if not isinstance(constraint, LearnedLimits) or constraint.equations is None:
         table = table.drop(columns=["equation", "rhs_price"])

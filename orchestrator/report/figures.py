@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 PIXELS_PER_INCH = 100  # on the page, where 9 points are then 12.5 pixels
 _DPI = 150
 _NARROW_IN = 3.8  # so that a phone of 390 pixels shows it nearly at full size
-_PANEL_IN = (2.3, 3.4)  # the least and the most height of a panel that stood beside others
-_LEGEND_ROW_IN = 0.2
-_LETTERS, _TITLE_LETTERS = 44, 85  # that fit across a phone, and across a figure
+_TALL_IN = 4.0
+_PANEL_IN = (2.2, 2.8)  # the least and the most height of a panel that stood beside others
+_LEGEND_ROW_IN = 0.1  # half of a row, since a wide figure has some room for its legend already
+_LETTERS, _TITLE_LETTERS = 40, 85  # that fit across a phone, and across a figure
 _KINDS = ("svg", "png", "pdf")
 # Text stays text, which is quicker to write and can be searched. The salt keeps ids repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "report"}
@@ -81,36 +82,40 @@ def _as_plain_text(figure: "Figure") -> None:
 
 
 def _stacked(figure: "Figure") -> "Figure":
-    """The panels one below the other, each with its own labels, and legends in one column."""
-    panels: dict[Any, list[Any]] = {}  # twins share a place, and a colour bar has none
+    """The panels one below the other, each with its own labels, and one legend under them."""
+    panels: dict[tuple[int, int], list[Any]] = {}  # twins share a place, and a colour bar has none
     for axes in figure.axes:
         if (place := axes.get_subplotspec()) is not None:
-            panels.setdefault(place, []).append(axes)
+            panels.setdefault((place.rowspan.start, place.colspan.start), []).append(axes)
     height = figure.get_figheight()
-    rows, columns = next(iter(panels)).get_geometry()[:2] if panels else (1, 1)
-    if columns > 1:
-        grid, first = figure.add_gridspec(len(panels), 1), next(iter(panels.values()))[0]
-        for row, (axes, *twins) in enumerate(panels.values()):
+    if any(column for _, column in panels):
+        grid, each = figure.add_gridspec(len(panels), 1), height / len({row for row, _ in panels})
+        for number, ((row, column), (axes, *twins)) in enumerate(panels.items()):
             for one in (axes, *twins):
-                one.set_subplotspec(grid[row])
-            axes.tick_params(labelleft=True, labelbottom=True)
-            if not axes.get_ylabel() and first.get_shared_y_axes().joined(first, axes):
-                axes.set_ylabel(first.get_ylabel())
-        each = height / rows
-        # Beyond that a panel is a list of names, which needs its height.
-        height = len(panels) * (
-            each if each > 4 else min(max(0.85 * each, _PANEL_IN[0]), _PANEL_IN[1])
-        )
+                one.set_subplotspec(grid[number])
+            left, top = (panels.get(at, [axes])[0] for at in ((row, 0), (0, column)))
+            _label_like(axes, left, top)
+        # A tall panel is a list of names, which needs its height, unless it is a map.
+        if each < _TALL_IN or axes.get_aspect() != "auto":
+            each = min(max(each, _PANEL_IN[0]), _PANEL_IN[1])
+        height = len(panels) * each
     legends, figure.legends = figure.legends, []
-    for legend in legends:
-        labels = [textwrap.fill(text.get_text(), _LETTERS) for text in legend.get_texts()]
-        style = {"frameon": False, "fontsize": 9, "ncols": 1}
-        handles: Any = legend.legend_handles
-        figure.legend(handles, labels, loc="outside lower left", **style)
-        height += _LEGEND_ROW_IN * len(labels) / 2
+    handles: list[Any] = [handle for legend in legends for handle in legend.legend_handles]
+    texts = [textwrap.fill(text.get_text(), _LETTERS) for one in legends for text in one.texts]
+    if legends:
+        figure.legend(handles, texts, loc="outside lower left", frameon=False, fontsize=9)
     for axes in figure.axes:
         for text in (axes.title, axes.xaxis.label):
-            text.set_text(textwrap.fill(text.get_text(), _LETTERS - 8))
-    figure.set_size_inches(_NARROW_IN, height)
+            text.set_text(textwrap.fill(text.get_text(), _LETTERS))
+    figure.set_size_inches(_NARROW_IN, height + _LEGEND_ROW_IN * len(texts))
     _as_plain_text(figure)
     return figure
+
+
+def _label_like(axes: Any, left: Any, top: Any) -> None:
+    """A panel that leaves its row and its column takes along the labels that it shared."""
+    axes.tick_params(labelleft=True, labelbottom=True)
+    if not axes.get_ylabel() and axes.get_shared_y_axes().joined(axes, left):
+        axes.set_ylabel(left.get_ylabel())
+    if not axes.get_title() and axes.get_shared_x_axes().joined(axes, top):
+        axes.set_title(top.get_title(), fontsize=10)

@@ -17,7 +17,9 @@ _NOISE = 1e-7  # of that number; a smaller one is a solver's rounding
 _SYMBOLS = "W kW MW GW kWh MWh var kvar Mvar kVA MVA V kV A kA Hz pu s ms min h"
 _UNITS = {symbol.lower(): symbol for symbol in _SYMBOLS.split()} | {"percent": "%"}
 _AFTER_A_WORD = {"a": "curr", "v": "volt", "min": "time"}  # else a phase, or a least value
-_NUMBER_AND_UNIT = re.compile(rf"(?<=\d) (?=%|({_SYMBOLS.replace(' ', '|')})\b)|(?<=[≤≥±]) (?=\d)")
+_NUMBER_AND_UNIT = re.compile(
+    rf"(?<=\d) (?=[%€$£°]|({_SYMBOLS.replace(' ', '|')})\b)|(?<=[≤≥±]) (?=\d)"
+)
 
 
 def shown(value: Any, digits: int = 4) -> str:

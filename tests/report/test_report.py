@@ -1,7 +1,7 @@
 """The report as a browser parses it."""
 
 import base64
-from dataclasses import replace
+from dataclasses import astuple, replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -15,6 +15,7 @@ from orchestrator.contract.findings import Section
 from orchestrator.plots import new_figure
 from orchestrator.report import margins
 from orchestrator.report.evidence import Evidence, Simulations
+from orchestrator.report.figures import drawn
 from orchestrator.report.page import MAX_ROWS, write_page
 from orchestrator.report.sense import Sense
 from orchestrator.report.study import write_report
@@ -158,3 +159,14 @@ def test_a_page_keeps_row_labels_and_says_where_a_table_is_cut(tmp_path):
     assert page.headings == ["Target missed", "Methods", "Members"]
     assert "exact 41,264 learned –" in page.text
     assert f"The first {MAX_ROWS} of {MAX_ROWS + 1} rows" in page.text
+
+
+def test_a_stacked_panel_keeps_the_labels_of_its_row_and_column_and_every_legend():
+    figure, grid = new_figure(2, 2, sharex="col", sharey="row")
+    for number, name in enumerate(("first", "second")):
+        grid[0, number].set_title(f"{name} day")
+        grid[number, 0].set_ylabel(f"{name} method")
+        figure.legend(grid[number, 0].plot([0, 1]), [f"{name} unit"])
+    wide, narrow = (svg.decode() for svg in astuple(drawn(figure))[1:])
+    for text, count in (("second day", 2), ("second method", 2), ("second unit", 1)):
+        assert (wide.count(f">{text}<"), narrow.count(f">{text}<")) == (1, count)
