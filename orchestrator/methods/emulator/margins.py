@@ -22,6 +22,7 @@ _IDLE_MARGIN = 2  # median residuals, for another model that does push against a
 _LARGEST, _BISECTIONS = 30.0, 14  # scales, and steps that find a margin below that to 0.1 %
 # A few decisions far from every label must not take the room of all the others.
 _WIDEST_GUESSES, _WIDEST_SCALES = 4, 0.15  # so a margin is at most the sum of these two
+_FUTILE = 0.25  # scales; to move a far limit's value by more would leave no decision, or a dear one
 _COMPARED = 32  # decisions from which a descent on the emulator tells what the planes cost
 
 
@@ -68,6 +69,9 @@ def with_margins(
     margins = _least_margins(risks, planes, excess, widths, residuals.freedoms, limits.margins)
     widest = _WIDEST_GUESSES * residuals.margins(emulator) + _WIDEST_SCALES
     margins = np.minimum(margins, np.minimum(widest, residuals.room))
+    room = -planes.max(axis=0)
+    futile = far & (costs == 0) & (room > 0) & (margins > room + _FUTILE)
+    margins[futile] = room[futile] / 2
     return replace(limits, margins=margins * emulator.is_limit)
 
 
