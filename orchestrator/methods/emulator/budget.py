@@ -19,7 +19,7 @@ _MOST_DESIGN = (10, 160)  # for each input, and in all: beyond that, decisions t
 _VALIDATION_PART = 14  # of the budget, so about 7 %
 _GOOD_BUDGET = (15, 60)  # for each input, and at least
 # The lag at these budgets, and linear between them. A small budget cannot spare any.
-_LAGS = {104: 0, 200: 32, 2000: 256}
+_LAGS = {176: 0, 200: 32, 2000: 256}
 _LEAN_LAG, _SURPLUS_PART = 64, 6  # a longer one is at most this part of what exceeds a good budget
 # While a call five times the mean holds up a fit, each other worker gets through five points.
 _QUEUED_FOR_EACH, _ALWAYS_FILLED = 5, 4  # by benchmarks/utilisation.py
