@@ -33,11 +33,6 @@ RADII = pd.DataFrame({"radius": np.linspace(0.61, 0.89, 8)})
 BEST = 5 * RADII["radius"] - 0.1 * RADII["radius"] ** 2
 
 
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    return tmp_path_factory.mktemp("home")  # one for all, since a new database takes seconds
-
-
 def write(folder, source=DISC, budget=60, **task):
     head = f"CALLS = {str(folder / 'calls')!r}\n"
     (folder / "sim.py").write_text(head + textwrap.dedent(source))
