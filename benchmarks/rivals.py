@@ -26,7 +26,8 @@ from orchestrator.settings.loading import load_study
 from orchestrator.solver import Solver
 from orchestrator.study.loop import check
 
-EXAMPLE = Path(__file__).with_name("problems") / "resonance.yaml"
+ROOT = Path(__file__).parents[1]
+STUDIES = [ROOT / "examples/opendss/study.yaml", ROOT / "benchmarks/problems/case30.yaml"]
 WIDTH = 24
 
 
@@ -82,7 +83,8 @@ def network_decisions(task, direct, count, instances):
 
 
 def compare(study, count):
-    task, reference = check(load_study(study)), optima(study, count).head(count)
+    loaded = load_study(study)
+    task, reference = check(loaded), optima(study, count).head(count)
     direct, best = Direct(task.settings), reference["optimum"].to_numpy()
     instances = reference[list(task.instance_columns)].to_dict("records")
 
@@ -118,11 +120,11 @@ def compare(study, count):
             row(method, found, 0, spent.mean())
             | {"we are cheaper from": math.floor(ahead / spent.mean()) + 1}
         )
-    print(f"\n{Path(study).stem}\n{pd.DataFrame(rows).round(2).to_string(index=False, na_rep='')}")
-    return target(f"{Path(study).stem}: certified", summary.met, at_least=1)
+    print(f"\n{loaded.name}\n{pd.DataFrame(rows).round(2).to_string(index=False, na_rep='')}")
+    return target(f"{loaded.name}: certified", summary.met, at_least=1)
 
 
 if __name__ == "__main__":
     number = int(sys.argv[1]) if sys.argv[1:] else 10
-    met = [compare(Path(study), number) for study in sys.argv[2:] or [EXAMPLE]]
+    met = [compare(Path(study), number) for study in sys.argv[2:] or STUDIES]
     sys.exit(0 if all(met) else 1)

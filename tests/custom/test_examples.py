@@ -115,6 +115,39 @@ def test_the_program_example_agrees_with_the_equal_area_criterion(tmp_path):
     assert (accepted == (spare_s > 0))[spare_s.abs() > 1e-3].all()
 
 
+def test_on_the_bundled_street_some_exports_lift_a_voltage_more_than_all():
+    task = check(load_study("envelopes"))
+    homes = pd.read_csv(ROOT / "configs/street/homes.csv")
+    uses = [homes["phase"] > 0, homes["phase"] == 1, homes["phase"] > 0]
+    points = pd.DataFrame(3.0 * np.array(uses), columns=[f"export_kw[{h}]" for h in homes["home"]])
+    points = points.assign(load_kw=0.6, grid_pu=1.04, **dict.fromkeys(task.call_plan.unknowns, 0.0))
+    labels = task.simulator.simulate(points)
+    assert task.target.accepted(labels.assign(outcome="ok")).tolist() == [True, False, True]
+    assert labels.iloc[0].equals(labels.iloc[2])  # whatever was solved before
+
+
+def test_the_bundled_day_of_forecasts_lies_within_the_certified_ranges():
+    day, instances = (
+        pd.read_csv(ROOT / "configs/street/tomorrow.csv"),
+        load_study("envelopes").task.instances,
+    )
+    assert len(day) == 48
+    assert all(day[name].between(item.low, item.high).all() for name, item in instances.items())
+
+
+def test_the_documented_vectors_reach_the_simulator_as_described():
+    Path("units.csv").write_text("unit,max_mw,cost_per_mwh\ngas,60,70\nhydro,50,10\n")
+    Path("grid.py").write_text("def run(gen_mw, tap, load_mw):\n    return gen_mw['gas'] + tap[1]")
+    task = {"kind": "custom", "simulator": {"function": "grid.py:run"}, "accept": "flow <= 50"}
+    content = {"name": "vectors", "task": task | yaml.safe_load(block("yaml", "units.csv"))}
+    Path("study.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    built = check(load_study("study.yaml"))
+    points = next(built.sample(20, np.random.default_rng(0)))
+    assert (points["gen_mw[gas]"] >= points["load_mw[mill]"] - 1e-6).all()
+    flows = label_directly(built.simulator, points)["flow"]
+    np.testing.assert_allclose(flows, points["gen_mw[gas]"] + points["tap[1]"])
+
+
 def test_the_documented_network_settings_are_valid(tmp_path):
     loaded = load_study(study(tmp_path), yaml.safe_load(block("yaml", "mlp")))
     assert check(loaded).simulator.inputs == ("x", "y")
