@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orchestrator.certifying.columns import as_labels
 from orchestrator.contract.calls import PERIOD
 from orchestrator.contract.problem import decided
-from orchestrator.data.features import OUTCOME, answered
+from orchestrator.contract.task import simulator_of
+from orchestrator.data.features import OUTCOME, answered, elements
 from orchestrator.data.tables import read_table
 from orchestrator.errors import InputError, suggestion
 from orchestrator.publishing.limits import Limits
@@ -21,6 +21,7 @@ from orchestrator.report.figures import save
 from orchestrator.report.nomogram import Slice, nomogram
 from orchestrator.surrogates.pieces import LearnedLimits
 
+_OUTCOMES = ("ok", "error", "timeout")
 _CERTIFICATION = "decisions.parquet"  # beside the policy, in an output folder
 
 
@@ -85,21 +86,18 @@ def _require_known(limits: Limits, names: tuple[str, str], fixed: Mapping[str, A
 
 
 def _simulated(policy: Policy, limits: Limits, path: Path | None) -> pd.DataFrame:
-    """The inputs and ``verified``, from a table of the user's or else from the certification."""
-    names, target = list(limits.ranges), policy.task.target
+    """The inputs and ``verified``, from a table of labels or else from the certification."""
+    names = list(limits.ranges)
     rows = pd.DataFrame(columns=[*names, "verified"], dtype=float)
     if path:
-        rows = read_table(path, names)
+        labels = read_table(path, names)
+        for name in (OUTCOME, *simulator_of(policy.task).outputs):
+            if not elements(labels.columns, name):
+                raise InputError(f"{path} lacks {name}: give a table that `label` wrote")
+        for row, value in labels[OUTCOME][~labels[OUTCOME].isin(_OUTCOMES)].items():
+            raise InputError(f"{path}, row {row + 1}: {OUTCOME} is {value!r}, not ok or a failure")
+        rows = labels.assign(verified=policy.task.target.accepted(labels))
     elif policy.folder and (beside := policy.folder.parent / _CERTIFICATION).exists():
         found = pd.read_parquet(beside)
-        rows = found.dropna(subset=OUTCOME) if {*rows, OUTCOME} <= set(found) else rows
-    rows = rows[answered(rows)]
-    if "verified" not in rows:
-        try:
-            rows = rows.assign(verified=target.accepted(as_labels(rows)))
-        except (KeyError, InputError):
-            raise InputError(
-                f"{path} has no answers of the simulator. Give a table that `orchestrator label` "
-                "or `decide --verify` wrote"
-            ) from None
-    return rows[[*names, "verified"]].dropna()
+        rows = found if {*rows, OUTCOME} <= set(found) else rows
+    return rows.loc[answered(rows), [*names, "verified"]].dropna()

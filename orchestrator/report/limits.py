@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from orchestrator.certifying.columns import as_labels
 from orchestrator.contract.findings import Findings, Section
 from orchestrator.data.features import OUTCOME
 from orchestrator.plots import BLUE, GREY, INK, RED, new_figure
@@ -31,7 +32,8 @@ def limits_findings(
     evidence: LimitsEvidence, checked: pd.DataFrame | None, findings: Findings
 ) -> Findings:
     """The task's findings, with ours ahead of them. ``checked`` is from the certification."""
-    table, sense = _table(evidence, checked), Sense(bool(evidence.task and evidence.task.maximises))
+    labels = None if checked is None else as_labels(checked)  # an output may be named `cost`
+    table, sense = _table(evidence, labels), Sense(bool(evidence.task and evidence.task.maximises))
     margins, advice = float(table["Margin's cost (%)"].sum()), [findings.verdict]
     made = findings.decisions if checked is None else checked
     if made is not None:
@@ -46,7 +48,7 @@ def limits_findings(
         _nomogram(evidence, made),
         risk_section(evidence, checked, sense),
         unknowns_section(evidence, sense),
-        _forecasts(evidence, checked),
+        _forecasts(evidence, labels),
         _spending(evidence, margins, sense),
     ]
     keys = ("limit", "binding_percent", "margin", "margin_cost_percent", "price", "failures")

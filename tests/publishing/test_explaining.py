@@ -172,13 +172,16 @@ def test_the_command_writes_the_same_table_and_names_a_value_outside_the_range(s
 
 
 def test_the_command_draws_a_nomogram_and_refuses_what_it_cannot_draw(stored, tmp_path, capsys):
-    pd.DataFrame({"x": [1, 9], "y": 4, "room": 5, "reach": [-1, 1]}).to_csv("at.csv", index=False)
+    points = pd.DataFrame({"x": [1, 9], "y": 4, "room": 5})
+    points.to_csv("bare.csv", index=False)
+    points.assign(reach=[-1, 1], loss=0, outcome="ok").to_csv("at.csv", index=False)
     axes = ("nomogram", ".", "--x", "x", "--y", "y")
     assert command(*axes, "--fix", "room=5", "--points", "at.csv", "--out", "n.svg") == 0
     drawing = (tmp_path / "n.svg").read_text()
     for text in ("at room=5", "heat &lt;= 5", "nearby, accepted", "nearby, rejected"):
         assert text in drawing
     for more, cause in (
+        (("--out", "n.png", "--points", "bare.csv"), "lacks outcome"),
         (("--out", "n.txt"), "must end in .svg"),
         (("--out", "n.png", "--y", "rooms"), "'room'"),
         (("--out", "n.png", "--y", "x"), "two inputs"),
