@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky, lapack
+from scipy.linalg import cho_solve, cholesky, lapack
 from scipy.optimize import minimize
 
 _LEAST_NOISE = 1e-10  # of the kernel's diagonal; with less, a factorisation fails
@@ -117,8 +117,12 @@ def common_kernels(dimensions: int) -> list[Kernel]:
 def inverse(gram: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse of a positive definite matrix, and the logarithm of its determinant."""
     root = cholesky(gram, lower=True, check_finite=False)
+    return _inverted(root), 2 * float(np.log(root.diagonal()).sum())
+
+
+def _inverted(root: np.ndarray) -> np.ndarray:
     half, _ = lapack.dpotri(root, lower=True)
-    return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())
+    return np.asarray(half + np.tril(half, -1).T)
 
 
 @dataclass(frozen=True)
@@ -220,8 +224,10 @@ def regress(
     kernel: Kernel, x: np.ndarray, y: np.ndarray, remoteness: np.ndarray | float = 0.0
 ) -> Regression:
     noises = kernel.noises(x, remoteness)
-    precision, _ = inverse(kernel(x, x) + np.diag(noises))
-    weights, diagonal = precision @ y, precision.diagonal()
+    root = cholesky(kernel(x, x) + np.diag(noises), lower=True, check_finite=False)
+    # A product with the inverse would miss the rows by more than the least margin, and the
+    # left-out residuals would not show it.
+    weights, diagonal = cho_solve((root, True), y, check_finite=False), _inverted(root).diagonal()
     process = Process(kernel, x, weights, noises)
     return Regression(process, y - weights / diagonal[:, None], diagonal**-0.5)
 
