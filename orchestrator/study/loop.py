@@ -203,7 +203,9 @@ def _publish(
     has_margin = isinstance(constraint, LearnedConstraint) and not constraint.target.regression
     if limits:
         findings = limits_findings(
-            limits, certified and as_labels(certified.checked.rows), findings
+            replace(limits, task=lab.task),
+            certified and as_labels(certified.checked.rows),
+            findings,
         )
     ranges = certified_ranges(lab.task) if certified else findings.ranges
     kept = findings.policy_settings or study.task

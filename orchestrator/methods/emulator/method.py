@@ -16,6 +16,7 @@ from orchestrator.lab.lab import StudyLab
 from orchestrator.methods.emulator.acquisition import Rounds
 from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.fitting import Fitted
+from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.margins import Assessed, beside_emulator
 from orchestrator.methods.emulator.planes import coarse_planes, fine_planes
 from orchestrator.methods.emulator.prices import last_round, safety
@@ -28,6 +29,7 @@ from orchestrator.methods.emulator.warm_start import Inheritance
 from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.methods.interface import Candidate, Candidates
 from orchestrator.report.evidence import LimitsEvidence
+from orchestrator.runtime.asking import Asking, Step, Workers
 from orchestrator.sections import Study
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
@@ -87,6 +89,25 @@ def candidates(lab: StudyLab) -> Candidates:
             risk /= _CAUTION_WITH_OUTCOMES if space.outcomes or known.noisy else _CAUTION
 
 
+class _PacedRounds(Rounds):
+    """With the lag that the labels so far can bear."""
+
+    def iterate(self, state: TrainingSet, workers: Workers) -> Asking[Step[TrainingSet]]:
+        budget = replace(self.budget, censored=self._censored(state))
+        return Rounds.iterate(replace(self, budget=budget), state, workers)
+
+    def _censored(self, known: TrainingSet) -> bool:
+        """Whether an important quantity is a verdict, or rests on a plateau."""
+        if not known.important:
+            return False
+        task, rows = self.task, known.rows[answered(known.rows)]
+        limits = [q for q in task.limits(list(rows.columns)) if q.name in known.important]
+        design = (rows[SOURCE] == "design").to_numpy()
+        seen = observe(rows, self.space.inputs, limits, task.rejected(rows), 1.0 - design, design)
+        verdicts = {q.name for q in seen.quantities if q.kind == "verdict"}
+        return bool(seen.plateau.any() or verdicts & set(known.important))
+
+
 def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFrame) -> TrainingSet:
     study, task = lab.study, lab.task
     content = pd.util.hash_pandas_object(inherited, index=False).sum()
@@ -98,7 +119,7 @@ def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFr
         if len(inherited):
             parts.append(lab.label(inherited).assign(**{SOURCE: inherited[SOURCE]}))
         rows = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-        rounds = Rounds(task, study, budget, space, TrainingSet(rows, len(inherited)))
+        rounds = _PacedRounds(task, study, budget, space, TrainingSet(rows, len(inherited)))
         (trace,) = lab.run([rounds])
         known: TrainingSet = trace.state
         stage.hands_on = True
@@ -189,7 +210,6 @@ def _evidence(
         budget=budget.total,
         periods=task.call_plan.periods,
         accepted=int(task.target.accepted(rows).sum()),
-        task=task,
         labels=rows[answered(rows)],
         safety=safety(fitted, found, study.certify.max_failure_rate),
     )
