@@ -4,11 +4,12 @@ An outage is survived if some redispatch d has
 
     low ≤ d ≤ high,   Σ d = 0,   |flows + S d| ≤ limits,
 
-where the flows and their sensitivities S are those after the outage. Three exact tests run in
-order of cost: d = 0; the continuous knapsack that best relieves the worst branch; and a dual
-simplex. The simplex's answer counts only if it holds on the original data: a redispatch, or a
-Farkas certificate that there is none. All functions that call each other are in this file,
-because numba's cache notices changes in no other.
+where the flows and their sensitivities S are those after the outage. Exact tests run in order of
+cost: d = 0; the redispatches that cured the latest outages; the continuous knapsack that best
+relieves the worst branch; a few units for each worst branch in turn; and a dual simplex. The
+simplex's answer counts only if it holds on the original data: a redispatch, or a Farkas certificate
+that there is none. All functions that call each other are in this file, because numba's cache
+notices changes in no other.
 """
 
 import numpy as np
@@ -19,6 +20,9 @@ FAILS, SURVIVES, UNDECIDED = 0, 1, 2
 _FEASIBLE = 1e-9  # MW
 _VERIFIED = 1e-8  # MW
 _PIVOT = 1e-11
+_REMEMBERED = 8  # cures; a branch at its limit overloads in half of all outages, and few cure them
+_PIVOTS = 2  # for each variable, after which ties have stalled the simplex, and HiGHS is quicker
+_RELIEFS = 6  # branches in turn, before the simplex is the quicker way
 
 
 @njit(cache=True)
@@ -34,6 +38,7 @@ def judge(
     verdicts = np.full((len(outputs), 1 + len(outages)), SURVIVES, dtype=np.int8)
     intact, flows, limits = np.empty_like(limit), np.empty_like(limit), limit + tolerance
     low, high = np.empty_like(min_mw), np.empty_like(min_mw)
+    cured, change = np.empty((_REMEMBERED, len(limit))), np.empty_like(min_mw)
     for row in range(len(outputs)):
         # Plain loops, since the rounding of a matrix product depends on the size of the batch.
         intact[:] = offset
@@ -49,15 +54,23 @@ def judge(
         for unit in range(len(low)):
             low[unit] = min(0.0, max(-reach, min_mw[unit] - outputs[row, unit]))
             high[unit] = max(0.0, min(reach, max_mw[unit] - outputs[row, unit]))
+        cures = 0
         for case, lost in enumerate(outages):
-            moved = intact[lost]
-            for branch in range(len(flows)):
-                flows[branch] = intact[branch] + factors[case, branch] * moved
             limits[lost] = tolerance
-            if _overloads(flows, limits):
-                verdicts[row, 1 + case] = _correct(
-                    flows, limits, (generator_rows, factors[case], lost), low, high
-                )
+            survives = _keeps(intact, factors[case], lost, limits)
+            for age in range(1, 1 + min(cures, _REMEMBERED)):
+                if survives:
+                    break
+                survives = _keeps(cured[(cures - age) % _REMEMBERED], factors[case], lost, limits)
+            if not survives:
+                for branch in range(len(flows)):
+                    flows[branch] = intact[branch] + factors[case, branch] * intact[lost]
+                outage = (generator_rows, factors[case], lost)
+                verdicts[row, 1 + case] = _correct(flows, limits, outage, low, high, change)
+                if verdicts[row, 1 + case] == SURVIVES:
+                    cured[cures % _REMEMBERED] = intact
+                    _add_flows(cured[cures % _REMEMBERED], generator_rows, change)
+                    cures += 1
             limits[lost] = limit[lost] + tolerance
             if verdicts[row, 1 + case] == FAILS and not every_outage:
                 break
@@ -79,6 +92,15 @@ def _overloads(flows: np.ndarray, limits: np.ndarray) -> int:
     for branch in range(len(flows)):
         count += abs(flows[branch]) > limits[branch]
     return count
+
+
+@njit(cache=True)
+def _keeps(intact: np.ndarray, factors: np.ndarray, lost: int, limits: np.ndarray) -> bool:
+    """Whether these flows of the intact grid keep the limits after the outage."""
+    count, moved = 0, intact[lost]
+    for branch in range(len(intact)):
+        count += abs(intact[branch] + factors[branch] * moved) > limits[branch]
+    return count == 0
 
 
 @njit(cache=True)
@@ -125,19 +147,52 @@ def _knapsack(prices: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np
 
 
 @njit(cache=True)
+def _relief(prices: np.ndarray, excess: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A balanced redispatch that lowers ``prices @ d`` by up to the excess, with the fewest MW.
+
+    It moves few units, so its flows are quick to work out.
+    """
+    change, order = np.zeros(len(prices)), np.argsort(prices)
+    first, last = 0, len(prices) - 1
+    while first < last and prices[order[last]] - prices[order[first]] > _PIVOT:
+        up, down = order[first], order[last]
+        gain = prices[down] - prices[up]
+        rise, fall = high[up] - change[up], change[down] - low[down]
+        step = max(min(rise, fall, excess / gain), 0.0)
+        change[up] += step
+        change[down] -= step
+        if step < min(rise, fall):
+            break
+        excess -= step * gain
+        first, last = (first + 1, last) if rise <= fall else (first, last - 1)
+    return change
+
+
+@njit(cache=True)
 def _correct(
-    flows: np.ndarray, limits: np.ndarray, outage: tuple, low: np.ndarray, high: np.ndarray
+    flows: np.ndarray,
+    limits: np.ndarray,
+    outage: tuple,
+    low: np.ndarray,
+    high: np.ndarray,
+    change: np.ndarray,
 ) -> int:
+    """A redispatch that survives is left in ``change``."""
     worst, excess = _worst(flows, limits)
     prices = _sensitivity(outage, worst)
     prices *= np.sign(flows[worst])
-    change, value = _knapsack(prices, low, high)
-    if -value < excess:
+    if -_knapsack(prices, low, high)[1] < excess:
         return FAILS
-    change *= excess / -value  # no further than needed, which disturbs the other branches least
-    if _worst(_redispatched(flows, outage, change), limits)[1] <= _FEASIBLE:
-        return SURVIVES
-    return _simplex(flows, limits, outage, low, high, prices)
+    moved, own, change[:] = flows, prices, 0.0
+    for _ in range(_RELIEFS):
+        step = _relief(own, excess, low - change, high - change)
+        moved = _redispatched(moved, outage, step)
+        change += step
+        worst, excess = _worst(moved, limits)
+        if excess <= _FEASIBLE:
+            return SURVIVES
+        own = _sensitivity(outage, worst) * np.sign(moved[worst])
+    return _simplex(flows, limits, outage, low, high, prices, change)
 
 
 @njit(cache=True)
@@ -148,6 +203,7 @@ def _simplex(
     low: np.ndarray,
     high: np.ndarray,
     prices: np.ndarray,
+    change: np.ndarray,
 ) -> int:
     """A bounded dual simplex on a condensed tableau, which takes in branches as they overload.
 
@@ -165,7 +221,7 @@ def _simplex(
     value[:n] = np.where(reduced > 0, low, high)
     original[0], tableau[0], size = 1.0, 1.0, 1
 
-    for _ in range(50 * (n + room)):
+    for _ in range(_PIVOTS * (n + room)):
         leaving, gap = -1, _FEASIBLE
         for i in range(size):
             at, total = basic[i], 0.0
@@ -178,6 +234,7 @@ def _simplex(
         if leaving < 0:
             branch, excess = _worst(_redispatched(flows, outage, value[:n]), limits)
             if excess <= _VERIFIED:
+                change[:] = value[:n]
                 return SURVIVES if abs(value[:n].sum()) <= _VERIFIED else UNDECIDED
             if taken[branch] or size == room:
                 return UNDECIDED
