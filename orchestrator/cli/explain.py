@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from orchestrator.cli.exits import Status
-from orchestrator.cli.export import _assignment
+from orchestrator.cli.export import assignment
 from orchestrator.cli.options import Home, OutFile, Uncertified
-from orchestrator.cli.rows import _check_output, _rows
+from orchestrator.cli.rows import check_output, row_numbers
 from orchestrator.cli.terminal import counted, say, warn
 from orchestrator.errors import InputError
 
@@ -43,7 +43,7 @@ def explain(
         from orchestrator.study.policies import load_policy
 
         loaded = load_policy(policy, home=home)
-        _check_output(out, [instances, *files_of(loaded.settings)])
+        check_output(out, [instances, *files_of(loaded.settings)])
         require_explicable(loaded.task, loaded.study)
         frame = read_table(instances, loaded.instance_columns)
         try:
@@ -63,7 +63,7 @@ def _summed_up(lines: "pd.DataFrame", count: int, out: Path) -> bool:
 
     def rows(own: "pd.DataFrame") -> str:
         numbers = set(own["row"])
-        return _rows(row in numbers for row in range(1, count + 1))
+        return row_numbers(row in numbers for row in range(1, count + 1))
 
     def commonest(own: "pd.DataFrame") -> str:
         names = own.drop_duplicates(["row", "limit"])["limit"].value_counts().index
@@ -105,7 +105,7 @@ def nomogram(
     """
     from orchestrator.cli.progress import showing_progress
 
-    fixed: dict[str, Any] = dict(map(_assignment, fix or ()))
+    fixed: dict[str, Any] = dict(map(assignment, fix or ()))
     with showing_progress():
         from orchestrator.publishing.slicing import draw_nomogram
         from orchestrator.study.policies import load_policy

@@ -33,7 +33,7 @@ def export(
     from orchestrator.contract.task import capabilities
     from orchestrator.study.policies import load_policy
 
-    fixed: dict[str, Any] = dict(map(_assignment, fix or ()))
+    fixed: dict[str, Any] = dict(map(assignment, fix or ()))
     loaded = load_policy(policy, home=home)
     with showing_progress():
         loaded.export(out, fixed, uncertified=uncertified)
@@ -42,7 +42,7 @@ def export(
     say(f"Wrote {out}")
 
 
-def _assignment(text: str) -> tuple[str, float | list[float]]:
+def assignment(text: str) -> tuple[str, float | list[float]]:
     name, _, value = text.rpartition("=")
     try:
         values = [float(part) for part in value.strip().strip("[]").split(",")]

@@ -41,7 +41,7 @@ def label(
         from orchestrator.settings.loading import load_study
 
         loaded = load_study(study, overrides or ())
-        _check_output(out, [points, *files_of(loaded.task)])
+        check_output(out, [points, *files_of(loaded.task)])
         done = label_file(loaded, points, out, home=home, progress=progress)
     if done.failed:
         rows = counted(done.failed, "row")
@@ -79,7 +79,7 @@ def decide(
             from orchestrator.study.policies import load_policy
 
             loaded = load_policy(policy, home=home)
-            _check_output(out, [instances, *files_of(loaded.settings)])
+            check_output(out, [instances, *files_of(loaded.settings)])
             columns = loaded.instance_columns
         frame = read_table(instances, columns)
         progress.begin("decide")
@@ -104,21 +104,21 @@ def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool
     made = decided(decisions)
     outside = ~decisions["in_range"].to_numpy(dtype=bool)
     if outside.any():
-        warn(f"outside the policy's certified or trained range (in_range): {_rows(outside)}")
+        warn(f"outside the policy's certified or trained range (in_range): {row_numbers(outside)}")
     if (withheld := decisions["status"].eq(UNCERTIFIED).to_numpy()).any():
         advice = "" if verify else " --verify gives those decisions that the simulator confirms."
         warn(
-            f"no certificate covers {_rows(withheld)}, so there is no decision (status).{advice} "
+            f"no certificate covers {row_numbers(withheld)}, so there is no decision (status).{advice} "
             "--uncertified gives them unchecked."
         )
     if (unsolved := ~made & ~withheld).any():
-        warn(f"no decision (status): {_rows(unsolved)}")
+        warn(f"no decision (status): {row_numbers(unsolved)}")
     good, counts = made, f"{made.sum():,} with a decision"
     if verify:
         good = made & decisions["verified"].to_numpy(dtype=bool, na_value=False)
         counts += f", {good.sum():,} confirmed by the simulator"
         if (made & ~good).any():
-            warn(f"not confirmed by the simulator (verified): {_rows(made & ~good)}")
+            warn(f"not confirmed by the simulator (verified): {row_numbers(made & ~good)}")
     say(f"Wrote {counted(len(decisions), 'row')} to {out}: {counts}")
     return bool(good.all())
 
@@ -140,13 +140,13 @@ def what_was_shown(plan: "CallPlan") -> str:
     return " ".join(said)
 
 
-def _rows(flags: Iterable[bool]) -> str:
+def row_numbers(flags: Iterable[bool]) -> str:
     numbers = [str(row) for row, flag in enumerate(flags, 1) if flag]
     more = f" and {len(numbers) - _ROWS_NAMED:,} more" if len(numbers) > _ROWS_NAMED else ""
     return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:_ROWS_NAMED])}{more}"
 
 
-def _check_output(out: Path, inputs: Iterable[Path]) -> None:
+def check_output(out: Path, inputs: Iterable[Path]) -> None:
     from orchestrator.data.tables import check_writable
 
     check_writable(out)

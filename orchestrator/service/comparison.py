@@ -15,6 +15,7 @@ from orchestrator.data.tables import write_table
 from orchestrator.plots import GREY, PALETTE, new_figure
 from orchestrator.report.numbers import bound_percent, percent, shown
 from orchestrator.report.page import write_page
+from orchestrator.report.sense import Sense
 from orchestrator.service.sweep_file import Sweep
 from orchestrator.storage.home import replacing
 from orchestrator.study.folders import OF_A_SWEEP, SUMMARY, contents
@@ -47,6 +48,13 @@ class Outcome:
     run_id: str | None = None
     output: str | None = None
     error: str = ""
+    maximises: bool = False
+
+    @property
+    def objective(self) -> tuple[str, float | None]:
+        """The mean cost in the study's own word, and with its own sign."""
+        sense = Sense(self.maximises)
+        return f"Mean {sense.noun}", self.mean_cost and sense.sign * self.mean_cost
 
     @classmethod
     def read(cls, member: int, values: Mapping[str, str], folder: Path) -> Self:
@@ -59,6 +67,7 @@ class Outcome:
             result="met" if summary["met"] else "missed",
             failure_rate_bound=(summary["certificate"] or {}).get("failure_rate_bound"),
             mean_cost=plain(costs.mean()),
+            maximises=Sense.of(summary["results"]).maximises,
             simulations_new=summary["simulations"]["new"],
             simulations_cached=summary["simulations"]["cached"],
             seconds=sum(summary["seconds"].values()),
@@ -179,7 +188,7 @@ def readable(outcomes: Sequence[Outcome]) -> pd.DataFrame:
             "Failure bound": o.failure_rate_bound and bound_percent(o.failure_rate_bound),
             "Bound if chosen": o.bound_if_chosen and bound_percent(o.bound_if_chosen),
             "Cost gap": None if o.cost_gap_percent is None else percent(o.cost_gap_percent),
-            "Mean cost": None if o.mean_cost is None else shown(o.mean_cost),
+            o.objective[0]: None if o.objective[1] is None else shown(o.objective[1]),
             "Margin": None if o.margin is None else shown(o.margin),
             "New labels": None if o.simulations_new is None else shown(o.simulations_new),
         }
@@ -223,7 +232,7 @@ def _verdict(outcomes: Sequence[Outcome], selection: Selection | str | None) -> 
 
 
 def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float], ranked: bool) -> Section:
-    costs = [outcome.mean_cost for outcome in outcomes]
+    costs = [outcome.objective[1] for outcome in outcomes]
     figure, axes = new_figure(height_in=4.4)
     groups = [", ".join(f"{k}={v}" for k, v in o.values.items() if k != "seed") for o in outcomes]
     names = list(dict.fromkeys(groups))
@@ -246,7 +255,7 @@ def _cost_against_risk(outcomes: Sequence[Outcome], targets: set[float], ranked:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="Bound on the failure rate (%)", ylabel="Mean cost")
+    axes.set(xlabel="Bound on the failure rate (%)", ylabel=outcomes[0].objective[0])
     legend = figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)

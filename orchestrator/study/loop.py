@@ -11,7 +11,7 @@ import pandas as pd
 
 from orchestrator import tracking
 from orchestrator.certifying.certificate import instances_needed
-from orchestrator.certifying.columns import OURS, as_labels
+from orchestrator.certifying.columns import OURS
 from orchestrator.contract.findings import Findings, Section
 from orchestrator.contract.task import Task, capabilities
 from orchestrator.errors import InputError
@@ -204,7 +204,7 @@ def _publish(
     if limits:
         findings = limits_findings(
             replace(limits, task=lab.task),
-            certified and as_labels(certified.checked.rows),
+            certified and certified.checked.rows,
             findings,
         )
     ranges = certified_ranges(lab.task) if certified else findings.ranges

@@ -150,7 +150,7 @@ def _compare(bench: Bench, new: Policy, version: int, holder: int) -> Comparison
     if theirs.refutes(target) and not ours.refutes(study.certify.max_failure_rate):
         failures = f"{theirs.failed.sum():,} of {len(theirs.costs):,}"
         return Comparison(True, f"{rival} fails on {failures} instances, far beyond its target")
-    return compare(ours, theirs, rival, simulated)
+    return compare(ours, theirs, rival, simulated, bench.task.maximises)
 
 
 def _retry_champion(bench: Bench, new: Policy) -> str:

@@ -27,8 +27,7 @@ def after_the_pages_commands(tmp_path_factory):
         patch.chdir(folder)
         patch.syspath_prepend(folder)
         # The search among designs takes most of the study's time, and one design will do here.
-        patch.setattr("orchestrator.methods.emulator.tuning._PIECES", (1,))
-        patch.setattr("orchestrator.methods.emulator.tuning._CONVEX_TRIALS", 1)
+        patch.setattr("orchestrator.methods.emulator.tuning._to_try", lambda *_: ((1,), 1))
         for line in blocks("sh"):
             with pytest.raises(SystemExit) as stop:
                 main(shlex.split(line)[1:])

@@ -37,7 +37,7 @@ _PATIENCE = 3  # rounds that are compared
 _STEADY = 250  # labels, with fewer of which that cost is too erratic to show a standstill
 _SURPRISING = 0.05  # a share of a round beyond its margins, which shows the residuals to be larger
 # Candidates for a round.
-_TRACKED = 16  # points, of the same instances in every round, that show how the cost moves
+TRACKED = 16  # points, of the same instances in every round, that show how the cost moves
 _FEWEST_OPTIMA, _MOST_SPARE = 24, 48  # twice as many optima as labels are sought, within these
 _LARGE_OPTIMA = 64  # before the effort is scaled down
 _MOST_PERIODS = 3  # times as many again for a schedule, most of whose hours are far from any limit
@@ -186,7 +186,7 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
     # More labels will shrink every margin but one for noise, so decisions will keep that one.
     kept = residuals.margins(emulator) * emulator.noisy
     # The same instances in every round show how the cost moves.
-    tracked = enough(task, math.ceil(_TRACKED * thoroughness(task)))
+    tracked = enough(task, math.ceil(TRACKED * thoroughness(task)))
     same = make(task.instances(tracked, derive_rng(study.seed, rounds.name, "same")))
     wanted = min(max(2 * count, _FEWEST_OPTIMA), count + _MOST_SPARE) * min(periods, _MOST_PERIODS)
     fresh = make(stretched(task, enough(task, wanted), rng))
@@ -212,7 +212,7 @@ def _propose(rounds: Rounds, order: tuple[TrainingSet, int]) -> _Proposal:
     points = np.reshape(_placed([fresh[row] for row in rows], moved), (-1, moved.shape[1]))
 
     good = found.take(found.feasible if found.feasible.any() else np.isfinite(found.costs))
-    stakes, others = _stakes(emulator, residuals, good)
+    stakes, others = stakes_of(emulator, residuals, good)
     metrics = {"unsolved_share": float(1 - found.feasible.mean())}
     if usual.feasible.any() and (scale := np.abs(good.costs).sum()):
         if 100 * stakes.sum() / scale < _NEARLY_ENOUGH_PERCENT:
@@ -251,7 +251,7 @@ def _borrowed(optima: np.ndarray, programs: Sequence[Program]) -> np.ndarray:
     return np.concatenate([optima, usable[apart.argmin(axis=1)]])
 
 
-def _stakes(
+def stakes_of(
     emulator: Emulator, residuals: Residuals, optima: Optima
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each quantity: what its residuals cost these optima, and its further claim to labels."""

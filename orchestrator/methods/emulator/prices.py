@@ -14,7 +14,7 @@ import numpy as np
 from orchestrator.data.seeds import derive_rng
 from orchestrator.deciding.pieces import solutions
 from orchestrator.methods.edges import enough
-from orchestrator.methods.emulator.acquisition import _TRACKED, Rounds, _stakes
+from orchestrator.methods.emulator.acquisition import TRACKED, Rounds, stakes_of
 from orchestrator.methods.emulator.chance import Draws
 from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.fitting import Decisions, Fitted
@@ -144,13 +144,13 @@ def last_round(fitted: Fitted, known: TrainingSet, study: Study) -> list[dict[st
     task, emulator, residuals = fitted.task, fitted.emulator, fitted.residuals
     if not known.history or known.history[-1]["simulations"] >= known.spent:
         return []
-    count = enough(task, math.ceil(_TRACKED * thoroughness(task)))
+    count = enough(task, math.ceil(TRACKED * thoroughness(task)))
     programs = fitted.programs()(task.instances(count, derive_rng(study.seed, Rounds.name, "same")))
     kept, rng = residuals.margins(emulator) * emulator.noisy, np.random.default_rng(fitted.seed)
     found = best_optima(emulator, programs, kept, fitted.optima.points, rng, not is_large(task))
     if not found.feasible.any() or not fitted.cost_scale:
         return []
-    stakes = _stakes(emulator, residuals, fitted.optima)[0].sum() / len(fitted.optima.costs)
+    stakes = stakes_of(emulator, residuals, fitted.optima)[0].sum() / len(fitted.optima.costs)
     figures = {
         "simulations": float(known.spent),
         "estimated_cost": float(found.costs[found.feasible].mean() * task.call_plan.periods),
