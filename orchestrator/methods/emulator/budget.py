@@ -20,6 +20,7 @@ _VALIDATION_PART = 14  # of the budget, so about 7 %
 _GOOD_BUDGET = (15, 60)  # for each input, and at least
 # The lag at these budgets, and linear between them. A small budget cannot spare any.
 _LAGS = {176: 0, 200: 32, 2000: 256}
+_CENSORED_LAGS = {176: 0, 432: 64}  # longer ones double the gap of benchmarks/problems/shedding
 _LEAN_LAG, _SURPLUS_PART = 64, 6  # a longer one is at most this part of what exceeds a good budget
 # While a call five times the mean holds up a fit, each other worker gets through five points.
 _QUEUED_FOR_EACH, _ALWAYS_FILLED = 5, 4  # by benchmarks/utilisation.py
@@ -38,6 +39,9 @@ class Budget:
     """The budget without the share for further scenarios, which most of them never need."""
     good: int
     """A budget that does well on so many inputs."""
+    censored: bool = False
+    """Whether labels tell only on which side of a limit they lie. As in a bisection, each point
+    then depends much on the last ones."""
 
     @classmethod
     def of(cls, study: Study, task: Task) -> Self:
@@ -71,7 +75,8 @@ class Budget:
 
     def lag(self, spent: int) -> int:
         """Points that stay with the workers during a fit, so that none waits for a slow call."""
-        points = float(np.interp(self.scale, list(_LAGS), list(_LAGS.values())))
+        lags = _CENSORED_LAGS if self.censored else _LAGS
+        points = float(np.interp(self.scale, list(lags), list(lags.values())))
         points = min(points, max((self.scale - self.good) / _SURPLUS_PART, _LEAN_LAG))
         return min(_BLOCK * int(points // _BLOCK), spent // 2)
 
