@@ -108,7 +108,8 @@ def report_decisions(decisions: "pd.DataFrame", verify: bool, out: Path) -> bool
     if (withheld := decisions["status"].eq(UNCERTIFIED).to_numpy()).any():
         advice = "" if verify else " --verify gives those decisions that the simulator confirms."
         warn(
-            f"no certificate covers {row_numbers(withheld)}, so there is no decision (status).{advice} "
+            f"no certificate covers {row_numbers(withheld)}, so there is no decision "
+            f"(status).{advice} "
             "--uncertified gives them unchecked."
         )
     if (unsolved := ~made & ~withheld).any():
