@@ -31,8 +31,10 @@ from orchestrator.methods.interface import Candidate, Candidates
 from orchestrator.report.evidence import LimitsEvidence
 from orchestrator.runtime.asking import Asking, Step, Workers
 from orchestrator.sections import Study
+from orchestrator.surrogates.pieces import Quantity
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
+_CHANCE_WITH_OUTCOMES = 0.92  # their estimate has no such slack, and is low by up to a fifth
 _CAUTION = 5  # each further attempt aims for a risk that is so many times smaller
 _CAUTION_WITH_OUTCOMES = 1.6  # where failures come by design, and every fewer one costs more
 _MOST_INPUTS = 600  # a regression keeps 2,400 rows, and needs about four for each input
@@ -56,7 +58,8 @@ def plan(study: Study, task: Task) -> int:
 def candidates(lab: StudyLab) -> Candidates:
     """After a miss, the certification's labels train the next attempt, which aims lower."""
     study, task, budget = lab.study, lab.task, Budget.of(lab.study, lab.task)
-    risk = rate_to_aim_for(study.certify, _CHANCE)
+    chance = _CHANCE_WITH_OUTCOMES if task.call_plan.unknowns else _CHANCE
+    risk = rate_to_aim_for(study.certify, chance)
     space = CallSpace.of(task, study.seed, risk)
     inheritance = Inheritance(lab.home, study, task, space.inputs)
     checks = study.certify.instances * task.call_plan.calls_per_trial
@@ -67,7 +70,7 @@ def candidates(lab: StudyLab) -> Candidates:
     if known.noisy and (count := study.certify.instances_if_noisy):
         certify = study.certify.model_copy(update={"instances": count})
         lab.study = study.model_copy(update={"certify": certify})
-        risk, checks = rate_to_aim_for(certify, _CHANCE), count * task.call_plan.calls_per_trial
+        risk, checks = rate_to_aim_for(certify, chance), count * task.call_plan.calls_per_trial
     for attempt in range(1, study.certify.attempts + 1):
         validation = min(budget.validation, budget.total - known.spent) if attempt == 1 else 0
         known, fitted, found = _calibrate(lab, space, known, risk, attempt, validation)
@@ -94,18 +97,23 @@ class _PacedRounds(Rounds):
 
     def iterate(self, state: TrainingSet, workers: Workers) -> Asking[Step[TrainingSet]]:
         budget = replace(self.budget, censored=self._censored(state))
-        return Rounds.iterate(replace(self, budget=budget), state, workers)
+        if (due := len(state.pending) - budget.lag(state.spent)) > 0:
+            state = yield from state.collect(due, None, self.task)
+        return (yield from Rounds.iterate(replace(self, budget=budget), state, workers))
 
     def _censored(self, known: TrainingSet) -> bool:
-        """Whether an important quantity is a verdict, or rests on a plateau."""
-        if not known.important:
+        """Whether an important quantity is a verdict or has a plateau. At first, all count."""
+        if not known.spent or not len(rows := known.rows[answered(known.rows)]):
             return False
-        task, rows = self.task, known.rows[answered(known.rows)]
-        limits = [q for q in task.limits(list(rows.columns)) if q.name in known.important]
-        design = (rows[SOURCE] == "design").to_numpy()
-        seen = observe(rows, self.space.inputs, limits, task.rejected(rows), 1.0 - design, design)
-        verdicts = {q.name for q in seen.quantities if q.kind == "verdict"}
-        return bool(seen.plateau.any() or verdicts & set(known.important))
+
+        def counts(quantity: Quantity) -> bool:
+            return not known.history or quantity.name in known.important
+
+        limits = list(filter(counts, self.task.limits(list(rows.columns))))
+        design, rejected = (rows[SOURCE] == "design").to_numpy(), self.task.rejected(rows)
+        seen = observe(rows, self.space.inputs, limits, rejected, 1.0 - design, design)
+        verdicts = [q for q in seen.quantities if q.kind == "verdict" and counts(q)]
+        return bool(seen.plateau.any() or verdicts)
 
 
 def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFrame) -> TrainingSet:
