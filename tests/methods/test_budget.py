@@ -4,9 +4,15 @@ import heapq
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from orchestrator.methods.emulator.budget import Budget
+from orchestrator.methods.emulator.method import _PacedRounds
+from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
+from orchestrator.methods.emulator.worst_case import CallSpace
+from orchestrator.runtime.asking import answer
+from orchestrator.runtime.engine import InlineEngine
 from orchestrator.settings.loading import load_study
 from orchestrator.study.loop import check
 from orchestrator.study.outlook import outlook
@@ -62,3 +68,21 @@ def test_check_names_the_budget_that_fills_the_workers(tmp_path):
 def test_check_counts_only_the_calls_that_can_run_at_once(tmp_path, engine, needs):
     simulator = {"function": "sim.py:simulate", "resources": needs}
     assert "busy" not in said(tmp_path, 200, engine, simulator=simulator)
+
+
+@pytest.mark.parametrize(("floor", "pending"), [(-np.inf, 32), (1.0, 0)])
+def test_rounds_do_not_overlap_on_a_small_budget_if_the_limit_is_a_plateau(
+    tmp_path, floor, pending
+):
+    def label(points):
+        reach = (points["x"] ** 2 + points["y"] ** 2) / points["radius"] ** 2
+        return points.assign(reach=np.maximum(reach, floor), outcome="ok")
+
+    study = load_study(write(tmp_path, budget=200, accept="reach <= 1", maximise="x + y"))
+    task, rng = check(study), np.random.default_rng(0)
+    points = pd.DataFrame(rng.uniform([0, 0, 0.6], [1, 1, 0.9], (100, 3)))
+    points = points.set_axis(["x", "y", "radius"], axis=1).assign(**{SOURCE: "design"})
+    known = TrainingSet(label(points[:68]), 68, important=("reach <= 1",))
+    known = known.awaiting(points[68:], "design")
+    rounds = _PacedRounds(task, study, Budget.of(study, task), CallSpace.of(task, 0, 0.01), known)
+    assert len(answer(rounds.iterate(known, InlineEngine()), label).state.pending) == pending
