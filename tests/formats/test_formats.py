@@ -21,8 +21,10 @@ from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import RECORD_FORMAT, upcoming
 from orchestrator.settings.loading import load_study
 from orchestrator.storage.home import HOME_FORMAT
+from orchestrator.storage.registration import Registration
 from orchestrator.study.loop import check
 from orchestrator.study.records import STUDY_RECORD_FORMAT
+from orchestrator.study.repeating import INHERITED_FILE, request
 from orchestrator.tracking.journal import JOURNAL_FORMAT
 
 STORED = sorted(Path(__file__).parent.glob("format-*"))
@@ -112,6 +114,16 @@ def test_a_larger_budget_goes_on_from_the_points_that_a_run_learnt_from(tmp_path
     spent = json.loads((stored / "out/summary.json").read_text())["simulations"]["learning"]
     task = check(study)
     assert len(Inheritance(stored / "home", study, task, task.ranges).points()) == spent > 0
+
+
+def test_a_runs_record_and_a_policys_registration_open(tmp_path):
+    folder, run_id = Path(__file__).with_name("record-1"), "103d757bea6a404da4e122114199de31"
+    shutil.copytree(folder, tmp_path / "tracking/records" / run_id)
+    asked = request(run_id, (), tmp_path)
+    assert asked.study.budget.simulations == 48 and asked.repeat.record.inherited_from
+    inherited = pd.read_parquet(folder / INHERITED_FILE)
+    assert len(inherited) == 30 and set(check(asked.study).ranges.names) <= set(inherited)
+    assert Registration.read(folder) == Registration(run_id, "my-study", 2)
 
 
 def test_the_journal_reaches_mlflow_with_its_policy(stored):
