@@ -41,6 +41,7 @@ _LOUD = 0.05  # scales: an error from which noise would also mislead the choice 
 _PLAIN_ALLOWANCE = 1.1  # a tuned fit flatters itself by about so much
 _MOST_FAVOURED = 20  # that keep such a kernel: its small errors soon make a quantity unimportant
 _GRADIENT_ROWS = 200  # at which a quantity's own gradients are taken, to find its own directions
+_REFINEMENTS = 4  # of those directions in one fit; the first few each about halve the error
 _OWN_LENGTH = 1.5  # of such a kernel's scales before tuning, since it is for a sharp bend
 
 
@@ -68,6 +69,11 @@ def fit_emulator(
             name = quantity.name
             if (name in important or name in kernels) and few:
                 fit, kernels[name] = _own(some, column, fit, kernels.get(name), name in important)
+            elif name in favoured and not few:
+                steps = _REFINEMENTS * (name in important[:_BRANCHED])
+                own = _refined(some, column, fit, kernels.pop(name, None), steps, common[1])
+                if own.error < _BRANCH_GAIN * fit.error:
+                    fit, kernels[name] = own, own.parts[0].process.kernel
             flat = seen.plateau[:, column] & recent
             enough = not flat.any() and len(some.points) >= _ROWS_FOR_KINKS * (
                 some.points.shape[1] + 1
@@ -190,13 +196,35 @@ def _own(
     if tune or kernel is None:
         starts = [fit.parts[0].process.kernel]
         if fit.error > _SMOOTH_ENOUGH:
-            rows = np.argsort(-seen.focus)[:_GRADIENT_ROWS]
-            slopes = fit.parts[0].tangents(seen.points, rows, np.zeros_like(rows))[1]
-            starts.append(along(slopes.T, starts[0], power=0.5, length=_OWN_LENGTH))
+            starts.append(_along_gradients(seen, fit, starts[0]))
         tuned = (tuned_for(quantity, seen.points, excess, seen.focus, fit, one) for one in starts)
         tried = [with_kernel(one) for one in tuned]
     own, kernel = min(tried, key=lambda pair: pair[0].error)
     return min(fit, own, key=lambda one: one.error), kernel
+
+
+def _refined(
+    seen: Observations, column: int, fit: Fit, kernel: Kernel | None, steps: int, like: Kernel
+) -> Fit:
+    """Each fit's gradients give the next its directions. A least-squares plane misses those of a
+    magnitude that passes through zero, such as a current, and there are too many to tune."""
+    quantities, excess = [seen.quantities[column]], seen.excess[:, [column]]
+    if kernel:
+        (known,) = fit_each(quantities, seen.points, excess, seen.focus, [kernel])
+        fit = min(fit, known, key=lambda one: one.error)
+    for _ in range(steps if fit.error > _SMOOTH_ENOUGH else 0):
+        kernel = _along_gradients(seen, fit, like)
+        (other,) = fit_each(quantities, seen.points, excess, seen.focus, [kernel])
+        if other.error > CLEARLY_BETTER * fit.error:
+            break
+        fit = other
+    return fit
+
+
+def _along_gradients(seen: Observations, fit: Fit, like: Kernel) -> Kernel:
+    rows = np.argsort(-seen.focus)[:_GRADIENT_ROWS]
+    slopes = fit.parts[0].tangents(seen.points, rows, np.zeros_like(rows))[1]
+    return along(slopes.T, like, power=0.5, length=_OWN_LENGTH)
 
 
 def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:
