@@ -237,7 +237,7 @@ def _advice(evidence: LimitsEvidence, table: pd.DataFrame, margins: float) -> li
             f"For about {percent(100 * evidence.unsolved, 2)} of the instances the learned limits "
             "leave no decision. Narrow their ranges, loosen a limit, or raise the budget."
         ]
-    elif evidence.spent < 0.95 * evidence.budget:  # a few points of a round may be repeats
+    elif evidence.spent < min(0.95 * evidence.budget, evidence.budget - 4):  # a few may be repeats
         advice = [f"Learning stopped at {spent}, as more would gain little."]
     else:
         advice = []

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from orchestrator.methods.emulator.acquisition import Rounds
 from orchestrator.methods.emulator.budget import Budget
-from orchestrator.methods.emulator.method import _PacedRounds
 from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet
 from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.runtime.asking import answer
@@ -84,5 +84,5 @@ def test_rounds_do_not_overlap_on_a_small_budget_if_the_limit_is_a_plateau(
     points = points.set_axis(["x", "y", "radius"], axis=1).assign(**{SOURCE: "design"})
     known = TrainingSet(label(points[:68]), 68, important=("reach <= 1",))
     known = known.awaiting(points[68:], "design")
-    rounds = _PacedRounds(task, study, Budget.of(study, task), CallSpace.of(task, 0, 0.01), known)
+    rounds = Rounds(task, study, Budget.of(study, task), CallSpace.of(task, 0, 0.01), known)
     assert len(answer(rounds.iterate(known, InlineEngine()), label).state.pending) == pending

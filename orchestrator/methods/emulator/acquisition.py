@@ -20,12 +20,14 @@ from orchestrator.methods.edges import enough, stretched
 from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.effort import is_large, thoroughness
 from orchestrator.methods.emulator.gp.emulator import Emulator
+from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.optima import Optima, best_optima, descend
 from orchestrator.methods.emulator.residuals import MARGIN, Residuals, chance_to_break
 from orchestrator.methods.emulator.training_set import SOURCE, TrainingSet, measured
 from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.runtime.asking import Ahead, Asking, Step, Workers
 from orchestrator.sections import Study
+from orchestrator.surrogates.pieces import Quantity
 
 _DESIGN_TRIES = 25  # draws of instances, before the problem's constraints count as contradictory
 _LATEST_OPTIMA = 64  # about one round's, at which the worst uses and outcomes are sought
@@ -75,7 +77,9 @@ class Rounds:
         return self.first
 
     def iterate(self, state: TrainingSet, workers: Workers) -> Asking[Step[TrainingSet]]:
-        task, budget = self.task, self.budget
+        task, budget = self.task, replace(self.budget, censored=self._censored(state))
+        if (due := len(state.pending) - budget.lag(state.spent)) > 0:  # the lag has just shrunk
+            state = yield from state.collect(due, None, task)
         left = max(budget.total - budget.validation - state.spent, 0)
         if len(state.pending):  # again, in case the run was resumed
             yield Ahead(state.pending)
@@ -115,6 +119,20 @@ class Rounds:
                 noise_seen=(*state.noise_seen, proposal.noisy),
             )
         return Step(state, metrics, done)
+
+    def _censored(self, known: TrainingSet) -> bool:
+        """Whether an important quantity is a verdict or has a plateau. At first, all count."""
+        if not known.spent or not len(rows := known.rows[answered(known.rows)]):
+            return False
+
+        def counts(quantity: Quantity) -> bool:
+            return not known.history or quantity.name in known.important
+
+        limits = list(filter(counts, self.task.limits(list(rows.columns))))
+        design, rejected = (rows[SOURCE] == "design").to_numpy(), self.task.rejected(rows)
+        seen = observe(rows, self.space.inputs, limits, rejected, 1.0 - design, design)
+        verdicts = [q for q in seen.quantities if q.kind == "verdict" and counts(q)]
+        return bool(seen.plateau.any() or verdicts)
 
     def _unexplored(self, state: TrainingSet) -> int:
         """More points over the ranges, while there is too little to fit anything to."""

@@ -16,7 +16,6 @@ from orchestrator.lab.lab import StudyLab
 from orchestrator.methods.emulator.acquisition import Rounds
 from orchestrator.methods.emulator.budget import Budget
 from orchestrator.methods.emulator.fitting import Fitted
-from orchestrator.methods.emulator.gp.observations import observe
 from orchestrator.methods.emulator.margins import Assessed, beside_emulator
 from orchestrator.methods.emulator.planes import coarse_planes, fine_planes
 from orchestrator.methods.emulator.prices import last_round, safety
@@ -29,9 +28,7 @@ from orchestrator.methods.emulator.warm_start import Inheritance
 from orchestrator.methods.emulator.worst_case import CallSpace
 from orchestrator.methods.interface import Candidate, Candidates
 from orchestrator.report.evidence import LimitsEvidence
-from orchestrator.runtime.asking import Asking, Step, Workers
 from orchestrator.sections import Study
-from orchestrator.surrogates.pieces import Quantity
 
 _CHANCE = 0.8  # to pass an attempt, by an estimate of the risk that errs on the safe side
 _CHANCE_WITH_OUTCOMES = 0.92  # their estimate has no such slack, and is low by up to a fifth
@@ -92,30 +89,6 @@ def candidates(lab: StudyLab) -> Candidates:
             risk /= _CAUTION_WITH_OUTCOMES if space.outcomes or known.noisy else _CAUTION
 
 
-class _PacedRounds(Rounds):
-    """With the lag that the labels so far can bear."""
-
-    def iterate(self, state: TrainingSet, workers: Workers) -> Asking[Step[TrainingSet]]:
-        budget = replace(self.budget, censored=self._censored(state))
-        if (due := len(state.pending) - budget.lag(state.spent)) > 0:
-            state = yield from state.collect(due, None, self.task)
-        return (yield from Rounds.iterate(replace(self, budget=budget), state, workers))
-
-    def _censored(self, known: TrainingSet) -> bool:
-        """Whether an important quantity is a verdict or has a plateau. At first, all count."""
-        if not known.spent or not len(rows := known.rows[answered(known.rows)]):
-            return False
-
-        def counts(quantity: Quantity) -> bool:
-            return not known.history or quantity.name in known.important
-
-        limits = list(filter(counts, self.task.limits(list(rows.columns))))
-        design, rejected = (rows[SOURCE] == "design").to_numpy(), self.task.rejected(rows)
-        seen = observe(rows, self.space.inputs, limits, rejected, 1.0 - design, design)
-        verdicts = [q for q in seen.quantities if q.kind == "verdict" and counts(q)]
-        return bool(seen.plateau.any() or verdicts)
-
-
 def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFrame) -> TrainingSet:
     study, task = lab.study, lab.task
     content = pd.util.hash_pandas_object(inherited, index=False).sum()
@@ -127,7 +100,7 @@ def _learn(lab: StudyLab, budget: Budget, space: CallSpace, inherited: pd.DataFr
         if len(inherited):
             parts.append(lab.label(inherited).assign(**{SOURCE: inherited[SOURCE]}))
         rows = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-        rounds = _PacedRounds(task, study, budget, space, TrainingSet(rows, len(inherited)))
+        rounds = Rounds(task, study, budget, space, TrainingSet(rows, len(inherited)))
         (trace,) = lab.run([rounds])
         known: TrainingSet = trace.state
         stage.hands_on = True
