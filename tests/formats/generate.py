@@ -2,7 +2,8 @@
 
 Run it once when a format changes, with the new folder's name and any overrides of the study as
 arguments. Format 2 has ``budget.simulations=24``. Keep the old folders: they stand
-for what users have on their disks. The name ``hinges`` stores only a policy, of format 3.
+for what users have on their disks. The name ``hinges`` stores only a policy, of format 3,
+and ``envelopes`` one of format 4 with a vector, an unknown and equations.
 ``history`` holds a policy of format 2 whose certificate came from a history, and no longer counts.
 """
 
@@ -18,6 +19,7 @@ import orchestrator
 from orchestrator.publishing.standing import LastAudit, audit_file, policy_digest
 from orchestrator.service.schedule_file import load_schedule
 from orchestrator.service.scheduler import Record, _write
+from tests.methods import operation
 from tests.service.toy import write_toy
 from tests.tasks.network.cases import SMALL, written
 
@@ -53,19 +55,31 @@ def generate(target, *overrides):
         shutil.copytree(folder, target)
 
 
-def generate_hinges(target):
+def hinges(folder):
+    task = {"kind": "n1_dispatch", "network": written(folder, SMALL), "redispatch_mw": 10}
+    task |= {"loads": {"low": 0.6, "high": 0.75}, "branch_limits_mw": {"10-20/1": 12}}
+    certify = {"instances": 30, "max_failure_rate": 0.1}
+    return {"name": "small", "task": task, "certify": certify, "engine": {"kind": "inline"}}
+
+
+def envelopes(folder):
+    task = operation.STREET_TASK | {"unknowns": {"error": {"sd": 0.1}}}
+    return operation.written(folder, operation.STREET, task, name="street", equations={"count": 3})
+
+
+def generate_policy(target, study_in):
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        task = {"kind": "n1_dispatch", "network": written(folder, SMALL), "redispatch_mw": 10}
-        task |= {"loads": {"low": 0.6, "high": 0.75}, "branch_limits_mw": {"10-20/1": 12}}
-        certify = {"instances": 30, "max_failure_rate": 0.1}
-        study = {"name": "small", "task": task, "certify": certify, "engine": {"kind": "inline"}}
-        out = Path(orchestrator.run(study, home=folder / "home").output)
+        out = Path(orchestrator.run(study_in(folder), home=folder / "home").output)
         shutil.copytree(out / "policy", target / "out/policy")
         shutil.copy(out / "decisions.parquet", target / "out")
 
 
-if __name__ == "__main__" and sys.argv[1:] == ["hinges"]:
-    generate_hinges(Path(__file__).with_name("hinges"))
-elif __name__ == "__main__":
-    generate(Path(__file__).with_name(sys.argv[1] if sys.argv[1:] else "format-1"), *sys.argv[2:])
+POLICIES = {"hinges": hinges, "envelopes": envelopes}
+
+if __name__ == "__main__":
+    name, *overrides = sys.argv[1:]
+    if name in POLICIES:
+        generate_policy(Path(__file__).with_name(name), POLICIES[name])
+    else:
+        generate(Path(__file__).with_name(name), *overrides)

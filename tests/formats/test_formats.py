@@ -99,6 +99,15 @@ def test_a_policy_with_hinges_repeats_its_certified_decisions():
     assert policy.constraint.cuts.normals[:, len(policy.task.simulator.inputs) :].any()
 
 
+def test_a_policy_with_envelopes_an_unknown_and_equations_repeats_its_certified_decisions():
+    out = Path(__file__).with_name("envelopes") / "out"
+    certified, policy = pd.read_parquet(out / "decisions.parquet"), orchestrator.load_policy(out)
+    decisions = policy.decide(certified[["load"]].head(10), verify=True)
+    pd.testing.assert_frame_equal(*(d.filter(like="kw[").head(10) for d in (decisions, certified)))
+    assert decisions["verified"].all() and (decisions["simulations"] > 1).all()
+    assert len(policy.constraint.equations) == 3
+
+
 def test_the_labels_are_found_and_not_simulated_again(stored):
     study = load_study(stored, ["engine.kind=inline"])
     out = stored / "labelled.parquet"
