@@ -43,6 +43,7 @@ _INTO_MARGIN = 0.5  # the share of a margin that a decision in a gap has used up
 _OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2.0)  # times the count, for the report
 _WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be certified
 _LARGEST_TRIED = 128  # equations, in the search for a size that works
+_SEARCH_PACE = 0.5  # of the steps, in that search: facets start near their places
 _STIR = 0.01  # of a split equation's coefficients, so that its twins can part
 _IDLE = 0.05  # a distance, in scaled inputs
 _IN_PLANE = 1e-4  # likewise: so little beyond a limit is left to the tightening
@@ -269,6 +270,9 @@ def _too_small(bench: _Bench, study: Study, terms: int, allowed: float) -> str:
         f"{study.name}: equations: no {count} of up to {terms} terms were found that keep the "
         "limits and leave a decision."
     )
+
+    if bench.descent.faceted:
+        bench.descent.pace *= _SEARCH_PACE
 
     def works(size: int, width: int) -> bool:
         equations = _of_size(bench, size, width, POLISH)
