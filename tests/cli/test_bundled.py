@@ -81,7 +81,8 @@ def test_the_commands_on_a_policy_work(command, name):
     for line in ("decide --out=b.csv --verify", "decide --out=c.csv --uncertified", "audit"):
         result = command(*line.split(), "out", "--instances=in.csv")
         assert result.status in (0, 3), result
-    fixed = [f"--fix={key}={value}" for key, value in table.iloc[0].items()]
+    known = table.iloc[0].drop(task.call_plan.unknowns)
+    fixed = [f"--fix={key}={value}" for key, value in known.items()]
     fixed = fixed if capabilities(task).has_problem else []
     result = command("export", "out", "--out=a.lp", "--uncertified", *fixed)
     assert result.status == 0 or "no learned constraint" in result.err, result
