@@ -85,3 +85,6 @@ def test_equations_keep_every_use_of_an_envelope_safe(tmp_path, home):
         rises = (made.filter(like="kw[").to_numpy() * use) @ np.transpose(COUPLING)
         assert (rises - made[["load"]].to_numpy() <= 2).all()
     assert made["objective"].min() > 3.5
+    # These limits are planes at their worst use, so the equations should be the very same.
+    own = np.column_stack([np.maximum(COUPLING, 0), -np.ones(3)]) / np.diag(COUPLING)[:, None]
+    assert policy.constraint.equations[:, :-1] == pytest.approx(own, abs=0.01)

@@ -1,9 +1,12 @@
 """The steps from top to bottom: start from tangents, thin them out, descend, round and tighten."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from orchestrator.certifying.certificate import rate_to_aim_for
 from orchestrator.contract.findings import Measured
@@ -44,6 +47,8 @@ _OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2.0)  # times the count, for the report
 _WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be certified
 _LARGEST_TRIED = 128  # equations, in the search for a size that works
 _SEARCH_PACE = 0.5  # of the steps, in that search: facets start near their places
+_GROWTH = 1.5  # of a size that the search found and a whole fit does not confirm
+_NO_COST = 1e-3  # of the full policy's cost
 _STIR = 0.01  # of a split equation's coefficients, so that its twins can part
 _IDLE = 0.05  # a distance, in scaled inputs
 _IN_PLANE = 1e-4  # likewise: so little beyond a limit is left to the tightening
@@ -103,62 +108,91 @@ class _Bench:
     judged: list[Program]
     compared: list[Program]
     rng: np.random.Generator
+    instances: pd.DataFrame
+    """Those of ``compared``."""
+    full_cost: float
+    """Their mean cost under the full policy."""
+    allowed: float
+    """The most risk of a size that works."""
+
+
+def _bench(lab: StudyLab, candidate: Candidate, teacher: Teacher, count: int) -> _Bench:
+    task, study, rng = lab.task, lab.study, lab.rng("equations")
+    instances = task.instances(enough(task, _COMPARED), rng)
+    full = decide(lab, task, candidate.constraint, candidate.margin, study.solve, instances)
+    if not (solved := decided(full)).any():
+        raise InputError(
+            f"{study.name}: equations: the full policy has no decision, so no size works"
+        )
+    optima, faceted = teacher.limits.inputs.scaled(full[solved]), not candidate.teacher
+    descent = Descent(task, study.solve, teacher, optima, count + _SPARE, rng, faceted)
+    judged = descent.make(task.instances(enough(task, _JUDGED), rng))
+    cost = float(full["cost"][solved].mean()) * task.call_plan.periods
+    # Instances that the full policy leaves without a decision are no fault of the size.
+    allowed = _WORKABLE * teacher.aim + 2 * (1 - solved.mean())
+    compared = descent.make(instances[solved])
+    return _Bench(descent, judged, compared, rng, instances[solved], cost, allowed)
 
 
 def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher, before: _Fitted | None) -> _Fitted:
     """``before`` is of the attempt that missed, whose equations need only mending."""
-    task, study, rng = lab.task, lab.study, lab.rng("equations")
-    count, inputs = study.equations.count or 0, teacher.limits.inputs
+    task, study, inputs = lab.task, lab.study, teacher.limits.inputs
+    count = study.equations.count or 0
     terms = min(study.equations.terms or len(inputs.names), len(inputs.names))
-    instances = task.instances(enough(task, _COMPARED), rng)
-    full = decide(lab, task, candidate.constraint, candidate.margin, study.solve, instances)
-    if not decided(full).any():
-        raise InputError(
-            f"{study.name}: equations: the full policy has no decision, so no size works"
-        )
-    optima = inputs.scaled(full[decided(full)])
-    descent = Descent(
-        task, study.solve, teacher, optima, count + _SPARE, rng, not candidate.teacher
-    )
-    judged = descent.make(task.instances(enough(task, _JUDGED), rng))
-    bench = _Bench(descent, judged, descent.make(instances[decided(full)]), rng)
 
-    if before:
-        equations = descent.run(before.equations, POLISH, terms)
-    else:
-        equations = _of_size(bench, count, terms, THOROUGH)
-    found = _finished(bench, equations, terms, task)
-    # Instances that the full policy leaves without a decision are no fault of the size.
-    allowed = _WORKABLE * teacher.aim + 2 * (1 - decided(full).mean())
-    if found.risk > allowed or not found.solved.any():
-        raise InputError(_too_small(bench, study, terms, allowed))
-    limits, compared = finishing.as_policy(descent, found), bench.compared
-    if descent.faceted:
+    def attempt(count: int, terms: int) -> tuple[_Bench, finishing.Tried | None]:
+        bench = _bench(lab, candidate, teacher, count)
+        if before:
+            equations = bench.descent.run(before.equations, POLISH, terms)
+        else:
+            equations = _of_size(bench, count, terms, THOROUGH)
+        found = _finished(bench, equations, terms, task)
+        return bench, found if found.risk <= bench.allowed and found.solved.any() else None
+
+    bench, found = attempt(count, terms)
+    if not found:
+        before = None  # as in the run that follows the advice
+        advice = _advice(bench, count, terms, lambda *size: attempt(*size)[1] is not None)
+        raise InputError(
+            f"{study.name}: equations: no {count} of up to {terms} terms were found that keep the "
+            f"limits and leave a decision. {advice}"
+        )
+    limits, compared = finishing.as_policy(bench.descent, found), bench.compared
+    if bench.descent.faceted:
         limits = named(task, teacher, limits, found.points)
         make = Programs(task.problem(), inputs, limits.quantities, study.solve)
-        compared = make(instances[decided(full)])
-    sizes = _sizes(bench, found, count, terms, allowed)
-    full_cost = float(full["cost"][decided(full)].mean()) * task.call_plan.periods
-    return _Fitted(
-        found.equations,
-        limits,
-        sizes,
-        full_cost,
-        *_prices(limits, compared),
-        1 - found.solved.mean(),
-    )
+        compared = make(bench.instances)
+    sizes, unsolved = _sizes(bench, found, count, terms), 1 - found.solved.mean()
+    prices, binding = _prices(limits, compared)
+    return _Fitted(found.equations, limits, sizes, bench.full_cost, prices, binding, unsolved)
 
 
 def _of_size(bench: _Bench, count: int, terms: int, schedule: Schedule) -> np.ndarray:
     """The best ``count`` of the cutting planes, after a descent."""
     descent, most = bench.descent, count + min(count, _SPARE)
     equations = _cutting_planes(bench, most)
-    if descent.faceted and len(equations) <= count:  # these are all the facets that matter
-        if np.count_nonzero(equations[:, :-1], axis=1).max(initial=0) <= terms:
-            return equations
-        count = len(equations)
+    # The limits' own tangents read best, so they stay if they are few and cost nothing.
+    if len(equations) <= count and (descent.faceted or _as_good_as_all(bench, equations)):
+        short = finishing.rounded(
+            equations, descent.teacher.limits.inputs, descent.free, descent.centre
+        )
+        if np.count_nonzero(short[:, :-1], axis=1).max(initial=0) <= terms:
+            return short
+        count = len(equations) if descent.faceted else count
     equations = _resized(bench, descent.run(equations, ROUGH, len(descent.centre)), count, terms)
     return descent.run(equations, schedule, terms)
+
+
+def _as_good_as_all(bench: _Bench, equations: np.ndarray) -> bool:
+    teacher = bench.descent.teacher
+    found = finishing.tried(teacher, equations, bench.compared, exact=False)
+    if not (len(equations) and found.solved.all()):
+        return False
+    beyond = distances(teacher, bench.descent.steepness, found.points).max()
+    return bool(
+        beyond < _IN_PLANE
+        and found.costs.mean() - bench.full_cost < _NO_COST * abs(bench.full_cost)
+    )
 
 
 def _cutting_planes(bench: _Bench, most: int) -> np.ndarray:
@@ -167,7 +201,7 @@ def _cutting_planes(bench: _Bench, most: int) -> np.ndarray:
     equations = np.empty((0, len(descent.centre) + 1))
     for _ in range(most):
         points, beyond = descent.decisions(equations)
-        if descent.faceted and beyond.max() <= 0:  # the barrier hides what the vertices would break
+        if beyond.max() <= _IN_PLANE:  # the barrier hides what the vertices would break
             points = finishing.tried(teacher, equations, bench.judged, exact=False).points
             beyond = distances(teacher, descent.steepness, points) - _IN_PLANE
         if not beyond.size or beyond.max() <= 0:
@@ -235,9 +269,7 @@ def _without_gaps(
     return equations
 
 
-def _sizes(
-    bench: _Bench, found: finishing.Tried, count: int, terms: int, allowed: float
-) -> tuple[Size, ...]:
+def _sizes(bench: _Bench, found: finishing.Tried, count: int, terms: int) -> tuple[Size, ...]:
     """The others get a rough descent only, so their costs are upper estimates."""
     descent = bench.descent
     own = finishing.tried(descent.teacher, found.equations, bench.compared, exact=False)
@@ -252,7 +284,8 @@ def _sizes(
             equations = descent.run(_resized(bench, equations, size, terms), POLISH, terms)
             other = finishing.tightened(descent, equations, bench.compared, exact=False)
             works = (
-                other.risk <= max(allowed, _WORKABLE / len(bench.compared)) and other.solved.any()
+                other.risk <= max(bench.allowed, _WORKABLE / len(bench.compared))
+                and other.solved.any()
             )
             sizes[size] = float(np.nanmean(other.costs)) if works else np.nan
     # A larger size can always do as a smaller one does.
@@ -264,26 +297,34 @@ def _sizes(
     )
 
 
-def _too_small(bench: _Bench, study: Study, terms: int, allowed: float) -> str:
-    count, inputs = study.equations.count or 0, len(bench.descent.centre)
-    text = (
-        f"{study.name}: equations: no {count} of up to {terms} terms were found that keep the "
-        "limits and leave a decision."
+def _advice(bench: _Bench, count: int, terms: int, holds: Callable[[int, int], bool]) -> str:
+    """The search is rough, so ``holds`` confirms its result as the next run will compute it."""
+    inputs = len(bench.descent.centre)
+    size, width = _least_size(bench, count, terms)
+    while size <= _LARGEST_TRIED and not holds(size, width):
+        size, width = math.ceil(_GROWTH * size), min(math.ceil(_GROWTH * width), inputs)
+    if size > _LARGEST_TRIED:
+        return f"Nor were {_LARGEST_TRIED}: the region may not be convex, so leave out `equations`."
+    return (
+        f"The least size that was found to work is {{count: {size}, terms: {width}}}. "
+        "The labels are stored, so that run will reuse them."
     )
 
+
+def _least_size(bench: _Bench, count: int, terms: int) -> tuple[int, int]:
+    """Above this one, or with a count beyond the largest if none works."""
+    inputs = len(bench.descent.centre)
     if bench.descent.faceted:
         bench.descent.pace *= _SEARCH_PACE
 
     def works(size: int, width: int) -> bool:
         equations = _of_size(bench, size, width, POLISH)
-        return finishing.tightened(bench.descent, equations, bench.compared).risk <= allowed
+        return finishing.tightened(bench.descent, equations, bench.compared).risk <= bench.allowed
 
     size, width = count, terms
     while not (size > count or width > terms) or not works(size, width):
         if size >= _LARGEST_TRIED:
-            return (
-                f"{text} Nor were {size}: the region may not be convex, so leave out `equations`."
-            )
+            return 2 * size, width
         failed = size, width
         size, width = (
             (size if width < inputs and width <= terms else 2 * size),
@@ -298,10 +339,7 @@ def _too_small(bench: _Bench, study: Study, terms: int, allowed: float) -> str:
     while width - least > 1:
         middle = (width + least) // 2
         least, width = (least, middle) if works(size, middle) else (middle, width)
-    return (
-        f"{text} The least size that was found to work is {{count: {size}, terms: {width}}}. "
-        "The labels are stored, so that run will reuse them."
-    )
+    return size, width
 
 
 def _prices(limits: LearnedLimits, programs: list[Program]) -> tuple[np.ndarray, np.ndarray]:
