@@ -20,11 +20,12 @@ FORECAST_TASK = {
 
 # Export at one home lowers the voltage of another, so full use is not the worst one.
 COUPLING = [[1.0, -0.6, 0.3], [-0.5, 0.9, 0.4], [0.2, 0.3, 0.8]]
-STREET = f"""
-import numpy as np
+STREET = f"""import numpy as np
+
 
 def simulate(kw, load, error=0.0):
-    return {{"rise": (np.array({COUPLING}) @ kw - load + error).tolist()}}
+    coupling = np.array({COUPLING})
+    return {{"rise": (coupling @ kw - load + error).tolist()}}
 """
 STREET_TASK = {
     "accept": "-3 <= rise <= 2",
