@@ -41,7 +41,8 @@ _JUDGED = 500  # points that set the right-hand sides
 _MINED, _MOST_MINED = 4, 3000  # failures that a search for gaps would meet at the aim, and points
 _SPARE = 8  # further equations at the start, of which the least useful go
 _MOST_DROPPED = 6  # candidates for that, the least priced, whose loss is tried
-_MININGS = 4  # searches for gaps, at most, both before the rounding and after it
+_MININGS = 7  # searches for gaps, at most
+_GAPS_LEFT = 0.5  # of the aim; such instances are stretched, and most of them would still pass
 _INTO_MARGIN = 0.5  # the share of a margin that a decision in a gap has used up
 _OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2.0)  # times the count, for the report
 _WORKABLE = 3  # times the aim: a size whose risk stays above this cannot be certified
@@ -233,11 +234,15 @@ def _resized(bench: _Bench, equations: np.ndarray, count: int, terms: int) -> np
 
 def _finished(bench: _Bench, equations: np.ndarray, terms: int, task: Task) -> finishing.Tried:
     descent, inputs = bench.descent, bench.descent.teacher.limits.inputs
-    equations = _without_gaps(bench, equations, terms, task, sides_only=False)
-    equations = equations[np.abs(equations[:, descent.free]).max(axis=1, initial=0) > 0]
-    equations = finishing.rounded(equations, inputs, descent.free, descent.centre)
-    equations = descent.run(equations, POLISH, terms, sides_only=True)
-    equations = _without_gaps(bench, equations, terms, task, sides_only=True)
+    for left in reversed(range(_MININGS + 1)):
+        equations = equations[np.abs(equations[:, descent.free]).max(axis=1, initial=0) > 0]
+        equations = finishing.rounded(equations, inputs, descent.free, descent.centre)
+        equations = descent.run(equations, POLISH, terms, sides_only=True)
+        if not (left and len(equations) and (gaps := _in_gaps(bench, equations, task))):
+            break
+        # The right-hand sides alone would close a gap too, at several times the cost.
+        descent.with_instances(gaps)
+        equations = descent.run(equations, POLISH, terms)
     found = finishing.tightened(descent, equations, bench.judged)
     # An equation that no decision comes near would only have to be read.
     points = np.vstack([found.points, descent.decisions(found.equations)[0]])
@@ -246,27 +251,22 @@ def _finished(bench: _Bench, equations: np.ndarray, terms: int, task: Task) -> f
     return replace(found, equations=found.equations[near])
 
 
-def _without_gaps(
-    bench: _Bench, equations: np.ndarray, terms: int, task: Task, sides_only: bool
-) -> np.ndarray:
-    """Some rare instance finds a gap between the equations. Those that do join the descent."""
+def _in_gaps(bench: _Bench, equations: np.ndarray, task: Task) -> list[Program]:
+    """The rare instances that find a gap between the equations, unless they are very few."""
     descent, teacher = bench.descent, bench.descent.teacher
     points = min(_MINED * task.call_plan.periods / teacher.aim, _MOST_MINED * descent.pace)
     count = enough(task, int(points)) if task.instance_columns else 1
-    for _ in range(_MININGS if len(equations) else 0):
-        programs = descent.make(stretched(task, count, bench.rng))
-        found = finishing.tried(teacher, equations, programs, exact=False)
-        worst = np.full(len(programs), np.inf)
-        if found.solved.any():
-            # Within its margin a decision is only less safe, which the tightening counts.
-            beyond = distances(teacher, descent.steepness, found.points)
-            beyond -= _INTO_MARGIN * teacher.limits.margins / descent.steepness
-            worst[found.solved] = beyond.reshape(found.solved.sum(), -1).max(axis=1)
-        if np.count_nonzero(worst[found.solved] > 0) <= count * teacher.aim / _MINED:
-            break
-        descent.with_instances([programs[row] for row in np.argsort(-worst) if worst[row] > 0])
-        equations = descent.run(equations, POLISH, terms, sides_only)
-    return equations
+    programs = descent.make(stretched(task, count, bench.rng))
+    found = finishing.tried(teacher, equations, programs, exact=False)
+    worst = np.full(len(programs), np.inf)
+    if found.solved.any():
+        # Within its margin a decision is only less safe, which the tightening counts.
+        beyond = distances(teacher, descent.steepness, found.points)
+        beyond -= _INTO_MARGIN * teacher.limits.margins / descent.steepness
+        worst[found.solved] = beyond.reshape(found.solved.sum(), -1).max(axis=1)
+    if np.count_nonzero(worst[found.solved] > 0) <= _GAPS_LEFT * count * teacher.aim:
+        return []
+    return [programs[row] for row in np.argsort(-worst) if worst[row] > 0]
 
 
 def _sizes(bench: _Bench, found: finishing.Tried, count: int, terms: int) -> tuple[Size, ...]:
