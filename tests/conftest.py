@@ -14,6 +14,14 @@ os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(autouse=True)
+def _without_a_pool_of_highs():
+    """Plain HiGHS fails if an earlier test left this thread a pool of another size."""
+    import highspy  # not before the numbers of threads are set above
+
+    highspy.Highs.resetGlobalScheduler(True)
+
+
 @pytest.fixture(scope="session")
 def quick_study():
     """Overrides that make `n1-case39` take seconds."""

@@ -63,7 +63,7 @@ def candidates(lab: StudyLab) -> Candidates:
     lab.planned = budget.total + checks * bool(task.instance_columns)
     known = _learn(lab, budget, space, inheritance.points())
 
-    lab.checkpoints.depend_on(study.certify)
+    lab.checkpoints.depend_on(study.certify, str(bool(study.equations.count)))
     if known.noisy and (count := study.certify.instances_if_noisy):
         certify = study.certify.model_copy(update={"instances": count})
         lab.study = study.model_copy(update={"certify": certify})

@@ -160,9 +160,9 @@ def _cut(
     excess = np.take_along_axis(branches, highest, axis=1)
     unpriced = np.where(emulator.is_limit, -limits.margins, np.inf)
     beyond = excess - np.where(made.optima.prices > 0, made.planes, unpriced)
-    # A piece that loses by much needs only planes enough to go on losing.
+    # A piece that loses by much needs few planes of the cost. Its limits must hold all the same.
     loses = made.above_winner() / (_CLOSE * fitted.cost_scale + 1e-300)
-    tolerances = tolerances * (1 + loses[:, None])
+    tolerances = tolerances * (1 + loses[:, None] * ~emulator.is_limit)
     pieces = list(limits.pieces)
     for number, piece in enumerate(pieces):
         own = np.where((made.pieces == number)[:, None], beyond / tolerances, 0)

@@ -49,7 +49,7 @@ def tried(
     )
     excess, is_cost = teacher.excess(points), ~limits.is_limit
     # The planes of a cost lie below it, most of all away from the full policy's decisions.
-    under = (excess - piece.planes.excess(points, len(is_cost)))[:, is_cost]
+    under = excess[:, is_cost] - piece.planes.excess(points, len(is_cost))[:, is_cost]
     extra = (prices[:, is_cost] * np.nan_to_num(under, posinf=0)).reshape(len(made), -1).sum(axis=1)
     costs[solved] = np.array([one.cost for one in made]) + extra
     broken = (excess[:, ~is_cost] > 0).reshape(len(made), periods * (~is_cost).sum()).any(axis=1)
