@@ -206,4 +206,5 @@ class Program:
         x[:-1] = np.clip(x[:-1], milp.low[:-1], milp.high[:-1])
         points[:, self.free] += self.steps * x[self.columns]
         cost = float(milp.cost[:-1] @ x[:-1] + milp.offset) * self.cost_unit
+        prices = prices.astype(float)  # NumPy counts no planes in integers
         return Solution(points, x, cost, gap * self.cost_unit, float(x[-1]), prices)

@@ -264,3 +264,12 @@ def test_check_prints_the_bill(tmp_path, capfd):
         main(["check", str(write(tmp_path))])
     # 0.95 ** 80 is the first power below 0.05 / 3.
     assert "at most 123 simulations: 60 to learn, and 63 to certify" in capfd.readouterr().out
+
+
+def test_limits_that_the_ranges_imply_leave_a_policy_without_planes(tmp_path, home):
+    source = "def simulate(x, y, radius):\n    return {'reach': (x + y) / 9 + radius / 9}"
+    study = write(tmp_path, source, 24, accept="reach <= 1", maximise="x + y")
+    summary = orchestrator.run(study, home=home)
+    assert summary.met and summary.surrogate["planes"] == 0
+    decisions = orchestrator.load_policy(summary.output).decide(RADII, verify=True)
+    assert decisions["objective"].to_numpy() == pytest.approx(2) and decisions["verified"].all()
