@@ -18,6 +18,7 @@ _PASS = 48  # instances that are decided between two cuts
 _LONE_PASSES = 20  # times as many passes where each has only the one instance
 _CUTS_IN_A_PASS = 400  # for each piece; the most violated come first
 _LOOSEST = 0.02  # scales: the tolerance of a quantity that costs nothing
+_COST_TOLERANCES = 4  # a cost that is missed only moves a decision a little, and needs no margin
 _FINEST = 0.5  # usual residuals: finer planes would only follow the emulator's errors
 _LEAST_TOLERANCE = 1e-7  # scales, which is the solver's own
 _LEFT_OVER = 0.3  # of a violation, which a cut may leave if it then spares more optima
@@ -122,6 +123,7 @@ def _tolerances(fitted: Fitted, design: Design) -> np.ndarray:
     prices = fitted.optima.prices
     when_binding = prices.sum(axis=0) / np.maximum((prices > 0).sum(axis=0), 1)
     allowed = design.tolerance * fitted.cost_scale / np.maximum(when_binding, 1e-300)
+    allowed *= np.where(fitted.emulator.is_limit, 1, _COST_TOLERANCES)
     finest = _FINEST * fitted.residuals.usual
     return np.maximum(np.minimum(allowed, _LOOSEST), finest) + _LEAST_TOLERANCE
 

@@ -24,8 +24,8 @@ _LARGE_TRIALS = 2  # a few boxes gain little among many inputs, and each multipl
 _PIECES, _BESIDE_EQUATIONS = (1, 3, 8, 20), (1, 8)
 _TOLERANCES = Reals(3e-5, 1e-3, log=True)
 _USUAL = {"tolerance": 1e-4, "price_weight": 0.7}  # good on every problem of the benchmarks
-_WORTH_A_DOUBLING = 2e-4  # of the cost, for twice the pieces
-_PLANES_FOR_PIECES = 8  # so many doublings of the planes weigh like one of the pieces
+_WORTH_A_DOUBLING = 4e-4  # of the cost, for twice the pieces
+_PLANES_FOR_PIECES = 4  # so many doublings of the planes weigh like one of the pieces
 _RISK_ALLOWED = 1.5  # times the aim, since coarse planes overstate it
 
 
