@@ -44,7 +44,7 @@ def named(processes, *names):
 
 
 def ray_folder(processes):
-    (raylet,) = named(processes, "raylet")
+    raylet, *_ = named(processes, "raylet")  # a child that it has just forked bears its name too
     return Path(raylet.environ()["HOME"])
 
 
