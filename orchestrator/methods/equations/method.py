@@ -141,18 +141,19 @@ def _fit(lab: StudyLab, candidate: Candidate, teacher: Teacher, before: _Fitted 
     count = study.equations.count or 0
     terms = min(study.equations.terms or len(inputs.names), len(inputs.names))
 
-    def attempt(count: int, terms: int) -> tuple[_Bench, finishing.Tried | None]:
+    def attempt(
+        count: int, terms: int, start: _Fitted | None = None
+    ) -> tuple[_Bench, finishing.Tried | None]:
         bench = _bench(lab, candidate, teacher, count)
-        if before:
-            equations = bench.descent.run(before.equations, POLISH, terms)
+        if start:
+            equations = bench.descent.run(start.equations, POLISH, terms)
         else:
             equations = _of_size(bench, count, terms, THOROUGH)
         found = _finished(bench, equations, terms, task)
         return bench, found if found.risk <= bench.allowed and found.solved.any() else None
 
-    bench, found = attempt(count, terms)
+    bench, found = attempt(count, terms, before)
     if not found:
-        before = None  # as in the run that follows the advice
         advice = _advice(bench, count, terms, lambda *size: attempt(*size)[1] is not None)
         raise InputError(
             f"{study.name}: equations: no {count} of up to {terms} terms were found that keep the "
@@ -179,7 +180,8 @@ def _of_size(bench: _Bench, count: int, terms: int, schedule: Schedule) -> np.nd
         )
         if np.count_nonzero(short[:, :-1], axis=1).max(initial=0) <= terms:
             return short
-        count = len(equations) if descent.faceted else count
+        if descent.faceted:  # these are all the facets that matter
+            count = len(equations)
     equations = _resized(bench, descent.run(equations, ROUGH, len(descent.centre)), count, terms)
     return descent.run(equations, schedule, terms)
 
